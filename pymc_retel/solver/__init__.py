@@ -1,0 +1,1 @@
+"""Numerical solvers. Nothing here imports PyTensor."""

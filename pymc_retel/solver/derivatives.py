@@ -1,0 +1,183 @@
+"""First derivatives of the log ratio, from the solved workspace.
+
+EL's value is stationary in λ, so λ may be held fixed. The tilted value is not. Its
+dependence through λ is carried by the adjoint, a = -H⁻¹ ∂value/∂λ, which reuses
+Newton's last factor. Either way the derivative by a slot is a multiple of λ plus a
+multiple of a.
+"""
+
+import math
+
+import numpy as np
+
+from .hessian import normalizer
+from .jit import inlined
+from .lanes import WIDTH, load, store
+from .linalg import dot, long_dot, multiply_upper, solve_lower, solve_upper
+from .loading import member, shared
+from .normal import has_own_covariance
+from .problem import Form, Gradients, Problem
+from .workspace import Group, Workspace
+
+
+@inlined
+def differentiate_by_multiplier(work: Workspace, group: Group, scored: float) -> None:
+    """Leave the tilted value's derivative by λ in `origin`, after `tilting.score`."""
+    for k in range(len(work.origin)):
+        work.origin[k] = (
+            long_dot(work.scratch, work.slots[k], group.end) - scored * work.gradient[k]
+        )
+
+
+@inlined
+def pull_back(
+    work: Workspace,
+    group: Group,
+    problem: Problem,
+    index: tuple[int, int],
+    order: np.ndarray,
+    scored: float,
+    log_c: float,
+    heat: float,
+    cotangent: float,
+    out: Gradients,
+) -> None:
+    """Add one group's derivatives, times the cotangent, to `out`."""
+    b, g = index
+    lam, adjoint, p = work.multiplier, work.origin, len(work.multiplier)
+    # Each slot's multiples of λ and of the adjoint replace what is no longer needed.
+    of_lam, of_adjoint = work.scratch, work.curvature
+    inverse = 1.0 / normalizer(work)
+
+    if group.form == Form.EMPIRICAL:
+        for k in range(p):
+            adjoint[k] = 0.0
+        for i in range(0, group.end, WIDTH):
+            store(of_lam, i, 0.0 - load(work.mass, i) / load(work.lead, i))
+        masses = out.masses[shared(out.masses, b, g)]
+        for j in range(group.atoms):
+            masses[j] -= cotangent * math.log1p(work.exponent[group.rows + j])
+    else:
+        for k in range(p):
+            adjoint[k] = -adjoint[k]
+        solve_lower(work.factor, adjoint)
+        solve_upper(work.factor, adjoint)
+        _pull_back_masses(work, group, index, scored, log_c, cotangent, out)
+        for i in range(0, group.end, WIDTH):
+            # Measured from the tilted mean, not from 0, its exact value: that way the
+            # rounding errors cancel when one slot holds all the probability.
+            along = 0.0 * load(work.mass, i)
+            for k in range(p):
+                along += adjoint[k] * (load(work.slots[k], i) - work.gradient[k])
+            probability = load(work.curvature, i) * inverse
+            store(of_lam, i, load(work.scratch, i) + probability * (along - scored))
+            store(of_adjoint, i, probability)
+            store(work.lead, i, along)
+    cotangent *= heat
+    if group.normal:
+        _pull_back_normal(work, group, problem, index, heat, cotangent, out)
+
+    for k in range(p):
+        work.first[k] = cotangent * lam[k] * work.unit[k]
+        work.second[k] = cotangent * adjoint[k] * work.unit[k]
+    if not math.isfinite(dot(work.first, work.size) + dot(work.second, work.size)):
+        return
+    rows, atoms = out.rows[b], out.atoms[shared(out.atoms, b, g)]
+    for i in range(group.rows):
+        row = rows[member(order, i)]
+        for k in range(p):
+            row[k] = of_lam[i] * work.first[k] + of_adjoint[i] * work.second[k]
+    for j in range(group.atoms):
+        i = group.rows + j
+        for k in range(p):
+            atoms[j, k] += of_lam[i] * work.first[k] + of_adjoint[i] * work.second[k]
+
+
+@inlined
+def _pull_back_masses(
+    work: Workspace,
+    group: Group,
+    index: tuple[int, int],
+    scored: float,
+    log_c: float,
+    cotangent: float,
+    out: Gradients,
+) -> None:
+    b, g = index
+    added = 0.0
+    for i in range(group.rows, group.rows + group.atoms + group.normal):
+        added += work.mass[i]
+    for i in range(group.rows, group.rows + group.atoms + group.normal):
+        if work.mass[i] == 0.0:
+            continue
+        along = 0.0
+        for k in range(len(work.origin)):
+            along += work.origin[k] * (work.slots[k, i] - work.gradient[k])
+        per_mass = work.curvature[i] / work.mass[i] / normalizer(work)
+        derivative = per_mass * (along - scored) + scored / group.total
+        if group.form == Form.TILTED:
+            derivative += work.exponent[i] - log_c
+        elif group.form == Form.FULL:
+            derivative += work.scratch[i] / work.mass[i] - 1.0 / added
+        if group.normal:
+            out.tau[shared(out.tau, b, g)] += cotangent * derivative
+        else:
+            out.masses[shared(out.masses, b, g)][i - group.rows] += cotangent * derivative
+
+
+@inlined
+def _pull_back_normal(
+    work: Workspace,
+    group: Group,
+    problem: Problem,
+    index: tuple[int, int],
+    heat: float,
+    cotangent: float,
+    out: Gradients,
+) -> None:
+    """Pass the normal slot's derivative on to μ and Σ, or to the rows behind them.
+
+    With u and v the slot's multiples, the derivative by μ is uλ + va, and that by
+    Σ is (uλλ' + vaλ' + vλa') / 2.
+    """
+    b, g = index
+    lam, adjoint, p = work.multiplier, work.origin, len(work.multiplier)
+    u, v = work.scratch[group.rows], work.curvature[group.rows]
+    scale = problem.scale[shared(problem.scale, b, g)]
+
+    multiply_upper(work.root, lam, work.first)
+    multiply_upper(work.root, adjoint, work.second)
+    by_log_scale = 0.5 * u * dot(work.first, work.first) + v * dot(work.first, work.second)
+    out.scale[shared(out.scale, b, g)] += cotangent * by_log_scale / scale
+
+    mu = out.mu[shared(out.mu, b, g)]
+    for k in range(len(mu)):
+        mu[k] += cotangent * (u * lam[k] + v * adjoint[k]) * work.unit[k]
+    through_mean = 0.0 if len(mu) else 1.0 / group.count
+
+    through_cov, mean_exponent, mean_along = 0.0, 0.0, 0.0
+    work.mass[group.rows] = 0.0
+    if has_own_covariance(problem):
+        through_cov = heat * scale / (group.count - 1.0)
+        mean_exponent = long_dot(work.mass, work.exponent, group.end) / group.count
+        mean_along = long_dot(work.mass, work.lead, group.end) / group.count
+    else:
+        given = problem.cov.shape[3] > 0
+        cov = out.cov[shared(out.cov, b, g)] if given else work.pooled_gradient
+        for k in range(p):
+            unit = work.unit[k] if given else work.unit[k] / work.pooled_unit[k]
+            work.first[k], work.second[k] = (
+                lam[k] * unit,
+                (0.5 * u * lam[k] + v * adjoint[k]) * unit,
+            )
+        for j in range(p):
+            for k in range(p):
+                product = work.first[j] * work.second[k] + work.second[j] * work.first[k]
+                cov[j, k] += 0.5 * cotangent * heat * scale * product
+
+    for i in range(0, group.end, WIDTH):
+        mass = load(work.mass, i)
+        exponent = through_cov * (load(work.exponent, i) - mean_exponent) + through_mean
+        along = through_cov * (load(work.lead, i) - mean_along)
+        store(work.scratch, i, load(work.scratch, i) + mass * (u * exponent + v * along))
+        store(work.curvature, i, load(work.curvature, i) + mass * v * exponent)

@@ -1,0 +1,77 @@
+"""Compiler settings for the kernels."""
+
+from collections.abc import Callable
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Stated in full, since Numba lets a function inherit its caller's flags. Fused
+# multiply-add is the only liberty: the kernels rely on NaN, inf and rounding order.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+
+
+class _Part(JITCodeLibrary):
+    """Code that is only ever linked into the entry point, and optimised there.
+
+    Numba would optimise and assemble it again at every level of the call tree, which
+    triples the compile time. Should these hooks go away, that is all that happens.
+    """
+
+    def add_ir_module(self, module: Any) -> None:
+        # Loops are either short or in lanes already, so unrolling only bloats them.
+        for function in module.functions:
+            if not function.is_declaration:
+                function.attributes.add("optsize")
+        super().add_ir_module(module)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        # Numba needs the module's globals in memory, so it gets a copy that emits no code.
+        whole: Any = self._final_module  # type: ignore[has-type]
+        self._final_module = whole.clone()
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_final_module()
+        self._final_module = whole
+
+
+class _PartCompiler(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _Part(self.state.targetctx.codegen(), "part")
+
+
+_INTERNAL = OPTIONS | {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _PartCompiler,
+}
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function that creates arrays."""
+    return numba.njit(**_INTERNAL, _nrt=True)(function)
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that allocates nothing, and so need not count references."""
+    return numba.njit(**_INTERNAL, _nrt=False)(function)
+
+
+def inlined(function: Function) -> Function:
+    """Compile like `compiled`, into each caller: a call would copy the workspace."""
+    return numba.njit(**_INTERNAL, _nrt=False, forceinline=True)(function)
+
+
+def source_digest(*paths: Path) -> str:
+    """Return a name that changes whenever one of these files does."""
+    return sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:16]

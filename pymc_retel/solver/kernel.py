@@ -1,0 +1,67 @@
+"""The solver's one compiled entry point, and its cache on disk."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+
+from .batch import DETAILS, GRADIENTS, VALUE, solve_batch
+from .jit import OPTIONS, source_digest
+from .problem import Details, Form, Gradients, Problem
+
+DIGEST = source_digest(*Path(__file__).parent.glob("*.py"))
+NO_COTANGENT = np.empty((0, 0))
+
+
+def _any_array(dtype: Any, ndim: int) -> Any:
+    return types.Array(dtype, ndim, "A", readonly=True)
+
+
+# One signature serves every caller, so the solver is compiled once per installation.
+_FIELDS = [_any_array(types.float64, 3)] + [
+    _any_array(numba.from_dtype(default.dtype), default.ndim)
+    for default in Problem._field_defaults.values()
+]
+SIGNATURE = (
+    types.NamedTuple(_FIELDS, Problem),
+    types.intp,
+    types.intp,
+    _any_array(types.float64, 2),
+)
+
+
+@cache
+def load_kernel() -> Any:
+    """Compile `solve_batch`, or read it from Numba's cache."""
+    # Numba names cache files after the function, and watches only that function's own
+    # file. With the digest in the name, an edit to any other file counts too.
+    solve_batch.__qualname__ = f"solve_batch_{DIGEST}"
+    try:
+        dispatcher = numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(solve_batch)
+    except RuntimeError:  # there is no writable folder for the cache
+        dispatcher = numba.njit(no_cfunc_wrapper=True, **OPTIONS)(solve_batch)
+    dispatcher.compile(SIGNATURE)
+    return dispatcher.overloads[SIGNATURE]
+
+
+def log_ratios(problem: Problem, form: Form) -> np.ndarray:
+    """Return the log ratios alone.
+
+    Here and below, the arrays must have the types and ranks that `Problem` lists.
+    """
+    return load_kernel().entry_point(problem, form, VALUE, NO_COTANGENT)[0]
+
+
+def log_ratios_and_gradients(
+    problem: Problem, form: Form, cotangent: np.ndarray
+) -> tuple[np.ndarray, Gradients]:
+    """Return the log ratios and the gradients of their sum, weighted by `cotangent`."""
+    return load_kernel().entry_point(problem, form, GRADIENTS, cotangent)[:2]
+
+
+def log_ratios_and_details(problem: Problem, form: Form) -> tuple[np.ndarray, Details]:
+    """Return the log ratios and all that the solver found on the way."""
+    return load_kernel().entry_point(problem, form, DETAILS, NO_COTANGENT)[::2]

@@ -1,0 +1,46 @@
+"""The numerical limits that the Numba and JAX solvers share."""
+
+EPSILON = 2.0**-52
+
+# Newton stops when a further step would change no log probability by more than
+# this fraction.
+TOLERANCE = 1e-10
+
+# Below this, convergence is quadratic, so a step that fails to shrink is rounding
+# noise. It must stay under 1 / 745: a row whose probability is running off to zero
+# changes by that fraction per step just before it underflows.
+SETTLED = 1e-4
+
+# A Cholesky pivot that keeps less than this share of its column's sum of squares
+# has lost too many digits, and the factor is computed from the rows instead.
+SOUND_PIVOT = 1e-5
+
+# A combination of columns is zero if it is this small beside its terms. The margin
+# over EPSILON allows for rounding in the user's own arithmetic.
+REDUNDANT = 4e-12
+CONSTANT = 4 * EPSILON
+
+# The least pivot, relative to its column's largest entry. Its square is a normal float.
+LEAST_PIVOT = 1e-140
+
+# The error that underflow may put in a gradient, with a wide margin.
+UNDERFLOW = 1e-260
+
+# Relative asymmetry that a given covariance may owe to rounding, float32's included.
+SYMMETRY = 1e-6
+
+# A step length is taken once the slope along the step has shrunk to this fraction.
+FLAT_ENOUGH = 0.25
+
+# A slope this small may be rounding noise from directions that have converged.
+SLOPE_NOISE = 1e-28
+
+MAX_STEPS = 1000  # on the hull's boundary, a probability may take 745 steps to underflow
+MAX_TRIALS = 80
+
+# A normal part gets this many plain steps before it is annealed. Each stage then
+# divides its variance by COOLING, until the exponents reach FROZEN: beyond that they
+# have no digits left, and the solution is proportional to 1 / variance to 9 digits.
+PLAIN_STEPS = 30
+COOLING = 10.0
+FROZEN = 3e9
