@@ -1,0 +1,155 @@
+"""Newton's method for all groups at once. `solver.newton` explains each rule."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import while_loop
+
+from .. import tolerances as limits
+from ..problem import Form
+from ..status import Status
+from .hessian import Factor, factorize
+from .slots import Point, Slots, evaluate, locate
+
+_RUNNING = -1
+
+
+class Outcome(NamedTuple):
+    """Where the search ended. The exponents are measured from `shift`."""
+
+    multiplier: Array
+    status: Array
+    heat: Array
+    shift: Array
+    z: Array
+    exponent: Array
+
+
+def find_multiplier(slots: Slots, todo: Array, solvable: bool) -> Outcome:
+    """Try plain steps from λ = 0, then anneal any normal part that resists them."""
+    whitened = jnp.linalg.pinv(slots.root) @ slots.mu[..., None] if slots.normal else slots.root
+    hottest = jnp.maximum(1.0, (whitened**2).sum(axis=(-2, -1)))
+
+    def run_stage(state: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
+        stage, todo, last = state
+        heat = jnp.where(stage == 1, hottest, jnp.maximum(1.0, last.heat / limits.COOLING))
+        reached = jnp.where(stage > 1, last.multiplier * (last.heat / heat)[:, None], 0.0)
+        heated = replace(slots, root=slots.root * jnp.sqrt(heat)[:, None, None])
+        z, exponent = locate(heated, reached)
+        shift = slots.max(exponent)
+        resumed = replace(heated, mu=z[-len(todo) :] if slots.normal else slots.mu)
+        resumed = replace(resumed, head_start=exponent - shift[slots.code])
+        limit = jnp.where(slots.normal & (stage == 0), limits.PLAIN_STEPS, limits.MAX_STEPS)
+        lam, status = _minimize(resumed, todo, limit, solvable)
+        point = evaluate(resumed, lam)
+        new = Outcome(reached + lam, status, heat, shift, point.z, point.exponent)
+        masks = (todo[:, None], todo, todo, todo, todo[slots.code, None], todo[slots.code])
+        thawed = (heat > 1) & (shift + point.objective >= -limits.FROZEN)
+        again = jnp.where(stage == 0, status == Status.NOT_CONVERGED, thawed & (status == 0))
+        return stage + 1, todo & again & slots.normal, Outcome(*map(jnp.where, masks, new, last))
+
+    zeros = jnp.zeros(len(todo))
+    status = jnp.full(len(todo), Status.NO_SOLUTION.value, int)
+    start = Outcome(0 * slots.mu, status, 1 + zeros, zeros, slots.z, slots.head_start)
+    return while_loop(lambda state: state[1].any(), run_stage, (jnp.array(0), todo, start))[2]
+
+
+def _minimize(slots: Slots, todo: Array, limit: Array, solvable: bool) -> tuple[Array, Array]:
+    def take_step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, lam, previous, before = state
+        point = evaluate(slots, lam)
+        factor = factorize(slots, point)
+        step = -factor.solve(point.gradient)
+        decrement = jnp.sqrt(abs((point.gradient * step).sum(axis=-1)))
+        error = jnp.maximum(decrement, _reach(slots, point, step))
+        noise = 0.0 * error if solvable else _rounding_reach(slots, point, factor)
+        settled, blurred = error <= limits.SETTLED, noise > limits.SETTLED
+        converged = (error <= limits.TOLERANCE) | (settled & (error > previous / 2))
+
+        going = (before == _RUNNING) & jnp.isfinite(error) & ~(blurred & (error <= noise))
+        step = jnp.where(going[:, None], step, 0.0)
+        length = _search_line(slots, lam, point, step, settled | ~going, steps % 3 == 0)
+        hopeless = _separates(slots, lam, point.top) & (steps > 0)
+        stuck = ~going | (length == 0) | (steps == limit)
+        status = jnp.select(
+            [before != _RUNNING, hopeless | (blurred & (stuck | converged)), converged, stuck],
+            [before, Status.NO_SOLUTION.value, Status.CONVERGED.value, Status.NOT_CONVERGED.value],
+            _RUNNING,
+        )
+        return steps + 1, lam + length[:, None] * step, error, status
+
+    status = jnp.where(todo, _RUNNING, Status.NO_SOLUTION.value).astype(int)
+    start = (jnp.array(0), jnp.zeros_like(slots.mu), jnp.full(len(todo), jnp.inf), status)
+    return while_loop(lambda state: (state[3] == _RUNNING).any(), take_step, start)[1::2]
+
+
+def _separates(slots: Slots, lam: Array, top: Array) -> Array:
+    runaway = (abs(lam).max(axis=-1) > 1 / limits.LEAST_PIVOT) & (top < 1)
+    separated = ((top <= 0) & (lam != 0).any(axis=-1)) | (runaway & (slots.form == Form.EMPIRICAL))
+    return separated & (not slots.normal)
+
+
+def _slack(slots: Slots, point: Point) -> Array:
+    if slots.form == Form.EMPIRICAL:
+        return point.lead
+    return 1 + abs(point.top[slots.code] - point.exponent)
+
+
+def _reach(slots: Slots, point: Point, step: Array) -> Array:
+    centered = point.z if slots.form == Form.EMPIRICAL else point.z - point.gradient[slots.code]
+    change = abs(slots.project(centered, step))
+    if slots.normal:
+        bend = (jnp.einsum("gjk,gj->gk", slots.root, step) ** 2).sum(axis=-1)
+        change = change.at[-len(step) :].max(bend)
+    return slots.max(change / _slack(slots, point))
+
+
+def _rounding_reach(slots: Slots, point: Point, factor: Factor) -> Array:
+    magnitude = slots.sum((point.curvature * point.lead)[:, None] * abs(point.z))
+    noise = limits.EPSILON * magnitude + limits.UNDERFLOW
+    inverse = factor.inverse_root.mT @ factor.inverse_root
+    if len(inverse) == 1:
+        response = point.z @ inverse[0]
+    else:
+        response = jnp.einsum("sj,sjk->sk", point.z, inverse[slots.code])
+    return slots.max(slots.project(abs(response), noise) / _slack(slots, point))
+
+
+def _search_line(
+    slots: Slots, origin: Array, start: Point, step: Array, settled: Array, bold: Array
+) -> Array:
+    steepness = -(start.gradient * step).sum(axis=-1)
+    spread = jnp.sqrt(slots.sum(start.curvature[:, None] * start.z**2))
+    terms = 1 + abs(start.objective) + (abs(origin) * spread).sum(axis=-1)
+    ceiling = start.objective + 64 * limits.EPSILON * terms
+
+    def try_length(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        trial, length, short, long, done = state
+        lam = origin + length[:, None] * step
+        point = evaluate(slots, lam)
+        lower = point.objective <= ceiling
+        slope = jnp.where(lower, (point.gradient * step).sum(axis=-1), jnp.nan)
+        flat = abs(slope) <= limits.FLAT_ENOUGH * steepness
+        flat = jnp.where(jnp.isinf(long) & (slope < 0), (trial == 0) & (flat | ~bold), flat)
+        flat |= (trial == 0) & (steepness < limits.SLOPE_NOISE) & lower
+        done |= flat | _separates(slots, lam, point.top) | (length == short)
+        done |= settled & jnp.isfinite(point.objective)
+        short, long = jnp.where(slope < 0, length, short), jnp.where(slope < 0, long, length)
+        following = jnp.select(
+            [done, trial == limits.MAX_TRIALS, jnp.isinf(long), short == 0, long > 4 * short],
+            [
+                length,
+                short,
+                jnp.maximum(2.0, length**2),
+                jnp.minimum(0.5, length**2),
+                jnp.sqrt(short) * jnp.sqrt(long),
+            ],
+            (short + long) / 2,
+        )
+        return trial + 1, following, short, long, done | (trial == limits.MAX_TRIALS)
+
+    ones = jnp.ones_like(steepness)
+    first = (jnp.array(0), ones, 0 * ones, jnp.inf * ones, ones < 0)
+    return while_loop(lambda state: ~state[4].all(), try_length, first)[1]
