@@ -1,0 +1,86 @@
+"""Shapes and group sums that work alike on NumPy arrays and PyTensor variables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from pytensor.graph import Variable
+
+Array = Any  # a NumPy array or a PyTensor variable
+
+
+def namespace(*values: Any) -> Any:
+    """Return `pytensor.tensor` if any value is symbolic, and NumPy otherwise."""
+    return pt if any(isinstance(value, Variable) for value in values) else np
+
+
+def held_fixed(x: Array) -> Array:
+    """Keep derivatives out of a value on which the result does not depend."""
+    return disconnected_grad(x) if isinstance(x, Variable) else x
+
+
+def static_shape(x: Array) -> tuple[int | None, ...]:
+    """Return the shape, with None for lengths that can change."""
+    return x.type.shape if isinstance(x, Variable) else x.shape
+
+
+def shape_of(x: Array) -> tuple[Any, ...]:
+    """Return the shape, symbolic only in the lengths that can change."""
+    return tuple(x.shape[k] if size is None else size for k, size in enumerate(static_shape(x)))
+
+
+def flatten_batch(x: Array, batch: tuple[Any, ...], core_ndim: int) -> Array:
+    """Merge the axes before the last `core_ndim` into one: the batch, or length 1."""
+    xp, leading = namespace(x, *batch), x.ndim - core_ndim
+    if all(size == 1 for size in static_shape(x)[:leading]):
+        return (x.squeeze(tuple(range(leading))) if leading else x)[None]
+    if len(batch) == 1:
+        return x
+    core, size = shape_of(x)[leading:], 1
+    for length in batch:
+        size = size * length
+    return xp.broadcast_to(x, (*batch, *core)).reshape((size, *core))
+
+
+def restore_batch(x: Array, batch: tuple[Any, ...]) -> Array:
+    """Undo `flatten_batch`."""
+    if not batch:
+        return x.squeeze(0)
+    return x if len(batch) == 1 else x.reshape((*batch, *shape_of(x)[1:]))
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Moves between axis 1 as rows and axis 1 as groups, given `Problem`'s two fields."""
+
+    codes: Array
+    groups: Array
+
+    @property
+    def single(self) -> bool:
+        """Whether no groups were given."""
+        return static_shape(self.codes) == (0,)
+
+    def sum(self, x: Array) -> Array:
+        """Add up the rows of each group."""
+        if self.single:
+            return x.sum(axis=1, keepdims=True)
+        batch, _, *rest = shape_of(x)
+        shape = (batch, shape_of(self.groups)[0], *rest)
+        if namespace(x, self.codes) is pt:
+            return pt.zeros(shape, dtype="float64")[:, self.codes].inc(x)
+        sums = np.zeros(shape)
+        np.add.at(sums, (slice(None), self.codes), x)
+        return sums
+
+    def sum_products(self, a: Array, b: Array) -> Array:
+        """Add up the outer products of the rows of each group."""
+        if self.single:
+            return (a.mT @ b)[:, None]
+        return self.sum(a[..., :, None] * b[..., None, :])
+
+    def spread(self, x: Array) -> Array:
+        """Give each row its group's entry."""
+        return x if self.single else namespace(x, self.codes).take(x, self.codes, axis=1)

@@ -1,0 +1,90 @@
+"""What the Ops have in common: a `Problem` as their first inputs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op, Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor import TensorVariable
+
+from ..solver import kernel
+from ..solver.problem import Details, Form, Problem
+
+FIELDS = len(Problem._fields)
+INTEGER_FIELDS = (Problem._fields.index("codes"), Problem._fields.index("groups"))
+_RANKS = (3, *(default.ndim for default in Problem._field_defaults.values()))
+
+
+class ProblemOp(Op):
+    """An Op without state, whose inputs start with the fields of a problem."""
+
+    __props__: tuple[str, ...] = ("form",)
+
+    def __init__(self, form: Form) -> None:
+        self.form = form
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Cast the fields to the kernel's types, which it does not check again."""
+        variables = [pt.as_tensor_variable(x) for x in inputs]
+        for k, rank in enumerate(_RANKS):
+            variables[k] = variables[k].astype("int64" if k in INTEGER_FIELDS else "float64")
+            if variables[k].ndim != rank:
+                raise TypeError(f"`{Problem._fields[k]}` must have {rank} axes.")
+        problem = Problem(*variables[:FIELDS])
+        batch, _, p = problem.rows.type.shape
+        return Apply(
+            self, variables, self.make_outputs(problem, (batch, *problem.groups.type.shape, p))
+        )
+
+    def make_outputs(self, problem: Problem, shape: tuple[int | None, ...]) -> list[Variable]:
+        """Declare the outputs, given the static (B, G, p)."""
+        raise NotImplementedError
+
+    def output_shapes(self, inputs: Problem, shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+        """Give the outputs' shapes from the inputs' shapes and (B, G, p)."""
+        raise NotImplementedError
+
+    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+        """Find the outputs' shapes; PyTensor 2 passes one more argument than 3."""
+        shapes = Problem(*args[-1][:FIELDS])
+        return self.output_shapes(shapes, (shapes.rows[0], shapes.groups[0], shapes.rows[2]))
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Connect every float input to every output."""
+        return [[_is_float(x)] * len(node.outputs) for x in node.inputs]
+
+    def solve(self, *inputs: np.ndarray) -> tuple[np.ndarray, Details]:
+        """Return the log ratios and the details for numeric inputs."""
+        return kernel.log_ratios_and_details(Problem(*inputs), self.form)
+
+
+def _is_float(x: Variable) -> bool:
+    return x.type.dtype.startswith("float")
+
+
+def pull_back(
+    function: Callable[..., Sequence[TensorVariable]],
+    arguments: Sequence[Variable],
+    cotangents: Sequence[Variable],
+) -> list[Variable]:
+    """Differentiate `function` by each argument, holding the others fixed.
+
+    The arguments may depend on one another, so the function is traced on stand-ins.
+    """
+    stand_ins = [x.type() for x in arguments]
+    known = {
+        output: cotangent
+        for output, cotangent in zip(function(*stand_ins), cotangents, strict=True)
+        if not isinstance(cotangent.type, DisconnectedType)
+    }
+    seeds = {output: cotangent.type() for output, cotangent in known.items()}
+    floats = [x for x in stand_ins if _is_float(x)]
+    gradients = pt.grad(None, floats, known_grads=seeds, disconnected_inputs="ignore")
+    replacements = dict(
+        zip([*stand_ins, *seeds.values()], [*arguments, *known.values()], strict=True)
+    )
+    results = iter(clone_replace(gradients, replacements))
+    return [next(results) if _is_float(x) else DisconnectedType()() for x in arguments]

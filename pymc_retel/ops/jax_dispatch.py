@@ -1,0 +1,46 @@
+"""The Ops on PyTensor's JAX backend."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from pytensor.link.jax.dispatch import jax_funcify
+
+from ..solver import jax as solver
+from ..solver.problem import Gradients, Problem
+from .base import FIELDS
+from .cumulant import CumulantMultiplier
+from .log_ratio import LogRatio, LogRatioAndGradients
+from .multiplier import Multiplier
+
+
+@jax_funcify.register(LogRatio)
+def _log_ratio(op: LogRatio, **_: Any) -> Callable[..., Any]:
+    return lambda *inputs: solver.log_ratios(Problem(*inputs), op.form)
+
+
+@jax_funcify.register(LogRatioAndGradients)
+def _log_ratio_and_gradients(op: LogRatioAndGradients, **_: Any) -> Callable[..., Any]:
+    def log_ratio_and_gradients(*inputs: Any) -> tuple[Any, ...]:
+        problem = Problem(*inputs[:FIELDS])
+
+        def log_ratios(fields: Gradients) -> jax.Array:
+            return solver.log_ratios(problem._replace(**fields._asdict()), op.form)
+
+        value, pullback = jax.vjp(log_ratios, problem.differentiable())
+        return value, *pullback(inputs[FIELDS])[0]
+
+    return log_ratio_and_gradients
+
+
+@jax_funcify.register(Multiplier)
+def _multiplier(op: Multiplier, **_: Any) -> Callable[..., Any]:
+    return lambda *inputs: solver.multipliers(Problem(*inputs), op.form)
+
+
+@jax_funcify.register(CumulantMultiplier)
+def _cumulant_multiplier(op: CumulantMultiplier, **_: Any) -> Callable[..., Any]:
+    raise NotImplementedError(
+        "A Cumulant auxiliary is solved in Python, which JAX cannot call. Sample with PyMC's "
+        "own NUTS or nutpie, or approximate the auxiliary with `pr.auxiliary.Discrete`."
+    )

@@ -1,0 +1,131 @@
+"""The hot path: the log ratio, and its first derivatives from the same kernel call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable, node_rewriter
+from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.blockwise import vectorize_node_fallback
+from pytensor.tensor.rewriting.basic import register_specialize
+
+from ..solver import kernel
+from ..solver.problem import Gradients, Problem
+from .arrays import flatten_batch, restore_batch, shape_of
+from .base import FIELDS, INTEGER_FIELDS, ProblemOp, pull_back
+from .multiplier import Multiplier
+
+
+class LogRatio(ProblemOp):
+    """Return the log ratios, with shape (B, G), and compute no derivative."""
+
+    def make_outputs(self, problem: Problem, shape: tuple[int | None, ...]) -> list[Variable]:
+        """Declare the output."""
+        return [pt.tensor(dtype="float64", shape=shape[:2])]
+
+    def output_shapes(self, inputs: Problem, shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+        """Give the output's shape."""
+        return [shape[:2]]
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Run the solver."""
+        outputs[0][0] = kernel.log_ratios(Problem(*inputs), self.form)
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Variable]:
+        """Ask the kernel for all derivatives but the rarely wanted one by the weights."""
+        fused = Gradients(*LogRatioAndGradients(self.form)(*inputs, cotangents[0])[1:])
+        weights, unused = Problem(*inputs).weights, DisconnectedType()()
+        if isinstance(weights, Constant):
+            by_weights = grad_not_implemented(self, 1, weights, "They are constant.")
+        else:
+            by_weights = Problem(*_symbolic_gradients(self, inputs, cotangents[0])).weights
+        return list(Problem(**fused._asdict(), weights=by_weights, codes=unused, groups=unused))
+
+    L_op = pullback
+
+
+class LogRatioAndGradients(ProblemOp):
+    """Return the log ratios and `Gradients`, given a cotangent after the problem."""
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Cast the cotangent too."""
+        return super().make_node(*inputs[:FIELDS], pt.cast(inputs[FIELDS], "float64"))
+
+    def make_outputs(self, problem: Problem, shape: tuple[int | None, ...]) -> list[Variable]:
+        """Declare the outputs."""
+        return [
+            pt.tensor(dtype="float64", shape=shape[:2]),
+            *(x.type() for x in problem.differentiable()),
+        ]
+
+    def output_shapes(self, inputs: Problem, shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+        """Give the outputs' shapes."""
+        return [shape[:2], *inputs.differentiable()]
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Run the solver."""
+        problem, cotangent = Problem(*inputs[:FIELDS]), inputs[FIELDS]
+        value, gradients = kernel.log_ratios_and_gradients(problem, self.form, cotangent)
+        for output, result in zip(outputs, (value, *gradients), strict=True):
+            output[0] = result
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Variable]:
+        """Differentiate the same quantities as written on the defining Op."""
+
+        def symbolic(*inputs: Any) -> list[Any]:
+            gradients = _symbolic_gradients(self, inputs[:FIELDS], inputs[FIELDS])
+            return [
+                Multiplier(self.form).log_ratio(*inputs[:FIELDS]),
+                *Problem(*gradients).differentiable(),
+            ]
+
+        return pull_back(symbolic, inputs, cotangents)
+
+    L_op = pullback
+
+
+def _symbolic_gradients(op: ProblemOp, inputs: Sequence[Any], cotangent: Any) -> list[Variable]:
+    return pull_back(lambda *x: [Multiplier(op.form).log_ratio(*x)], inputs, [cotangent])
+
+
+@register_specialize
+@node_rewriter([LogRatio])
+def share_the_solve(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Take the value from the node that computes its gradients, if there is one."""
+    for client, _ in fgraph.clients[node.inputs[0]]:
+        if (
+            client.op == LogRatioAndGradients(node.op.form)
+            and client.inputs[:FIELDS] == node.inputs
+            and node.outputs[0] not in ancestors(client.inputs[FIELDS:])
+        ):
+            return client.outputs[:1]
+    return None
+
+
+@_vectorize_node.register(LogRatio)
+def _vectorize(op: LogRatio, node: Apply, *inputs: Any) -> Any:
+    """Fold new leading axes into the batch, so that one kernel call serves them all."""
+    extra = [new.ndim - old.ndim for new, old in zip(inputs, node.inputs, strict=True)]
+    if not any(extra):
+        return op.make_node(*inputs)
+    if any(extra[k] for k in INTEGER_FIELDS):
+        return vectorize_node_fallback(op, node, *inputs)
+    leading = [shape_of(x)[:k] for x, k in zip(inputs, extra, strict=True) if k]
+    outer = pt.broadcast_shape(*leading, arrays_are_shapes=True)
+    batch = (*outer, shape_of(inputs[0])[-3])
+    rows = pt.broadcast_to(inputs[0], (*batch, *shape_of(inputs[0])[-2:]))
+    flat = [
+        x if k in INTEGER_FIELDS else flatten_batch(x, batch, node.inputs[k].ndim - 1)
+        for k, x in enumerate([rows, *inputs[1:]])
+    ]
+    return [
+        pt.specify_shape(
+            restore_batch(op(*flat), batch), (None,) * len(outer) + node.outputs[0].type.shape
+        )
+    ]

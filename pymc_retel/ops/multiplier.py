@@ -1,0 +1,74 @@
+"""The defining Op: it returns λ, and its derivative is the implicit-function rule."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Variable
+from pytensor.tensor import TensorVariable
+
+from ..solver.problem import Problem
+from .base import FIELDS, ProblemOp, pull_back
+from .formulas import Expansion, expand
+
+
+class Multiplier(ProblemOp):
+    """Return λ, which of its entries are active, log c, and which groups are solved.
+
+    Only λ has a derivative. Entries that are redundant or unsolved are zero.
+    """
+
+    def make_outputs(self, problem: Problem, shape: tuple[int | None, ...]) -> list[Variable]:
+        """Declare the outputs."""
+        dtypes = ("float64", "bool", "float64", "bool")
+        shapes = self.output_shapes(problem, shape)
+        return [pt.tensor(dtype=d, shape=s) for d, s in zip(dtypes, shapes, strict=True)]
+
+    def output_shapes(self, inputs: Problem, shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+        """Give the outputs' shapes."""
+        return [shape, shape, shape[:2], shape[:2]]
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Run the solver."""
+        values, details = self.solve(*inputs)
+        outputs[0][0] = np.where(details.active, details.multiplier, 0.0)
+        outputs[1][0] = details.active > 0
+        outputs[2][0] = details.log_normalizer
+        outputs[3][0] = values > -np.inf
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Connect the inputs to λ alone."""
+        return [[row[0], False, False, False] for row in super().connection_pattern(node)]
+
+    def expand(self, lam: TensorVariable, shift: TensorVariable, *inputs: Variable) -> Expansion:
+        """Write out the problem at λ."""
+        return expand(Problem(*inputs[:FIELDS]), self.form, lam, shift)
+
+    def log_ratio(self, *inputs: Any) -> TensorVariable:
+        """Build the log ratio on λ, so that it has derivatives of every order."""
+        node = self.make_node(*inputs)
+        lam, _, shift, solved = node.outputs
+        return pt.switch(solved, self.expand(lam, shift, *node.inputs).log_ratio, -np.inf)
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Variable]:
+        """Differentiate F(λ, inputs) = 0: dλ = -H⁻¹ ∂F."""
+        lam, active, shift, _ = outputs
+        identity = pt.eye(lam.shape[-1], dtype="float64")
+        both = active[..., :, None] & active[..., None, :]
+        hessian = pt.switch(both, self.expand(lam, shift, *inputs).hessian, identity)
+        # With a unit diagonal, the columns' units cannot make it look singular.
+        spread = pt.sqrt((hessian * identity).sum(axis=-1))
+        adjoint = pt.linalg.solve(
+            hessian / spread[..., :, None] / spread[..., None, :],
+            pt.switch(active, -cotangents[0], 0.0) / spread,
+            b_ndim=1,
+        )
+        adjoint = pt.specify_shape(adjoint / spread, lam.type.shape)
+        return pull_back(lambda *x: [self.expand(*x).gradient], [lam, shift, *inputs], [adjoint])[
+            2:
+        ]
+
+    L_op = pullback

@@ -1,0 +1,99 @@
+"""The Ops on PyTensor's Numba backend.
+
+A graph calls the solver through a symbol, as it would a C library. Linking the
+solver in would have LLVM optimise it again for every model.
+"""
+
+import copy
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numpy as np
+from numba.extending import intrinsic
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
+
+from ..solver import kernel
+from ..solver.jit import source_digest
+from ..solver.kernel import DETAILS, GRADIENTS, NO_COTANGENT, VALUE
+from .base import FIELDS, ProblemOp
+from .cumulant import CumulantMultiplier
+from .log_ratio import LogRatio, LogRatioAndGradients
+from .multiplier import Multiplier
+
+_SYMBOL = f"pymc_retel_solve_batch_{kernel.DIGEST}"
+_DIGEST = source_digest(Path(__file__))
+
+
+@intrinsic
+def _solve_batch(_: Any, fields: Any, form: Any, wanted: Any, cotangent: Any) -> Any:
+    compiled = kernel.load_kernel()
+    descriptor = copy.copy(compiled.fndesc)
+    descriptor.mangled_name = _SYMBOL
+    problem_type, *other_types = compiled.signature.args
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        arrays = [
+            context.cast(builder, builder.extract_value(arguments[0], k), fields[k], wanted_type)
+            for k, wanted_type in enumerate(problem_type)
+        ]
+        problem = context.make_tuple(builder, problem_type, arrays)
+        return context.call_internal(
+            builder, descriptor, compiled.signature, [problem, *arguments[1:]]
+        )
+
+    return compiled.signature.return_type(fields, *other_types), generate
+
+
+def _link(op: ProblemOp) -> str:
+    """Define the symbol, which a cached graph needs too, and return the Op's cache key."""
+    compiled = kernel.load_kernel()
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    llvmlite.binding.add_symbol(_SYMBOL, address)
+    return f"pymc_retel_{type(op).__name__}_{op.form.name}_{kernel.DIGEST}_{_DIGEST}"
+
+
+@register_funcify_and_cache_key(LogRatio)
+def _log_ratio(op: LogRatio, **_: Any) -> tuple[Any, str]:
+    form = op.form.value
+
+    @numba_njit
+    def log_ratio(*inputs: np.ndarray) -> np.ndarray:
+        return _solve_batch(inputs, form, VALUE, NO_COTANGENT)[0]
+
+    return log_ratio, _link(op)
+
+
+@register_funcify_and_cache_key(LogRatioAndGradients)
+def _log_ratio_and_gradients(op: LogRatioAndGradients, **_: Any) -> tuple[Any, str]:
+    form = op.form.value
+
+    @numba_njit
+    def log_ratio_and_gradients(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+        value, by, _ = _solve_batch(inputs, form, GRADIENTS, inputs[FIELDS])
+        return value, by.rows, by.atoms, by.masses, by.tau, by.scale, by.mu, by.cov
+
+    return log_ratio_and_gradients, _link(op)
+
+
+@register_funcify_and_cache_key(Multiplier)
+def _multiplier(op: Multiplier, **_: Any) -> tuple[Any, str]:
+    form = op.form.value
+
+    @numba_njit(fastmath=False)
+    def multiplier(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+        values, _, details = _solve_batch(inputs, form, DETAILS, NO_COTANGENT)
+        active = details.active > 0
+        lam = np.where(active, details.multiplier, 0.0)
+        return lam, active, details.log_normalizer, values > -np.inf
+
+    return multiplier, _link(op)
+
+
+@register_funcify_and_cache_key(CumulantMultiplier)
+def _cumulant_multiplier(op: CumulantMultiplier, node: Any, **_: Any) -> tuple[Any, None]:
+    return generate_fallback_impl(op, node), None
