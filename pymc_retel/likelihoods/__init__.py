@@ -1,0 +1,1 @@
+"""RETEL and its relatives: arguments, defaults and nodes."""

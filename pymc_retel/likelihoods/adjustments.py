@@ -1,0 +1,55 @@
+"""Rows that are made from the sample and added to it, to bring zero into the hull."""
+
+from typing import Any
+
+import numpy as np
+
+from ..ops.arrays import Array, held_fixed, namespace
+from ..solver.problem import Problem
+from . import checks
+from .sample import Sample
+
+
+def opposite_mean(sample: Sample, a: Any) -> Problem:
+    """Add the row -a · mean."""
+    if a is None:
+        xp = namespace(sample.divisor)
+        a = xp.maximum(0.0, xp.log(sample.divisor) / 2)
+    else:
+        a = sample.option("a", a, check=checks.positive)
+    row = -a[..., None] * sample.average(sample.rows)
+    return sample.problem(atoms=row[:, :, None], masses=np.ones((1, 1, 1)))
+
+
+def balanced_pair(sample: Sample, s: Any) -> Problem:
+    """Add a row s standard deviations beyond zero, and its mirror image in the mean."""
+    s = sample.option("s", s, check=checks.positive)
+    sample.require_covariance("use pr.AEL or pr.RETEL", pooled=False)
+    mean = sample.average(sample.rows)
+    r = s[..., None] * _unit_vector(sample, mean)
+    atoms = namespace(r).stack([-r, 2 * mean + r], axis=2)
+    return sample.problem(atoms=atoms, masses=np.ones((1, 1, 2)))
+
+
+def _unit_vector(sample: Sample, mean: Array) -> Array:
+    """Scale the mean to Mahalanobis length 1. Zero stays zero: it needs no tilt either way."""
+    xp, grouping = namespace(mean), sample.grouping
+
+    def nonzero(x: Array) -> Array:
+        return x + (x <= 0)
+
+    centered = sample.rows - grouping.spread(mean)
+    unit = held_fixed(nonzero(sample.average(abs(centered))))
+    centered = centered / grouping.spread(unit)
+    direction = mean / unit
+    direction = direction / held_fixed(nonzero(abs(direction).sum(axis=-1, keepdims=True)))
+    freedom = nonzero(sample.count - 1)[..., None]
+    cov = grouping.sum_products(sample.weighted(centered), centered) / freedom[..., None]
+    # The ridge admits redundant columns. The length is then written as a maximum over
+    # x, so that the error in x enters it only squared.
+    ridge = held_fixed(1e-14 * xp.eye(sample.p, dtype="float64") * (1 + cov))
+    x = xp.linalg.solve(cov + ridge, direction[..., None])[..., 0]
+    along = (centered * grouping.spread(x)).sum(axis=-1, keepdims=True)
+    squared = 2 * (direction * x).sum(axis=-1, keepdims=True)
+    squared = squared - grouping.sum(sample.weighted(along**2)) / freedom
+    return unit * direction / xp.sqrt(nonzero(squared))

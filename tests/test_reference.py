@@ -1,0 +1,107 @@
+"""The reference cases, whose values come from an independent 80-digit solver."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pymc.sampling.jax import get_jaxified_graph
+
+import pymc_retel as pr
+
+CASES = json.loads((Path(__file__).parent / "cases.json").read_text())
+every_case = pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in CASES])
+
+
+def arguments(case):
+    """Flatten a case into its numeric inputs and a hashable rest."""
+    options = {"moments": case["moments"], **case["options"]}
+    options |= {f"auxiliary.{k}": v for k, v in options.pop("auxiliary", {}).items()}
+    rest = {k: options.pop(k) for k in ("reduced", "rescale", "auxiliary.kind") if k in options}
+    if not rest.get("reduced"):
+        rest.pop("reduced", None)
+    inputs = {k: np.array(v, dtype=float) for k, v in options.items()}
+    if "groups" in inputs:
+        rest["groups"] = tuple(inputs.pop("groups"))
+    return inputs, (case["method"], *rest.items())
+
+
+def call(form, inputs, rest):
+    options = inputs | dict(rest[1:])
+    auxiliary = {k.split(".")[1]: options.pop(k) for k in list(options) if "." in k}
+    if auxiliary:
+        options["auxiliary"] = getattr(pr.auxiliary, auxiliary.pop("kind"))(**auxiliary)
+    return getattr(getattr(pr, rest[0]), form)(**options)
+
+
+@cache
+def graph(ranks, rest):
+    inputs = {name: pt.tensor(name, shape=(None,) * rank) for name, rank in ranks}
+    return inputs, call("log_ratio", inputs, rest)
+
+
+@cache
+def compiled(ranks, rest, mode):
+    inputs, value = graph(ranks, rest)
+    wrt = [inputs[name] for name in ("moments", "tau") if name in inputs]
+    return pytensor.function(list(inputs.values()), [value, *pt.grad(value.sum(), wrt)], mode=mode)
+
+
+@cache
+def differentiated_by_jax(ranks, rest):
+    import jax
+
+    inputs, value = graph(ranks, rest)
+    function = get_jaxified_graph(list(inputs.values()), [value])
+
+    def total(values):
+        (result,) = function(*(values[name] for name in inputs))
+        return result.sum(), result
+
+    return jax.jit(jax.grad(total, has_aux=True))
+
+
+def assert_close(found, right, rtol):
+    assert np.shape(found) == np.shape(right)
+    assert np.all(np.abs(found - np.array(right)) <= rtol * np.maximum(1, np.abs(right)))
+
+
+def check(case, value, by_moments=None, by_tau=None):
+    if case["log_ratio"] == "-inf":
+        assert value == -np.inf
+    else:
+        assert_close(value, case["log_ratio"], case["rtol"])
+    if by_moments is not None:
+        assert np.isfinite(by_moments).all()
+        if "derivative" in case:
+            along = np.sum(by_moments * np.array(case["direction"]))
+            assert_close(along, case["derivative"], 100 * case["rtol"])
+        if "derivative_tau" in case:
+            assert_close(by_tau, case["derivative_tau"], 100 * case["rtol"])
+
+
+@every_case
+def test_solve(case):
+    solution = call("solve", *arguments(case))
+    check(case, solution.log_ratio)
+    expected = pr.Status.NO_SOLUTION if case["log_ratio"] == "-inf" else pr.Status.CONVERGED
+    assert np.all(solution.status == expected)
+
+
+@every_case
+@pytest.mark.parametrize("mode", ["NUMBA", "CVM", "JAX"])
+def test_graph(case, mode):
+    inputs, rest = arguments(case)
+    ranks = tuple((name, x.ndim) for name, x in inputs.items())
+    check(case, *map(np.asarray, compiled(ranks, rest, mode)(*inputs.values())))
+
+
+@every_case
+def test_jax_grad(case):
+    inputs, rest = arguments(case)
+    ranks = tuple((name, x.ndim) for name, x in inputs.items())
+    gradients, value = differentiated_by_jax(ranks, rest)(inputs)
+    check(case, np.asarray(value), np.asarray(gradients["moments"]), gradients.get("tau"))
