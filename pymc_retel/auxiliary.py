@@ -46,6 +46,9 @@ class Normal(Auxiliary):
     scale : float or tensor, optional
         The default is 1 if `cov` is given. Otherwise it is calibrated so that 95%
         intervals and regions cover about 95% of the time for normal data.
+    pilot : array_like, optional
+        The moments at a pilot estimate, in place of `cov`. Their sample covariance is
+        then held fixed, without which a regression's likelihood goes flat in the tails.
 
     Examples
     --------
@@ -57,12 +60,17 @@ class Normal(Auxiliary):
     mu: Any = None
     cov: Any = None
     scale: Any = None
+    pilot: Any = field(default=None, kw_only=True, repr=False)
 
     def _pose(self, sample: Sample, form: Form, tau: Array) -> Posed:
         parts = {}
         if self.mu is not None:
             parts["mu"] = sample.option("mu", self._mean(sample), (sample.p_now,))
-        if self.cov is not None:
+        if self.pilot is not None:
+            if self.cov is not None:
+                raise ValueError("`pilot` and `cov` both set the covariance. Give only one.")
+            parts["cov"] = sample.pilot_covariance(self.pilot)
+        elif self.cov is not None:
             shape = (sample.p_now, sample.p_now)
             parts["cov"] = sample.option("cov", self._matrix(sample), shape, checks.covariance)
         else:

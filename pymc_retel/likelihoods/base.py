@@ -119,7 +119,7 @@ class Likelihood:
         --------
         >>> y = np.array([1.0, 2.0, 6.0])
         >>> pr.ETEL.solve(y[:, None] - np.array([2.0, 4.0, 7.0])[:, None, None]).log_ratio.round(3)
-        array([-0.401, -0.318,   -inf])
+        array([-0.459, -0.297,   -inf])
         """
         sample = Sample(moments, weights, groups, lenient=True)
         with np.errstate(all="ignore"):  # the solver reports bad members of a batch

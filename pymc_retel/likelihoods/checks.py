@@ -67,3 +67,9 @@ def frequencies(name: str, values: np.ndarray) -> None:
         )
     if not values.any(axis=-1).all():
         raise ValueError(f"`{name}` is zero everywhere, which leaves no rows. Make some positive.")
+
+
+def level(value: float) -> None:
+    """Require a confidence level."""
+    if not 0 < value < 1:
+        raise ValueError(f"`level` must lie strictly between 0 and 1, such as 0.95, not {value}.")

@@ -11,7 +11,7 @@ from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import Constant, Variable
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
@@ -115,7 +115,7 @@ def _evaluate(
     for x in parameters:
         if x not in chosen:
             chosen[x] = pt.constant(_arbitrary(x, chosen, rng), dtype=x.type.dtype)
-    graph = clone_replace(value, {x: chosen[x] for x in parameters})
+    graph = graph_replace(value, {x: chosen[x] for x in parameters})
     function = pytensor.function([], graph, mode=Mode(linker="py", optimizer=None))
     try:
         with np.errstate(all="ignore"):

@@ -87,6 +87,21 @@ class Sample:
         """Average a (B, N, p) array within groups."""
         return self.grouping.sum(self.weighted(x)) / self.divisor[..., None]
 
+    def covariance(self, x: Array) -> Array:
+        """Pool the sample covariance of a (B, N, p) array within groups."""
+        centered = x - self.grouping.spread(self.average(x))
+        return (self.weighted(centered).mT @ centered)[:, None] / self.freedom[..., None, None]
+
+    def pilot_covariance(self, pilot: Any) -> Array:
+        """Check moments at a pilot estimate, and return their covariance."""
+        pilot = as_array("pilot", pilot)
+        pilot = pilot[:, None] if pilot.ndim == 1 and self.p_now in (1, None) else pilot
+        self._check("pilot", pilot, self._batch_now, self.preview.shape[-2:], None)
+        cov = self.covariance(flatten_batch(pilot, self.batch, 2))
+        if (known := preview(cov)).fixed:
+            checks.covariance("the covariance of pilot", np.nan_to_num(known.values))
+        return cov
+
     def option(
         self, name: str, value: Any, core: tuple[int | None, ...] = (), check: Check | None = None
     ) -> Array:

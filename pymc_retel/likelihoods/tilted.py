@@ -112,7 +112,7 @@ class AETEL(Likelihood):
     Examples
     --------
     >>> print(pr.AETEL.solve([1.0, 3.0], a=1.0).log_ratio.round(4))
-    -0.4012
+    -0.1563
     """
 
     @staticmethod

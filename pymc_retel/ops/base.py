@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, Variable
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from ..solver import kernel
@@ -86,5 +86,5 @@ def pull_back(
     replacements = dict(
         zip([*stand_ins, *seeds.values()], [*arguments, *known.values()], strict=True)
     )
-    results = iter(clone_replace(gradients, replacements))
+    results = iter(graph_replace(gradients, replacements, strict=False))
     return [next(results) if _is_float(x) else DisconnectedType()() for x in arguments]

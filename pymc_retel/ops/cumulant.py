@@ -9,7 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import jacobian
 from pytensor.graph import Constant, Variable
-from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import truncated_graph_inputs
 from pytensor.tensor import TensorVariable
 
@@ -41,7 +41,7 @@ class CumulantGraph:
         used = truncated_graph_inputs([value], [lam])
         parameters = [x for x in used if x is not lam and not isinstance(x, Constant)]
         stand_ins = [x.type() for x in parameters]
-        value = clone_replace(value.sum(), dict(zip(parameters, stand_ins, strict=True)))
+        value = graph_replace(value.sum(), dict(zip(parameters, stand_ins, strict=True)))
         gradient = pt.grad(value, lam)
         hessian = jacobian(gradient, lam, disconnected_inputs="ignore", vectorize=True)
         return cls([lam, *stand_ins], [value, gradient, hessian]), parameters

@@ -1,0 +1,187 @@
+"""Common estimating functions, with one row per observation.
+
+Each takes NumPy or pandas data and returns an (n, p) tensor if a parameter is
+symbolic, or an array if none is. So one function serves the model, a pilot estimate
+and `pymc_retel.estimate`.
+"""
+
+from typing import Any, Literal
+
+import pytensor.tensor as pt
+from scipy.special import expit
+
+from .likelihoods import checks
+from .likelihoods.inputs import as_array, preview
+from .ops.arrays import Array, namespace, static_shape
+
+__all__ = ["glm", "instrumental", "linear", "mean", "mean_variance", "quantile"]
+
+
+def mean(x: Any, mu: Any) -> Array:
+    """Return ``x - mu``.
+
+    Parameters
+    ----------
+    x : array_like, shape (n,) or (n, p)
+    mu : float, array_like or tensor
+
+    Examples
+    --------
+    >>> pr.moments.mean([1.0, 4.0], 2.0).tolist()
+    [[-1.0], [2.0]]
+    """
+    return _columns("x", as_array("x", x) - as_array("mu", mu))
+
+
+def mean_variance(x: Any, mu: Any, variance: Any) -> Array:
+    """Return ``x - mu`` and ``(x - mu)**2 - variance``.
+
+    Parameters
+    ----------
+    x : array_like, shape (n,)
+    mu, variance : float, array_like or tensor
+
+    Examples
+    --------
+    >>> pr.moments.mean_variance([1.0, 4.0], 2.0, 3.0).tolist()
+    [[-1.0, -2.0], [2.0, 1.0]]
+    """
+    deviation = _vector("x", x) - as_array("mu", mu)
+    excess = deviation**2 - as_array("variance", variance)
+    return namespace(excess).stack([deviation, excess], axis=-1)
+
+
+def linear(y: Any, X: Any, beta: Any) -> Array:
+    """Return the least-squares moments ``X * (y - X @ beta)``.
+
+    Parameters
+    ----------
+    y : array_like, shape (n,)
+    X : array_like, shape (n, k)
+        Include a column of ones for an intercept.
+    beta : array_like or tensor, shape (k,)
+
+    Examples
+    --------
+    >>> pr.moments.linear([1.0, 4.0], [[1.0, 0.0], [1.0, 2.0]], [0.0, 1.0]).tolist()
+    [[1.0, 0.0], [2.0, 4.0]]
+    """
+    return instrumental(y, X, X, beta)
+
+
+def instrumental(y: Any, X: Any, Z: Any, beta: Any) -> Array:
+    """Return the instrumental-variables moments ``Z * (y - X @ beta)``.
+
+    Parameters
+    ----------
+    y, X, beta
+        As for `linear`.
+    Z : array_like, shape (n, p)
+        The instruments, including X's exogenous columns. With p > k the model is
+        over-identified.
+
+    Examples
+    --------
+    >>> pr.moments.instrumental([1.0, 4.0], [1.0, 1.0], [[1.0, 3.0], [1.0, 5.0]], 2.0).tolist()
+    [[-1.0, -3.0], [2.0, 10.0]]
+    """
+    y, X, predictor = _regression(y, X, beta)
+    Z = _columns("Z", Z)
+    _match("`Z` has {} rows, but `y` has {}.", Z, 0, y)
+    p, k = static_shape(Z)[1], static_shape(X)[1]
+    if p is not None and k is not None and p < k:
+        raise ValueError(
+            f"{p} instruments cannot identify {k} coefficients. Include the exogenous columns of "
+            "`X`, such as the intercept, in `Z`."
+        )
+    return Z * (y - predictor)[:, None]
+
+
+def glm(y: Any, X: Any, beta: Any, family: Literal["binomial", "poisson", "gamma"]) -> Array:
+    """Return the score of a generalized linear model. Only its mean need be right.
+
+    Parameters
+    ----------
+    y, X, beta
+        As for `linear`.
+    family : {"binomial", "poisson", "gamma"}
+        "binomial" has the logit link, and `y` from 0 to 1. The others have the log link.
+
+    Examples
+    --------
+    >>> pr.moments.glm([0.0, 3.0], [1.0, 2.0], 0.0, "poisson").tolist()
+    [[-1.0], [4.0]]
+    """
+    y, X, predictor = _regression(y, X, beta)
+    if family == "binomial":
+        if (known := preview(y)).fixed:
+            checks.probability("y", known.values)
+        residual = y - _logistic(predictor)
+    elif family == "poisson":
+        residual = y - namespace(predictor).exp(predictor)
+    elif family == "gamma":
+        residual = y * namespace(predictor).exp(-predictor) - 1
+    else:
+        raise ValueError(f'`family` must be "binomial", "poisson" or "gamma", not {family!r}.')
+    return X * residual[:, None]
+
+
+def quantile(y: Any, X: Any, beta: Any, q: float = 0.5, *, bandwidth: float) -> Array:
+    """Return quantile-regression moments, smoothed so that they have a gradient.
+
+    They are ``X * (q - logistic((X @ beta - y) / bandwidth))``.
+
+    Parameters
+    ----------
+    y, X, beta
+        As for `linear`.
+    q : float, default 0.5
+        The quantile's level.
+    bandwidth : float
+        In the units of `y`. A smaller one has less bias and is harder to sample. Start
+        from the residuals' median absolute deviation times ``n ** (-1 / 3)``.
+
+    Examples
+    --------
+    >>> pr.moments.quantile([-9.0, 0.0, 9.0], np.ones(3), 0.0, 0.25, bandwidth=0.1).ravel()
+    array([-0.75, -0.25,  0.25])
+    """
+    if not 0 < q < 1:
+        raise ValueError(f"`q` must lie strictly between 0 and 1, not {q}. The median is 0.5.")
+    if not bandwidth > 0:
+        raise ValueError(f"`bandwidth` must be positive, not {bandwidth}.")
+    y, X, predictor = _regression(y, X, beta)
+    return X * (q - _logistic((predictor - y) / bandwidth))[:, None]
+
+
+def _logistic(x: Array) -> Array:
+    return pt.sigmoid(x) if namespace(x) is pt else expit(x)
+
+
+def _vector(name: str, value: Any) -> Array:
+    value = as_array(name, value)
+    if value.ndim == 2 and static_shape(value)[1] == 1:
+        value = value[:, 0]
+    if value.ndim > 1:
+        raise ValueError(f"`{name}` has shape {static_shape(value)}. Pass a vector.")
+    return value if value.ndim else value[None]
+
+
+def _columns(name: str, value: Any) -> Array:
+    value = as_array(name, value)
+    if value.ndim not in (1, 2):
+        raise ValueError(f"`{name}` has {value.ndim} axes. Pass one row per observation.")
+    return value[:, None] if value.ndim == 1 else value
+
+
+def _match(message: str, matrix: Array, axis: int, vector: Array) -> None:
+    sizes = static_shape(matrix)[axis], static_shape(vector)[0]
+    if None not in sizes and sizes[0] != sizes[1]:
+        raise ValueError(message.format(*sizes) + " Rows are observations, columns variables.")
+
+
+def _regression(y: Any, X: Any, beta: Any) -> tuple[Array, Array, Array]:
+    y, X, beta = _vector("y", y), _columns("X", X), _vector("beta", beta)
+    _match("`X` has {} rows, but `y` has {}.", X, 0, y)
+    _match("`X` has {} columns, but `beta` has {} entries.", X, 1, beta)
+    return y, X, namespace(X, beta).dot(X, beta)
