@@ -2,7 +2,14 @@
 
 from importlib.metadata import version
 
-from . import auxiliary
+from . import auxiliary, datasets, moments
+from .analysis.bootstrap import bootstrap_scale
+from .analysis.diagnostics import diagnose
+from .analysis.eel import eel
+from .analysis.frequentist import Estimate, estimate
+from .analysis.plots import plot_log_ratio, plot_weights
+from .analysis.report import DiagnosticWarning, Report
+from .analysis.starts import find_start
 from .likelihoods.empirical import AEL, BAEL, EL
 from .likelihoods.tilted import AETEL, ETEL, RETEL, WETEL, normal_quantiles
 from .solver.solution import ConvergenceWarning, Solution
@@ -19,8 +26,20 @@ __all__ = [
     "RETEL",
     "WETEL",
     "ConvergenceWarning",
+    "DiagnosticWarning",
+    "Estimate",
+    "Report",
     "Solution",
     "Status",
     "auxiliary",
+    "bootstrap_scale",
+    "datasets",
+    "diagnose",
+    "eel",
+    "estimate",
+    "find_start",
+    "moments",
     "normal_quantiles",
+    "plot_log_ratio",
+    "plot_weights",
 ]

@@ -1,0 +1,1 @@
+"""What comes before and after sampling: starts, diagnostics, plots and intervals."""
