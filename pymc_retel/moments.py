@@ -48,7 +48,7 @@ def mean_variance(x: Any, mu: Any, variance: Any) -> Array:
     """
     deviation = _vector("x", x) - as_array("mu", mu)
     excess = deviation**2 - as_array("variance", variance)
-    return namespace(excess).stack([deviation, excess], axis=-1)
+    return namespace(excess).stack([deviation, excess]).T  # whole columns copy fastest
 
 
 def linear(y: Any, X: Any, beta: Any) -> Array:

@@ -28,7 +28,8 @@ def _log_ratio_and_gradients(op: LogRatioAndGradients, **_: Any) -> Callable[...
             return solver.log_ratios(problem._replace(**fields._asdict()), op.form)
 
         value, pullback = jax.vjp(log_ratios, problem.differentiable())
-        return value, *pullback(inputs[FIELDS])[0]
+        by_rows, *others = pullback(inputs[FIELDS])[0]
+        return value, by_rows, jax.numpy.concatenate([x.ravel() for x in others])
 
     return log_ratio_and_gradients
 

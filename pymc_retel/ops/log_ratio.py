@@ -1,5 +1,6 @@
 """The hot path: the log ratio, and its first derivatives from the same kernel call."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,7 +38,14 @@ class LogRatio(ProblemOp):
         self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
     ) -> list[Variable]:
         """Ask the kernel for all derivatives but the rarely wanted one by the weights."""
-        fused = Gradients(*LogRatioAndGradients(self.form)(*inputs, cotangents[0])[1:])
+        _, by_rows, packed = LogRatioAndGradients(self.form)(*inputs, cotangents[0])
+        parts, start = [by_rows], 0
+        for field in Problem(*inputs).differentiable()[1:]:
+            shape = shape_of(field)
+            end = start + math.prod(shape)
+            parts.append(packed[start:end].reshape(shape))
+            start = end
+        fused = Gradients(*parts)
         weights, unused = Problem(*inputs).weights, DisconnectedType()()
         if isinstance(weights, Constant):
             by_weights = grad_not_implemented(self, 1, weights, "They are constant.")
@@ -49,7 +57,7 @@ class LogRatio(ProblemOp):
 
 
 class LogRatioAndGradients(ProblemOp):
-    """Return the log ratios and `Gradients`, given a cotangent after the problem."""
+    """Return what `kernel.log_ratios_and_gradients` does; the last input is the cotangent."""
 
     def make_node(self, *inputs: Any) -> Apply:
         """Cast the cotangent too."""
@@ -57,21 +65,16 @@ class LogRatioAndGradients(ProblemOp):
 
     def make_outputs(self, problem: Problem, shape: tuple[int | None, ...]) -> list[Variable]:
         """Declare the outputs."""
-        return [
-            pt.tensor(dtype="float64", shape=shape[:2]),
-            *(x.type() for x in problem.differentiable()),
-        ]
+        return [pt.tensor(dtype="float64", shape=shape[:2]), problem.rows.type(), pt.dvector()]
 
     def output_shapes(self, inputs: Problem, shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
         """Give the outputs' shapes."""
-        return [shape[:2], *inputs.differentiable()]
+        return [shape[:2], inputs.rows, (sum(map(math.prod, inputs.differentiable()[1:])),)]
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Run the solver."""
-        problem, cotangent = Problem(*inputs[:FIELDS]), inputs[FIELDS]
-        value, gradients = kernel.log_ratios_and_gradients(problem, self.form, cotangent)
-        for output, result in zip(outputs, (value, *gradients), strict=True):
-            output[0] = result
+        results = kernel.log_ratios_and_gradients(tuple(inputs[:FIELDS]), self.form, inputs[FIELDS])
+        outputs[0][0], outputs[1][0], outputs[2][0] = results
 
     def pullback(
         self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
@@ -80,10 +83,9 @@ class LogRatioAndGradients(ProblemOp):
 
         def symbolic(*inputs: Any) -> list[Any]:
             gradients = _symbolic_gradients(self, inputs[:FIELDS], inputs[FIELDS])
-            return [
-                Multiplier(self.form).log_ratio(*inputs[:FIELDS]),
-                *Problem(*gradients).differentiable(),
-            ]
+            by_rows, *others = Problem(*gradients).differentiable()
+            packed = pt.concatenate([x.ravel() for x in others])
+            return [Multiplier(self.form).log_ratio(*inputs[:FIELDS]), by_rows, packed]
 
         return pull_back(symbolic, inputs, cotangents)
 

@@ -19,7 +19,7 @@ from pytensor.link.numba.dispatch.basic import (
 
 from ..solver import kernel
 from ..solver.jit import source_digest
-from ..solver.kernel import DETAILS, GRADIENTS, NO_COTANGENT, VALUE
+from ..solver.kernel import DETAILS, GRADIENTS, NO_COTANGENT, VALUE, unpack_details
 from .base import FIELDS, ProblemOp
 from .cumulant import CumulantMultiplier
 from .log_ratio import LogRatio, LogRatioAndGradients
@@ -74,8 +74,7 @@ def _log_ratio_and_gradients(op: LogRatioAndGradients, **_: Any) -> tuple[Any, s
 
     @numba_njit
     def log_ratio_and_gradients(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-        value, by, _ = _solve_batch(inputs, form, GRADIENTS, inputs[FIELDS])
-        return value, by.rows, by.atoms, by.masses, by.tau, by.scale, by.mu, by.cov
+        return _solve_batch(inputs, form, GRADIENTS, inputs[FIELDS])
 
     return log_ratio_and_gradients, _link(op)
 
@@ -86,7 +85,8 @@ def _multiplier(op: Multiplier, **_: Any) -> tuple[Any, str]:
 
     @numba_njit(fastmath=False)
     def multiplier(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-        values, _, details = _solve_batch(inputs, form, DETAILS, NO_COTANGENT)
+        values, per_row, packed = _solve_batch(inputs, form, DETAILS, NO_COTANGENT)
+        details = unpack_details(values.shape, inputs[0].shape[2], per_row, packed)
         active = details.active > 0
         lam = np.where(active, details.multiplier, 0.0)
         return lam, active, details.log_normalizer, values > -np.inf

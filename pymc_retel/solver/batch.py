@@ -8,7 +8,7 @@ from . import empirical, tilting
 from .annealing import anneal
 from .derivatives import differentiate_by_multiplier, pull_back
 from .hessian import normalizer
-from .jit import allocating, compiled, inlined
+from .jit import inlined
 from .linalg import dot
 from .loading import load_group, member, tame_units
 from .newton import Outcome, minimize
@@ -16,106 +16,13 @@ from .normal import has_pooled_covariance, pool, pull_back_pooled, read_normal, 
 from .problem import Details, Form, Gradients, Problem
 from .status import Status
 from .tolerances import MAX_STEPS, PLAIN_STEPS
-from .workspace import Group, Workspace, allocate
+from .workspace import Group, Workspace
 
 VALUE, GRADIENTS, DETAILS = range(3)
 
 
-def solve_batch(
-    problem: Problem, form: int, wanted: int, cotangent: np.ndarray
-) -> tuple[np.ndarray, Gradients, Details]:
-    """Return the log ratios, and their gradients or details if `wanted` says so.
-
-    The gradients are those of ``sum(cotangent * log_ratio)``. What is not wanted
-    comes back empty.
-    """
-    _check_shapes(problem)
-    batch, n, p = problem.rows.shape
-    groups = len(problem.groups)
-    order, starts = _sort_rows(problem.codes, n, groups)
-    largest = n if has_pooled_covariance(problem) else 0
-    for g in range(groups):
-        largest = max(largest, starts[g + 1] - starts[g])
-    work = allocate(largest + problem.masses.shape[2] + 1, p)
-
-    values = np.empty((batch, groups))
-    keep = wanted == GRADIENTS
-    gradients = Gradients(
-        _zeros(problem.rows, keep),
-        _zeros(problem.atoms, keep),
-        _zeros(problem.masses, keep),
-        _zeros(problem.tau, keep),
-        _zeros(problem.scale, keep),
-        _zeros(problem.mu, keep),
-        _zeros(problem.cov, keep),
-    )
-    kept = batch if wanted == DETAILS else 0
-    vectors, scalars = np.empty((2, kept, groups, p)), np.empty((5, kept, groups))
-    details = Details(
-        vectors[0], vectors[1], np.empty((kept, n)),
-        scalars[0], scalars[1], scalars[2], scalars[3], scalars[4],
-    )  # fmt: skip
-    _solve_all(work, problem, form, wanted, cotangent, order, starts, values, gradients, details)
-    return values, gradients, details
-
-
-@allocating
-def _zeros(like: np.ndarray, keep: bool) -> np.ndarray:
-    return np.zeros((len(like) * keep,) + like.shape[1:])  # noqa: RUF005  (Numba needs the sum)
-
-
 @inlined
-def _fits(shape: tuple[int, ...], batch: int, groups: int) -> bool:
-    return (shape[0] == 1 or shape[0] == batch) and (shape[1] == 1 or shape[1] == groups)
-
-
-@compiled
-def _check_shapes(problem: Problem) -> None:
-    """Guard the unchecked indexing below against data that was resized only in part."""
-    batch, n, p = problem.rows.shape
-    groups, weights = len(problem.groups), problem.weights.shape
-    if len(problem.codes) != n and (len(problem.codes) > 0 or groups != 1):
-        raise ValueError("`groups` needs one label per row of the moments; set both together.")
-    if weights[1] > 0 and not _fits((weights[0], 1), batch, 1) or 0 < weights[1] != n:
-        raise ValueError("`weights` needs one entry per row of the moments; set both together.")
-    atoms, masses = problem.atoms.shape, problem.masses.shape
-    mu, cov = problem.mu.shape, problem.cov.shape
-    fits = _fits(atoms, batch, groups) and _fits(masses, batch, groups) and atoms[2] == masses[2]
-    fits &= _fits(mu, batch, groups) and _fits(cov, batch, groups)
-    fits &= (atoms[2] == 0 or atoms[3] == p) and (mu[2] == 0 or mu[2] == p)
-    fits &= cov[2] == cov[3] and (cov[3] == 0 or cov[3] == p)
-    if problem.tau.shape[1] > 0:
-        fits &= _fits(problem.tau.shape, batch, groups)
-        fits &= _fits(problem.scale.shape, batch, groups)
-    if not fits:
-        raise ValueError(
-            "An option of the likelihood no longer fits the number of moments, groups or "
-            "batch members; set it together with the data."
-        )
-
-
-@allocating
-def _sort_rows(codes: np.ndarray, n: int, groups: int) -> tuple[np.ndarray, np.ndarray]:
-    """Sort by counting. Group g is ``order[starts[g] : starts[g + 1]]``."""
-    memory = np.empty(len(codes) + groups + 2, np.int64)
-    order, starts = memory[: len(codes)], memory[len(codes) :]
-    for g in range(groups + 2):
-        starts[g] = 0
-    for i in range(len(codes)):
-        if not 0 <= codes[i] < groups:
-            raise ValueError("`groups` has missing labels; give every row one.")
-        starts[codes[i] + 2] += 1
-    for g in range(groups):
-        starts[g + 2] += starts[g + 1]
-    for i in range(len(codes)):
-        order[starts[codes[i] + 1]] = i
-        starts[codes[i] + 1] += 1
-    starts[groups] = n
-    return order, starts[: groups + 1]
-
-
-@compiled
-def _solve_all(
+def solve_all(
     work: Workspace,
     problem: Problem,
     form: int,
@@ -127,6 +34,7 @@ def _solve_all(
     gradients: Gradients,
     details: Details,
 ) -> None:
+    """Fill in the log ratios, and the gradients or the details if they are wanted."""
     pooled = has_pooled_covariance(problem)
     definite = problem.cov.shape[3] > 0
     solvable = problem.tau.shape[1] > 0 and (definite or problem.mu.shape[2] == 0)
@@ -163,6 +71,10 @@ def _solve_all(
                     work, group, problem, (b, g), members, scored,
                     outcome.objective, outcome.heat, cotangent[b, g], gradients,
                 )  # fmt: skip
+            elif wanted == GRADIENTS:
+                for i in range(group.rows):
+                    for k in range(len(work.step)):
+                        gradients.rows[b, member(members, i), k] = 0.0
         if pooled and wanted == GRADIENTS and freedom > 0.0:
             pull_back_pooled(work, problem, b, order, starts, freedom, gradients.rows[b])
 

@@ -81,7 +81,8 @@ def pull_back(
         work.first[k] = cotangent * lam[k] * work.unit[k]
         work.second[k] = cotangent * adjoint[k] * work.unit[k]
     if not math.isfinite(dot(work.first, work.size) + dot(work.second, work.size)):
-        return
+        for k in range(p):  # it overflows, and a sampler can use no such gradient
+            work.first[k] = work.second[k] = 0.0
     rows, atoms = out.rows[b], out.atoms[shared(out.atoms, b, g)]
     for i in range(group.rows):
         row = rows[member(order, i)]

@@ -7,10 +7,12 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
+from numba.extending import register_jitable
 
-from .batch import DETAILS, GRADIENTS, VALUE, solve_batch
+from .batch import DETAILS, GRADIENTS, VALUE
+from .entry import solve_batch
 from .jit import OPTIONS, source_digest
-from .problem import Details, Form, Gradients, Problem
+from .problem import Details, Form, Problem
 
 DIGEST = source_digest(*Path(__file__).parent.glob("*.py"))
 NO_COTANGENT = np.empty((0, 0))
@@ -56,12 +58,27 @@ def log_ratios(problem: Problem, form: Form) -> np.ndarray:
 
 
 def log_ratios_and_gradients(
-    problem: Problem, form: Form, cotangent: np.ndarray
-) -> tuple[np.ndarray, Gradients]:
-    """Return the log ratios and the gradients of their sum, weighted by `cotangent`."""
-    return load_kernel().entry_point(problem, form, GRADIENTS, cotangent)[:2]
+    problem: tuple[np.ndarray, ...], form: Form, cotangent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the log ratios and the gradients of their sum, weighted by `cotangent`.
+
+    That by the rows comes first. The other `Gradients` follow in order, in one vector.
+    """
+    return load_kernel().entry_point(problem, form, GRADIENTS, cotangent)
 
 
 def log_ratios_and_details(problem: Problem, form: Form) -> tuple[np.ndarray, Details]:
     """Return the log ratios and all that the solver found on the way."""
-    return load_kernel().entry_point(problem, form, DETAILS, NO_COTANGENT)[::2]
+    values, per_row, packed = load_kernel().entry_point(problem, form, DETAILS, NO_COTANGENT)
+    return values, unpack_details(values.shape, problem.rows.shape[2], per_row, packed)
+
+
+@register_jitable
+def unpack_details(
+    shape: tuple[int, ...], p: int, per_row: np.ndarray, packed: np.ndarray
+) -> Details:
+    """Name the parts of what the kernel returns for DETAILS."""
+    batch, groups = shape
+    vectors = packed[: 2 * batch * groups * p].reshape((2, batch, groups, p))
+    s = packed[vectors.size :].reshape((5, batch, groups))
+    return Details(vectors[0], vectors[1], per_row[:, :, 0], s[0], s[1], s[2], s[3], s[4])

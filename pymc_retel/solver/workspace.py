@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import allocating, inlined
+from .jit import inlined
 from .lanes import WIDTH
+from .memory import carve
 
 
 class Workspace(NamedTuple):
@@ -65,20 +66,31 @@ def padded(slots: int) -> int:
     return (slots + WIDTH - 1) // WIDTH * WIDTH
 
 
-@allocating
-def allocate(slots: int, p: int) -> Workspace:
-    """Make room for this many slots of p moments."""
+@inlined
+def _dimensions(slots: int, p: int) -> tuple[tuple[int, int], tuple[int, int]]:
     # An odd number of cache lines, or the table's lines would compete for them.
     width = (padded(slots) + padded(p)) | WIDTH
-    lines = 2 * p + 6
-    memory = np.empty(lines * width + WIDTH)
-    skip = -(np.intp(memory.ctypes.data) // 8) % WIDTH
-    table = memory[skip : skip + lines * width].reshape((lines, width))
     side = (p + 3) // 3 * 3
-    m, v = np.empty((5, p, p)), np.empty((13, p))
+    return (2 * p + 6, width), (side, side)
+
+
+@inlined
+def workspace_size(slots: int, p: int) -> int:
+    """Count the floats that this many slots of p moments need."""
+    (lines, width), (side, _) = _dimensions(slots, p)
+    return WIDTH + lines * width + side * side + 5 * p * p + 13 * p
+
+
+@inlined
+def lay_out(memory: np.ndarray, slots: int, p: int) -> Workspace:
+    """Divide up the memory, with the table aligned to cache lines."""
+    table_shape, gram_shape = _dimensions(slots, p)
+    t, end = carve(memory, -(np.intp(memory.ctypes.data) // 8) % WIDTH, table_shape)
+    gram, end = carve(memory, end, gram_shape)
+    m, end = carve(memory, end, (np.intp(5), p, p))
+    v, end = carve(memory, end, (np.intp(13), p))
     return Workspace(
-        table[: p + 1], table[p], table[p + 1], table[p + 2], table[p + 3], table[p + 4],
-        table[p + 5], table[p + 6 :],
-        np.empty((side, side)), m[0], m[1], m[2], m[3], m[4],
+        t[: p + 1], t[p], t[p + 1], t[p + 2], t[p + 3], t[p + 4], t[p + 5], t[p + 6 :],
+        gram, m[0], m[1], m[2], m[3], m[4],
         v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], v[10], v[11], v[12],
     )  # fmt: skip
