@@ -1,0 +1,1 @@
+"""Speed, as ratios to other work timed in the same run."""

@@ -1,0 +1,44 @@
+"""Time contestants against each other on a noisy machine."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Row(NamedTuple):
+    """A line of the table."""
+
+    work: str
+    beside: str
+    measured: str
+    target: str
+    met: bool | None
+
+
+def at_most(work: str, beside: str, value: float, limit: float, unit: str = "×") -> Row:
+    """Make a row for a figure that should be small."""
+    return Row(work, beside, f"{value:.3g}{unit}", f"≤ {limit:g}{unit}", value <= limit)
+
+
+def at_least(work: str, beside: str, value: float, limit: float) -> Row:
+    """Make a row for a speed-up."""
+    shown = f"{float(f'{value:.2g}'):,g}× faster"
+    return Row(work, beside, shown, f"≥ {limit:,}×", value >= limit)
+
+
+def race(*contestants: Callable[[], Any], rounds: int = 21) -> np.ndarray:
+    """Return seconds per call: the contestants take turns, and each gets its median."""
+
+    def run(function: Callable[[], Any], calls: int) -> float:
+        start = time.perf_counter()
+        for _ in range(calls):
+            function()
+        return (time.perf_counter() - start) / calls
+
+    for function in contestants:
+        function()
+    calls = [max(1, int(0.02 / run(function, 2))) for function in contestants]
+    times = [list(map(run, contestants, calls)) for _ in range(rounds)]
+    return np.median(times, axis=0)
