@@ -19,7 +19,9 @@ from .slots import Point, Slots, evaluate, locate, log_mean_exp, weigh
 
 def log_ratios(problem: Problem, form: Form) -> Array:
     """Return the log ratios, with shape (B, G)."""
-    return _solve_batch(problem, form)[0]
+    if jnp.result_type(float) == jnp.float64:
+        return _solve_batch(problem, form)[0]
+    return _in_double_precision(Problem(*map(jnp.asarray, problem)), form)
 
 
 def multipliers(problem: Problem, form: Form) -> tuple[Array, Array, Array, Array]:
@@ -27,12 +29,34 @@ def multipliers(problem: Problem, form: Form) -> tuple[Array, Array, Array, Arra
     return _solve_batch(problem, form)[1:]
 
 
+@partial(jax.custom_vjp, nondiff_argnums=[1])
+def _in_double_precision(problem: Problem, form: Form) -> Array:
+    """Switch 64-bit floats on for the solve alone. This allows first derivatives only."""
+    return _forward(problem, form)[0]
+
+
+def _forward(problem: Problem, form: Form) -> tuple[Array, Any]:
+    def solve(problem: Problem) -> Array:
+        return _solve_batch(problem, form)[0].astype(jnp.float32)
+
+    with jax.enable_x64():
+        return jax.vjp(solve, problem)
+
+
+def _backward(form: Form, pullback: Any, cotangent: Array) -> Any:
+    with jax.enable_x64():
+        return pullback(cotangent)
+
+
+_in_double_precision.defvjp(_forward, _backward)
+
+
 @partial(jax.jit, static_argnames="form")
 def _solve_batch(problem: Problem, form: Form) -> Any:
     if jnp.result_type(float) != jnp.float64:
         raise RuntimeError(
-            "The solver needs double precision, which JAX has switched off. Call "
-            "jax.config.update('jax_enable_x64', True) before compiling the model."
+            "Second derivatives need double precision, which JAX has switched off. Use "
+            "PyTensor's default, floatX='float64'."
         )
     floats = [jnp.asarray(field, float) for field in problem[:-2]]
     axes = [None if k and len(field) == 1 else 0 for k, field in enumerate(floats)]

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -10,6 +11,8 @@ from ..problem import Form, Problem
 from ..tolerances import SYMMETRY
 from .hessian import deviations, gram_schmidt
 from .slots import Slots, segment_sum
+
+_POWERS = np.ldexp(1.0, np.arange(-1000, 1001))  # exact, which `jnp.exp2` is not
 
 
 def load(problem: Problem, form: Form) -> tuple[Slots, Array, Array, Array, Array]:
@@ -69,7 +72,8 @@ def load(problem: Problem, form: Form) -> tuple[Slots, Array, Array, Array, Arra
 
 def _unit(size: Array) -> Array:
     """Find powers of two that bring these sizes near 1."""
-    return jnp.ldexp(1.0, jnp.clip(-jnp.frexp(size)[1], -1000, 1000))
+    exponent = jnp.clip(jnp.floor(jnp.log2(jnp.where(size > 0, size, 1.0))), -1000, 1000)
+    return jnp.asarray(_POWERS)[1000 - exponent.astype(jnp.int32)]
 
 
 def _given_covariance(cov: Array) -> tuple[Array, Array, Array, Array]:

@@ -41,7 +41,8 @@ def find_multiplier(slots: Slots, todo: Array, solvable: bool) -> Outcome:
         shift = slots.max(exponent)
         resumed = replace(heated, mu=z[-len(todo) :] if slots.normal else slots.mu)
         resumed = replace(resumed, head_start=exponent - shift[slots.code])
-        limit = jnp.where(slots.normal & (stage == 0), limits.PLAIN_STEPS, limits.MAX_STEPS)
+        first_limit = limits.PLAIN_STEPS if slots.normal else limits.MAX_STEPS
+        limit = jnp.where(stage == 0, first_limit, limits.STAGE_STEPS)
         lam, status = _minimize(resumed, todo, limit, solvable)
         point = evaluate(resumed, lam)
         new = Outcome(reached + lam, status, heat, shift, point.z, point.exponent)
