@@ -90,11 +90,13 @@ def maximize(
     for narrowing in 100.0 ** -np.arange(5):
         if np.isfinite(criterion(start)):
             break
-        start = _climb(criterion.guide(narrowing * cov), start, basis)[0]
+        start = _climb(criterion.guide(narrowing * cov), start, basis, rough=True)[0]
     return _climb(criterion, start, basis)
 
 
-def _climb(criterion: Criterion, start: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, float]:
+def _climb(
+    criterion: Criterion, start: np.ndarray, basis: np.ndarray, rough: bool = False
+) -> tuple[np.ndarray, float]:
     height = criterion(start)
     if height == -np.inf:
         return start, height
@@ -104,9 +106,10 @@ def _climb(criterion: Criterion, start: np.ndarray, basis: np.ndarray) -> tuple[
         return min(-criterion(start + basis @ steps), 100 + 2 * abs(height))
 
     origin = np.zeros(len(start))
-    fit = minimize(loss, origin, method="BFGS", jac="3-point", options={"gtol": 1e-6})
+    settings: dict[str, Any] = {"gtol": 1e-6, "maxiter": 15 if rough else None}
+    fit = minimize(loss, origin, method="BFGS", jac="3-point", options=settings)
     stepped = fit.nit == 0 and not fit.jac.any()
-    if stepped or not (fit.success or abs(fit.jac).max() < 1e-4 * (1 + abs(height))):
+    if stepped or not (rough or fit.success or abs(fit.jac).max() < 1e-4 * (1 + abs(height))):
         simplex = fit.x + np.vstack([origin, np.eye(len(start))])
         settings = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": 1e-9}
         fit = minimize(loss, fit.x, method="Nelder-Mead", options=settings)

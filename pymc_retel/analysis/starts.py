@@ -179,7 +179,8 @@ class _GuidedModel:
 
 
 def _first_point(model: pm.Model, guided: _GuidedModel, rng: np.random.Generator) -> Point:
-    jittered = make_initial_point_fn(model=model, jitter_rvs=set(model.free_RVs))
+    continuous = {model.values_to_rvs[x] for x in model.continuous_value_vars}
+    jittered = make_initial_point_fn(model=model, jitter_rvs=continuous)
     for seed in rng.integers(2**30, size=50):
         if guided.is_usable(point := jittered(seed)):
             return point

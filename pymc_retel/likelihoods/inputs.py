@@ -14,6 +14,7 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
+from pytensor.tensor.elemwise import Elemwise
 
 from ..ops.arrays import Array, static_shape
 
@@ -69,13 +70,13 @@ def _reject_minibatch(name: str, value: Variable) -> None:
         )
 
 
-def preview(value: Array, trial: int = 0) -> Preview:
-    """Evaluate an input without compiling it. Each `trial` tries other parameter values."""
+def preview(value: Array) -> Preview:
+    """Evaluate an input without compiling it."""
     if not isinstance(value, Variable):
         return Preview(value.shape, value, True)
     chosen: dict[Variable, Variable] = {}
     try:
-        values = _evaluate(value, chosen, np.random.default_rng(trial))
+        values = _evaluate(value, chosen, np.random.default_rng(0))
     except _Unknowable:
         return Preview(static_shape(value), None, False)
     return Preview(values.shape, values, not chosen)
@@ -90,6 +91,15 @@ def has_missing_data(value: Array) -> bool:
         if isinstance(data, np.ndarray) and data.ndim and not np.isfinite(data).all():
             return True
     return False
+
+
+def can_saturate(value: Variable) -> bool:
+    """Tell whether varied data might give equal rows at some θ, as an indicator does."""
+    arithmetic = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Sqr", "Pow", "Cast", "Log", "Exp"}
+    parameters = _parameters(value)
+    owners = (x.owner for x in ancestors([value], parameters) if x.owner and x not in parameters)
+    steps = (owner.op.scalar_op for owner in owners if isinstance(owner.op, Elemwise))
+    return any(type(step).__name__ not in arithmetic for step in steps)
 
 
 class _Unknowable(Exception):

@@ -10,7 +10,7 @@ from ..ops.arrays import Array, flatten_batch, namespace, restore_batch, shape_o
 from ..solver.problem import Problem
 from . import checks
 from .groups import encode_groups
-from .inputs import as_array, has_missing_data, preview
+from .inputs import as_array, can_saturate, has_missing_data, preview
 
 Check = Callable[[str, np.ndarray], None]
 
@@ -165,23 +165,16 @@ class Sample:
 
     def _constant_columns(self, grouping: Any, weights: np.ndarray) -> np.ndarray:
         """Flag constant columns. A column of zeros is only redundant, unless all are."""
-        if self.preview.values is None:
+        values = self.preview.values
+        if values is None or (not self.preview.fixed and can_saturate(self.moments)):
             return np.zeros(1, bool)
         kept = np.flatnonzero((weights > 0).any(axis=0))
         codes = np.zeros(len(kept), int) if grouping.single else grouping.codes[kept]
         _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
 
-        def flag(values: Any) -> np.ndarray:
-            rows = values.reshape(-1, *values.shape[-2:])[:, kept]
-            constant = (rows == rows[:, first[inverse]]).all(axis=1)
-            return (constant & (rows.any(axis=1) | constant.all(axis=1, keepdims=True))).any(axis=0)
-
-        flagged = flag(self.preview.values)
-        if flagged.any() and not self.preview.fixed:
-            # An indicator can be constant at one θ and vary at another.
-            for trial in range(1, 9):
-                flagged &= flag(preview(self.moments, trial).values)
-        return flagged
+        rows = values.reshape(-1, *values.shape[-2:])[:, kept]
+        constant = (rows == rows[:, first[inverse]]).all(axis=1)
+        return (constant & (rows.any(axis=1) | constant.all(axis=1, keepdims=True))).any(axis=0)
 
     def _check_finite(self) -> None:
         values = self.preview.values

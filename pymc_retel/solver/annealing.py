@@ -9,7 +9,7 @@ from .linalg import combine, dot
 from .newton import Outcome, minimize
 from .normal import stretch, tilt_normal
 from .status import Status
-from .tolerances import COOLING, FROZEN, MAX_STEPS
+from .tolerances import COOLING, FROZEN, STAGE_STEPS
 from .workspace import Group, Workspace
 
 
@@ -29,7 +29,9 @@ def anneal(work: Workspace, group: Group, solvable: bool, steps: int) -> Outcome
     while True:
         stretch(work, 1.0 / math.sqrt(cooling))
         shift = _resume_from(work, group, cooling)
-        stage = minimize(work, group, np.intp(MAX_STEPS), np.bool_(False), solvable, np.bool_(True))
+        stage = minimize(
+            work, group, np.intp(STAGE_STEPS), np.bool_(False), solvable, np.bool_(True)
+        )
         steps += stage.steps
         for k in range(len(work.mu)):
             work.multiplier[k] += work.reached[k]

@@ -42,5 +42,6 @@ MAX_TRIALS = 80
 # divides its variance by COOLING, until the exponents reach FROZEN: beyond that they
 # have no digits left, and the solution is proportional to 1 / variance to 9 digits.
 PLAIN_STEPS = 30
+STAGE_STEPS = 30_000  # rows far smaller than a given μ leave a long valley to walk
 COOLING = 10.0
 FROZEN = 3e9
