@@ -28,3 +28,11 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _example_names(doctest_namespace):
     doctest_namespace.update(np=np, pm=pm, pr=pr, pt=pt)
+
+
+def pytest_runtest_setup(item):
+    """Skip what needs the paper's data when it is not at hand, except in CI."""
+    needs_data = item.get_closest_marker("data") or item.name.startswith("pymc_retel.datasets.")
+    if needs_data and not os.environ.get("PYMC_RETEL_DATA"):
+        reason = "needs the paper's data in the folder that PYMC_RETEL_DATA names"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
