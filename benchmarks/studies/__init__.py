@@ -1,0 +1,1 @@
+"""Simulation studies: the paper's, and those of this project's defaults."""
