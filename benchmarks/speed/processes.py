@@ -50,9 +50,9 @@ def compilation() -> Iterator[Row]:
                 for _ in range(4)
             ]
         )
-        few, many = np.array(
-            [_in_new_process(_time_groups, k, cache=ours) for k in (10, 1000, 10000, 1001, 10001)][1:]
-        ).reshape(2, 2).min(axis=0)  # fmt: skip
+        counts = 10, 1000, 10000, 1001, 10001  # each a new graph; the first only warms up
+        times = [_in_new_process(_time_groups, count, cache=ours) for count in counts]
+        few, many = min(times[1::2]), min(times[2::2])
     for name, (seconds, baseline), limit in (
         ("empty", cold, 20),
         ("warm", np.median(warm, axis=0), 1),

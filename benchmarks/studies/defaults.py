@@ -76,7 +76,7 @@ def bootstrap_pvalues(
             y = X @ theta + rng.exponential(1, n) - 1
         moments = partial(pr.moments.linear, y, X)
         at_estimate = moments(np.linalg.lstsq(X, y)[0])
-        chosen = pr.bootstrap_scale(at_estimate, replicates=400, random_seed=rng, progressbar=False)
+        chosen = pr.bootstrap_scale(at_estimate, replicates=200, random_seed=rng, progressbar=False)
         g = np.stack([moments(theta), moments(theta + SHIFT * np.eye(p)[1])])
         auxiliaries = (pr.auxiliary.Normal(scale=scale) for scale in (chosen, None, np.sqrt(p)))
         pvalues.append([pr.RETEL.solve(g, auxiliary=auxiliary).pvalue for auxiliary in auxiliaries])
@@ -89,7 +89,7 @@ def bootstrap_regions(run: Runner, folder: Path) -> str:
     cells += [(10, 100, "exponential"), (20, 200, "exponential")]
     rows = (
         [*cell, *map(percent, pvalues[..., 0].T > 0.05), *map(percent, pvalues[..., 1].T <= 0.05)]
-        for cell, pvalues in run(bootstrap_pvalues, cells, 500, block=10).items()
+        for cell, pvalues in run(bootstrap_pvalues, cells, 300, block=10).items()
     )
     names = ["bootstrap", "default", "√p"]
     return table(["p", "n", "noise", *names, *(f"power, {name}" for name in names)], rows)

@@ -1,8 +1,61 @@
-"""The default multiple of the sample covariance."""
+"""The default multiple of the sample covariance, calibrated for 95% coverage.
 
-from ..ops.arrays import Array
+Its logarithm is a cubic polynomial in five bounded features of n, p, τ and the
+covariance's degrees of freedom. ``python -m benchmarks.derive_scale`` fits the
+coefficients to simulations of normal data.
+"""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ..ops.arrays import Array, namespace
+
+# Each picks one factor of every monomial out of the features, of which the first is 1.
+_FACTORS = np.eye(6)[:, np.transpose(list(combinations_with_replacement(range(6), 3)))]
+
+# fmt: off
+# 404 points; root mean square error in coverage 0.77%
+_FULL = np.array([
+       0.1142,    5.0264,    0.4372,   -0.4920,   -1.5318,   13.8850,   -5.3961,    1.4468,
+      -5.2436,    3.3812,  -16.1229,   -0.9245,   -5.2034,    3.5100,  -29.5571,    0.9676,
+      -3.6669,   20.6540,    6.3824,  -48.3982,   53.0806,   15.4486,  -17.9082,   -3.5910,
+      -2.8222,   13.5229,   10.8909,    5.5437,   -2.6728,  -23.6102,   -1.1977,    4.3359,
+     -16.1509,   -6.6344,   40.1245,  -17.2988,   -3.5333,    0.2587,    2.7173,   15.1569,
+       5.3630,   -8.3478,   17.8320,    3.8551,    1.5860,   14.5067,   -0.3338,    3.2508,
+      -5.2935,   -1.3831,  -12.2567,    1.2955,   -1.0473,   30.5029,  -42.1156,   -1.6678,
+])
+# 404 points; root mean square error in coverage 0.73%
+_REDUCED = np.array([
+       0.0836,    5.5400,    0.3627,   -0.1415,   -1.2885,   12.7300,   -5.4918,   -1.1147,
+      -6.0130,    2.2232,   -0.3690,    1.2239,   -5.5018,    4.4439,  -29.5200,    0.7033,
+      -3.3446,   15.9729,    5.3417,  -44.4059,   50.7439,   13.8012,  -10.9205,   -5.5641,
+      -0.2883,   18.8218,    8.5582,    7.6181,   -7.8966,  -17.5548,   -0.2858,    5.8287,
+     -16.5480,   -6.6558,   16.7151,  -10.4235,   -3.2058,   -1.3789,    1.5274,   13.6295,
+       5.6694,   -8.7024,   27.7188,    5.4657,   -7.1155,   21.9195,   -0.5687,    3.4983,
+      -9.6594,   -2.4205,   -0.3488,  -14.0692,   -0.1665,   27.5777,  -35.6774,   -2.1897,
+])
+# fmt: on
+
+
+def monomials(n: Array, p: Array, tau: Array, freedom: Array) -> Array:
+    """Return the polynomial's terms, along a new last axis."""
+    xp = namespace(n, p, tau, freedom)
+    spare = xp.maximum(freedom - p + 1, 1.0)  # the denominator's freedom in Hotelling's T²
+    demand = xp.log1p(p / tau * n / (n + p))
+    features = (
+        1.0 + 0.0 * n,
+        demand / (3 + demand),  # how much the moments ask of a light auxiliary
+        1 / (1 + tau),
+        p / (n + p),  # how often zero is outside the hull
+        xp.sqrt(p / (spare + p)),  # the bias of the inverse covariance
+        xp.sqrt(1 / p + 1 / spare) - xp.sqrt(1 / p),  # the spread that its noise adds
+    )
+    x = xp.stack(xp.broadcast_arrays(*features), axis=-1)
+    return (x @ _FACTORS[:, 0]) * (x @ _FACTORS[:, 1]) * (x @ _FACTORS[:, 2])
 
 
 def default_scale(n: Array, p: Array, tau: Array, freedom: Array, reduced: bool) -> Array:
-    """Return the square root of p."""
-    return (p + 0.0 * n) ** 0.5
+    """Return the scale for groups of n rows."""
+    terms = monomials(n, p, tau, freedom)
+    return namespace(terms).exp((terms * (_REDUCED if reduced else _FULL)).sum(axis=-1))
