@@ -57,7 +57,7 @@ def test_silent_on_healthy_models(method, n):
 
 
 def test_each_finding():
-    assert diagnose_exactly(pr.RETEL, lambda t: Y - t, prior=(8, 0.02)) == {"auxiliary"}
+    assert diagnose_exactly(pr.RETEL, lambda t: Y - 20 - t, prior=(0, 0.02)) == {"auxiliary"}
     assert diagnose_exactly(pr.RETEL, lambda t: Y - t, tau=500) == {"auxiliary"}
     assert diagnose_exactly(pr.EL, lambda t: Y - t, prior=(4.5, 0.05)) == {"dominant row"}
     assert diagnose_exactly(pr.EL, lambda t: (t > Y) - 0.5) == {"zero gradient"}

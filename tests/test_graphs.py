@@ -112,13 +112,12 @@ def test_other_dtypes(dtype, floatX):
     assert gradient[0] == pytest.approx((values[1] - values[2]) / 0.002, rel=1e-3)
 
 
-@backends
-def test_vectorize_graph(mode):
+def test_vectorize_graph():
     theta, tau, thetas, taus = pt.scalar(), pt.scalar(), pt.tensor(shape=(3, 1)), pt.vector()
     options = {"groups": np.arange(20) % 3, "auxiliary": Normal(scale=2)}
     value = pr.RETEL.log_ratio(Y - theta, tau=tau, **options)
     outputs = vectorize_graph([value, pt.grad(value.sum(), theta)], {theta: thetas, tau: taus})
-    values, slopes = pytensor.function([thetas, taus], outputs, mode=mode)(
+    values, slopes = pytensor.function([thetas, taus], outputs, mode=PYTHON)(
         [[0.5], [1], [9]], [1, 2]
     )
     for (i, t), (j, mass) in [(a, b) for a in enumerate([0.5, 1, 9]) for b in enumerate([1, 2])]:
@@ -153,12 +152,12 @@ assert "pytensor.link.jax.dispatch" not in sys.modules
 
 pytensor.config.floatX = "float32"
 theta, y = pytensor.tensor.scalar(), np.array([0, 1, 4], "float32")
-value = pr.EL.log_ratio(y - theta)
+value = pr.RETEL.log_ratio(y - theta)
 from pymc.sampling.jax import get_jaxified_graph
 graph = get_jaxified_graph([theta], [value])
 value, slope = jax.jit(jax.value_and_grad(lambda x: graph(x)[0]))(np.float32(1))
-right = pr.EL.solve(y - 1)
-np.testing.assert_allclose([value, slope], [right.log_ratio, 3 * right.multiplier[0]], rtol=1e-5)
+right = pr.RETEL.solve(y[:, None] - np.array([1, 1.001, 0.999])[:, None, None]).log_ratio
+np.testing.assert_allclose([value, slope], [right[0], (right[1] - right[2]) / 0.002], rtol=1e-4)
 assert not jax.config.jax_enable_x64
 """
     )

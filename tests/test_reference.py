@@ -1,6 +1,7 @@
 """The reference cases, whose values come from an independent 80-digit solver."""
 
 import json
+import re
 from functools import cache
 from pathlib import Path
 
@@ -91,16 +92,23 @@ def test_solve(case):
     assert np.all(solution.status == expected)
 
 
-@every_case
-@pytest.mark.parametrize("mode", ["NUMBA", "CVM", "JAX"])
-def test_graph(case, mode):
+# JAX compiles anew for each shape. Its solver meets every case in the next test, so a few
+# are enough to check the gradient Op around it.
+GRAPH_CASES = [(mode, case) for mode in ("NUMBA", "CVM") for case in CASES]
+GRAPH_CASES += [("JAX", case) for case in CASES if re.search("n6p1-(given|out)|groups", case["id"])]
+
+
+@pytest.mark.parametrize(
+    ("mode", "case"), GRAPH_CASES, ids=[f"{m}-{c['id']}" for m, c in GRAPH_CASES]
+)
+def test_graph(mode, case):
     inputs, rest = arguments(case)
     ranks = tuple((name, x.ndim) for name, x in inputs.items())
     check(case, *map(np.asarray, compiled(ranks, rest, mode)(*inputs.values())))
 
 
 @every_case
-def test_jax_grad(case):
+def test_jax_backend_and_jax_grad(case):
     inputs, rest = arguments(case)
     ranks = tuple((name, x.ndim) for name, x in inputs.items())
     gradients, value = differentiated_by_jax(ranks, rest)(inputs)

@@ -83,7 +83,7 @@ def bootstrap_scale(
             else:
                 batch = rows[rng.integers(len(rows), size=shape)]
             solution = RETEL.solve(batch, tau=tau, reduced=reduced, auxiliary=Normal(scale=scale))
-            covered += np.count_nonzero(solution.statistic <= critical)
+            covered += int(np.sum(solution.statistic <= critical))
         return covered / replicates
 
     low, high = 1.0, _LARGEST_SCALE

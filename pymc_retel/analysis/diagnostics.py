@@ -113,7 +113,7 @@ def _solve_at(evaluate: Evaluator, point: Point, per_row: bool) -> dict[str, np.
         gain = held - weights / grouping.spread(grouping.sum(weights))
     largest_gain = np.zeros_like(effective)
     codes = problem.codes if len(problem.codes) else np.zeros(held.shape[1], int)
-    np.fmax.at(largest_gain, (slice(None), codes), gain)
+    np.fmax.at(largest_gain.T, codes, gain.T)
 
     # A Potential that the user reshaped or summed tells nothing about the axes.
     shape = value.shape if value.size == effective.size else effective.shape

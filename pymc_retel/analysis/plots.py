@@ -54,13 +54,9 @@ def plot_log_ratio(
     batch = batch.reshape(*batch.shape[:2], -1)
     if not isinstance(methods, Mapping):
         methods = {method.__name__: method for method in methods}
+    solvers: list[Any] = [getattr(method, "solve", method) for method in methods.values()]
     ax = _axes(ax)
-    curves = np.array(
-        [
-            getattr(method, "solve", method)(batch).log_ratio.reshape(len(grid), -1).sum(axis=1)
-            for method in methods.values()
-        ]
-    )
+    curves = np.array([f(batch).log_ratio.reshape(len(grid), -1).sum(axis=1) for f in solvers])
     for label, curve, style in zip(methods, curves, cycle(["-", "--", "-.", ":"])):
         ax.plot(grid, curve, style, label=label)
     if (outside := np.isneginf(ETEL.solve(batch).log_ratio)).any():

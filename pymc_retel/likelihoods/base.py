@@ -183,7 +183,7 @@ def _numeric(value: Array) -> np.ndarray:
 
 def _warn_of_failures(name: str, status: np.ndarray) -> None:
     remedies = {
-        Status.NOT_CONVERGED: "did not converge; check the scale of the moments against `mu` and `cov`",
+        Status.NOT_CONVERGED: "did not converge; check the units of `mu` and `cov`",
         Status.INVALID_INPUT: "had invalid input, such as missing or infinite moments",
     }
     for failure, remedy in remedies.items():

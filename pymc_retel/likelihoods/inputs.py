@@ -23,7 +23,7 @@ class Preview(NamedTuple):
     """An input as far as it is known while the model is being built."""
 
     shape: tuple[int | None, ...]
-    values: np.ndarray | None  # with parameters at arbitrary values, if it has any
+    values: Any  # an array, with any parameters at arbitrary values; None if unknown
     fixed: bool  # whether it depends on no parameter
 
 
@@ -48,7 +48,7 @@ def as_array(name: str, value: Any) -> Array:
         if np.iscomplexobj(value):
             raise TypeError("they are complex")
         if np.ma.isMaskedArray(value):
-            return value.astype(float).filled(np.nan)
+            return np.ma.filled(value.astype(float), np.nan)
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a rectangular array of real numbers: {error}") from None

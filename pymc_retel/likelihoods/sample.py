@@ -147,8 +147,8 @@ class Sample:
         if (spare < p).any():
             within = "" if grouping.single else f" in {len(grouping.groups)} groups"
             raise ValueError(
-                f"Too few rows for a sample covariance: {rows.sum(axis=1).min():g} rows{within} for "
-                f"{p} moments. Rows are observations; if the matrix is transposed, pass "
+                f"Too few rows for a sample covariance: {rows.sum(axis=1).min():g} rows{within} "
+                f"for {p} moments. Rows are observations; if the matrix is transposed, pass "
                 f"`moments.T`. Otherwise {advice}."
             )
         if (freedom <= 0).any():

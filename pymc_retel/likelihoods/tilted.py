@@ -70,7 +70,7 @@ class RETEL(Likelihood):
             tau = sample.option("tau", tau, check=checks.positive)
         if not isinstance(auxiliary, Auxiliary | None):
             raise TypeError(
-                f"`auxiliary` must be an instance such as `pr.auxiliary.Normal()`, not {auxiliary!r}."
+                f"`auxiliary` must be an instance, like pr.auxiliary.Normal(), not {auxiliary!r}."
             )
         return (auxiliary or Normal())._pose(sample, Form.REDUCED if reduced else Form.FULL, tau)
 

@@ -72,7 +72,7 @@ class Grouping:
         if namespace(x, self.codes) is pt:
             return pt.zeros(shape, dtype="float64")[:, self.codes].inc(x)
         sums = np.zeros(shape)
-        np.add.at(sums, (slice(None), self.codes), x)
+        np.add.at(sums.swapaxes(0, 1), self.codes, x.swapaxes(0, 1))
         return sums
 
     def sum_products(self, a: Array, b: Array) -> Array:

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from .jit import compiled
 from .linalg import combine, dot
 from .newton import Outcome, minimize
@@ -29,9 +27,7 @@ def anneal(work: Workspace, group: Group, solvable: bool, steps: int) -> Outcome
     while True:
         stretch(work, 1.0 / math.sqrt(cooling))
         shift = _resume_from(work, group, cooling)
-        stage = minimize(
-            work, group, np.intp(STAGE_STEPS), np.bool_(False), solvable, np.bool_(True)
-        )
+        stage = minimize(work, group, STAGE_STEPS, False, solvable, True)
         steps += stage.steps
         for k in range(len(work.mu)):
             work.multiplier[k] += work.reached[k]

@@ -43,8 +43,8 @@ def solve_all(
         for g in range(values.shape[1]):
             members = order[starts[g] : starts[g + 1]]
             group, valid = load_group(work, problem, form, b, g, members, starts[g + 1] - starts[g])
-            empty = group.count == 0.0 and values.shape[1] > 1  # no data, so no information
-            valid &= freedom > 0.0 and group.count > 0.0
+            empty = group.n == 0.0 and values.shape[1] > 1  # no data, so no information
+            valid &= freedom > 0.0 and group.n > 0.0
             if valid and group.normal:
                 valid = read_normal(work, problem, b, g)
             if valid:
@@ -55,7 +55,7 @@ def solve_all(
             outcome = Outcome(status, 0, 0.0, 0.0, 0.0, 1.0)
             if valid:
                 limit = PLAIN_STEPS if group.normal else MAX_STEPS
-                outcome = minimize(work, group, limit, not definite, solvable, np.bool_(False))
+                outcome = minimize(work, group, limit, not definite, solvable, False)
                 if group.normal and outcome.status == Status.NOT_CONVERGED:
                     outcome = anneal(work, group, solvable, outcome.steps)
             value, scored = (0.0 if empty else -math.inf), 0.0

@@ -154,14 +154,14 @@ def _pull_back_normal(
     mu = out.mu[shared(out.mu, b, g)]
     for k in range(len(mu)):
         mu[k] += cotangent * (u * lam[k] + v * adjoint[k]) * work.unit[k]
-    through_mean = 0.0 if len(mu) else 1.0 / group.count
+    through_mean = 0.0 if len(mu) else 1.0 / group.n
 
     through_cov, mean_exponent, mean_along = 0.0, 0.0, 0.0
     work.mass[group.rows] = 0.0
     if has_own_covariance(problem):
-        through_cov = heat * scale / (group.count - 1.0)
-        mean_exponent = long_dot(work.mass, work.exponent, group.end) / group.count
-        mean_along = long_dot(work.mass, work.lead, group.end) / group.count
+        through_cov = heat * scale / (group.n - 1.0)
+        mean_exponent = long_dot(work.mass, work.exponent, group.end) / group.n
+        mean_along = long_dot(work.mass, work.lead, group.end) / group.n
     else:
         given = problem.cov.shape[3] > 0
         cov = out.cov[shared(out.cov, b, g)] if given else work.pooled_gradient

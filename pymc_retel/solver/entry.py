@@ -90,7 +90,7 @@ def _check_shapes(problem: Problem) -> None:
     groups, weights = len(problem.groups), problem.weights.shape
     if len(problem.codes) != n and (len(problem.codes) > 0 or groups != 1):
         raise ValueError("`groups` needs one label per row of the moments; set both together.")
-    if weights[1] > 0 and not _fits((weights[0], 1), batch, 1) or 0 < weights[1] != n:
+    if (weights[1] > 0 and not _fits((weights[0], 1), batch, 1)) or 0 < weights[1] != n:
         raise ValueError("`weights` needs one entry per row of the moments; set both together.")
     atoms, masses = problem.atoms.shape, problem.masses.shape
     mu, cov = problem.mu.shape, problem.cov.shape

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.types import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -57,19 +58,27 @@ _INTERNAL = OPTIONS | {
 }
 
 
+def _compile_part(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(**_INTERNAL, **options)(function)
+    resolve = dispatcher.get_call_template
+    # Numba would compile the function again for each constant that is passed to it.
+    dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)
+    return dispatcher
+
+
 def allocating(function: Function) -> Function:
     """Compile a function that creates arrays."""
-    return numba.njit(**_INTERNAL, _nrt=True)(function)
+    return _compile_part(function, _nrt=True)
 
 
 def compiled(function: Function) -> Function:
     """Compile a function that allocates nothing, and so need not count references."""
-    return numba.njit(**_INTERNAL, _nrt=False)(function)
+    return _compile_part(function, _nrt=False)
 
 
 def inlined(function: Function) -> Function:
     """Compile like `compiled`, into each caller: a call would copy the workspace."""
-    return numba.njit(**_INTERNAL, _nrt=False, forceinline=True)(function)
+    return _compile_part(function, _nrt=False, forceinline=True)
 
 
 def source_digest(*paths: Path) -> str:

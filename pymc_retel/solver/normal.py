@@ -60,14 +60,14 @@ def set_normal(work: Workspace, group: Group, problem: Problem, b: int, g: int) 
     accumulate(work, work.mass, group.end)
     if own:
         factorize(work, group, work.mass, 0.0)
-        scale *= group.count / (group.count - 1.0)
+        scale *= group.n / (group.n - 1.0)
     for j in range(len(work.mu)):
         work.mu[j] = mu[j] * work.unit[j] if len(mu) else work.gradient[j]
         for k in range(j + 1):
             work.root[j, k] = work.factor[j, k] if own else work.root[j, k] * work.unit[j]
     stretch(work, math.sqrt(scale))
     work.mass[group.rows] = problem.tau[shared(problem.tau, b, g)]
-    return not own or group.count > 1.0
+    return not own or group.n > 1.0
 
 
 @inlined
@@ -97,7 +97,7 @@ def pool(
     if not valid:
         return 0.0
     tame_units(work, everyone)
-    freedom = everyone.count
+    freedom = everyone.n
     for g in range(len(starts) - 1):
         mass = work.mass[starts[g] : starts[g + 1]]
         count = dot(mass, work.lead)
@@ -113,7 +113,7 @@ def pool(
         return 0.0
     accumulate(work, work.mass, everyone.end)
     factorize(work, everyone, work.mass, 0.0)
-    unbias = math.sqrt(everyone.count / freedom)
+    unbias = math.sqrt(everyone.n / freedom)
     for j in range(len(work.mu)):
         work.pooled_unit[j] = work.unit[j]
         for k in range(len(work.mu)):

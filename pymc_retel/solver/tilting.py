@@ -39,7 +39,7 @@ def score(work: Workspace, group: Group, log_c: float) -> tuple[float, float]:
 
     `scratch` receives the derivative of the scored exponents' sum by each exponent.
     """
-    if group.count > 1e4:
+    if group.n > 1e4:
         log_c = _refine(work, group, log_c)
     for i in range(0, group.end, WIDTH):
         store(work.scratch, i, load(work.mass, i))
@@ -53,8 +53,8 @@ def score(work: Workspace, group: Group, log_c: float) -> tuple[float, float]:
     if group.form == Form.TILTED:
         return total(sums), group.total
     if group.form == Form.REDUCED:
-        return total(sums), group.count
-    return total(sums) + (_auxiliary_cumulant(work, first, last) - log_c), group.count + 1.0
+        return total(sums), group.n
+    return total(sums) + (_auxiliary_cumulant(work, first, last) - log_c), group.n + 1.0
 
 
 @inlined

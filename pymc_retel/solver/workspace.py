@@ -56,7 +56,7 @@ class Group(NamedTuple):
     atoms: int
     normal: bool  # whether there is a normal part; its slot is number `rows`
     end: int  # slots in use, with padding
-    count: float  # the rows' mass
+    n: float  # the rows' mass
     total: float  # all mass
 
 

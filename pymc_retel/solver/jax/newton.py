@@ -1,7 +1,7 @@
 """Newton's method for all groups at once. `solver.newton` explains each rule."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -74,7 +74,7 @@ def _minimize(slots: Slots, todo: Array, limit: Array, solvable: bool) -> tuple[
         length = _search_line(slots, lam, point, step, settled | ~going, steps % 3 == 0)
         hopeless = _separates(slots, lam, point.top) & (steps > 0)
         stuck = ~going | (length == 0) | (steps == limit)
-        status = jnp.select(
+        status = _select(
             [before != _RUNNING, hopeless | (blurred & (stuck | converged)), converged, stuck],
             [before, Status.NO_SOLUTION.value, Status.CONVERGED.value, Status.NOT_CONVERGED.value],
             _RUNNING,
@@ -138,7 +138,7 @@ def _search_line(
         done |= flat | _separates(slots, lam, point.top) | (length == short)
         done |= settled & jnp.isfinite(point.objective)
         short, long = jnp.where(slope < 0, length, short), jnp.where(slope < 0, long, length)
-        following = jnp.select(
+        following = _select(
             [done, trial == limits.MAX_TRIALS, jnp.isinf(long), short == 0, long > 4 * short],
             [
                 length,
@@ -154,3 +154,10 @@ def _search_line(
     ones = jnp.ones_like(steepness)
     first = (jnp.array(0), ones, 0 * ones, jnp.inf * ones, ones < 0)
     return while_loop(lambda state: ~state[4].all(), try_length, first)[1]
+
+
+def _select(conditions: list[Array], choices: list[Any], default: Any) -> Array:
+    """Do as `jnp.select`, which cannot be lowered if 64-bit types are only on locally."""
+    for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
+        default = jnp.where(condition, choice, default)
+    return default
