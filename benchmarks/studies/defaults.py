@@ -89,7 +89,7 @@ def bootstrap_regions(run: Runner, folder: Path) -> str:
     cells += [(10, 100, "exponential"), (20, 200, "exponential")]
     rows = (
         [*cell, *map(percent, pvalues[..., 0].T > 0.05), *map(percent, pvalues[..., 1].T <= 0.05)]
-        for cell, pvalues in run(bootstrap_pvalues, cells, 300, block=10).items()
+        for cell, pvalues in run(bootstrap_pvalues, cells, 600, block=10).items()
     )
     names = ["bootstrap", "default", "√p"]
     return table(["p", "n", "noise", *names, *(f"power, {name}" for name in names)], rows)

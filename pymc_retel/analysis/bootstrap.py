@@ -84,7 +84,7 @@ def bootstrap_scale(
                 batch = rows[rng.integers(len(rows), size=shape)]
             solution = RETEL.solve(batch, tau=tau, reduced=reduced, auxiliary=Normal(scale=scale))
             covered += int(np.sum(solution.statistic <= critical))
-        return covered / replicates
+        return covered / (replicates + 1)  # the real statistic is one more of their kind
 
     low, high = 1.0, _LARGEST_SCALE
     for _ in track(range(_BISECTIONS), "Bootstrapping", disable=not progressbar, transient=True):
