@@ -2,12 +2,13 @@
 
 import math
 
+from .faces import lower_light, mark_light
 from .jit import compiled
 from .linalg import combine, dot
 from .newton import Outcome, minimize
 from .normal import stretch, tilt_normal
 from .status import Status
-from .tolerances import COOLING, FROZEN, STAGE_STEPS
+from .tolerances import COOLING, FROZEN, LIGHT_SHARE, STAGE_STEPS
 from .workspace import Group, Workspace
 
 
@@ -23,19 +24,34 @@ def anneal(work: Workspace, group: Group, solvable: bool, steps: int) -> Outcome
         rest = work.mu[k] - dot(work.first[:k], work.root[k])
         work.first[k] = rest / work.root[k, k] if work.root[k, k] > 0.0 else 0.0
     heat = max(1.0, dot(work.first, work.first))  # brings μ within one deviation of zero
-    cooling = 1.0 / heat
+    stretch(work, math.sqrt(heat))
+    cooling, work.lift[0] = 1.0, 0.0
+    for i in range(group.end):
+        work.light[i] = False
     while True:
-        stretch(work, 1.0 / math.sqrt(cooling))
         shift = _resume_from(work, group, cooling)
         stage = minimize(work, group, STAGE_STEPS, False, solvable, True)
         steps += stage.steps
+        if stage.status == Status.NO_SOLUTION and not work.light[group.rows]:
+            mark_light(work, group)
+            cooling = 1.0
+            continue
         for k in range(len(work.mu)):
             work.multiplier[k] += work.reached[k]
             work.reached[k] = work.multiplier[k]
-        if stage.status != Status.CONVERGED or heat == 1.0 or shift + stage.objective < -FROZEN:
-            return Outcome(stage.status, steps, stage.decrement, stage.objective, shift, heat)
+        frozen = shift + stage.objective - work.lift[0] < -FROZEN
+        if stage.status != Status.CONVERGED or heat == 1.0 or frozen:
+            break
         cooling = min(heat, COOLING)
         heat /= cooling
+        stretch(work, 1.0 / math.sqrt(cooling))
+
+    converged, objective = stage.status == Status.CONVERGED, stage.objective
+    if work.light[group.rows]:
+        converged &= lower_light(work, group)
+        objective += LIGHT_SHARE * (work.lift[0] - 1.0)
+    status = Status.CONVERGED if converged else Status.NOT_CONVERGED
+    return Outcome(status, steps, stage.decrement, objective, shift, heat)
 
 
 @compiled

@@ -11,7 +11,16 @@ from .lanes import WIDTH, absolute, fill, if_below, largest, load, maximum
 from .linalg import combine, dot, multiply_upper, solve_lower, solve_upper
 from .problem import Form
 from .status import Status
-from .tolerances import EPSILON, FLAT_ENOUGH, MAX_TRIALS, SETTLED, SLOPE_NOISE, TOLERANCE
+from .tolerances import (
+    EPSILON,
+    FLAT_ENOUGH,
+    LIGHT_SHARE,
+    MAX_TRIALS,
+    PLAIN_STEPS,
+    SETTLED,
+    SLOPE_NOISE,
+    TOLERANCE,
+)
 from .workspace import Group, Workspace
 
 
@@ -63,10 +72,12 @@ def minimize(
         error = decrement
         if decrement <= SETTLED or not sound:
             error = max(decrement, _reach(work, group, top))
-        if not (sound or solvable):
+        if not sound and (not solvable or share < LIGHT_SHARE / 10):
             noise = rounding_reach(work, group, top)
             status = Status.NO_SOLUTION if noise > SETTLED else Status.NOT_CONVERGED
-            if noise > SETTLED and error <= noise:
+            # Under a normal part the boundary is no obstacle, but a case for `faces`.
+            stalled = decrement <= (SETTLED if steps < PLAIN_STEPS else 10.0)
+            if noise > SETTLED and (stalled if group.normal else error <= noise):
                 break
         if error <= TOLERANCE or 0.5 * previous < error <= SETTLED:
             status = Status.CONVERGED

@@ -3,12 +3,14 @@
 import math
 
 from .elementary import exp, small_expm1
+from .faces import lift_light
 from .hessian import accumulate, normalizer
 from .jit import inlined
 from .lanes import WIDTH, absolute, fill, if_below, largest, load, maximum, store, total
 from .linalg import combine
 from .normal import tilt_normal
 from .problem import Form
+from .tolerances import LIGHT_SHARE
 from .workspace import Group, Workspace
 
 
@@ -18,19 +20,23 @@ def weigh(work: Workspace, group: Group, resumed: bool) -> tuple[float, float]:
     combine(work.slots, work.multiplier, group.end, work.exponent)
     if group.normal:
         work.exponent[group.rows] = tilt_normal(work, group.rows)
+    lowered = 0.0  # what the light slots' descent takes off the objective
+    if resumed:
+        for i in range(0, group.end, WIDTH):
+            store(work.exponent, i, load(work.exponent, i) + load(work.head_start, i))
+        if work.light[group.rows]:
+            lift_light(work, group)
+            lowered = LIGHT_SHARE * work.lift[0]
     highest = fill(-math.inf)
     for i in range(0, group.end, WIDTH):
         exponent = load(work.exponent, i)
-        if resumed:
-            exponent += load(work.head_start, i)
-            store(work.exponent, i, exponent)
         highest = maximum(highest, if_below(0.0, load(work.mass, i), exponent, -math.inf))
     top = largest(highest)
     for i in range(0, group.end, WIDTH):
         mass = load(work.mass, i)
         store(work.curvature, i, if_below(0.0, mass, mass * exp(load(work.exponent, i) - top), 0.0))
     accumulate(work, work.curvature, group.end)
-    return top + math.log(normalizer(work) / group.total), top
+    return top + math.log(normalizer(work) / group.total) - lowered, top
 
 
 @inlined

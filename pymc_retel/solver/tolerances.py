@@ -45,3 +45,8 @@ PLAIN_STEPS = 30
 STAGE_STEPS = 30_000  # rows far smaller than a given μ leave a long valley to walk
 COOLING = 10.0
 FROZEN = 3e9
+
+# On a face of the hull, the share to which the slots off the face are lifted, and the
+# leverage that marks them. The share is the error that the lift causes.
+LIGHT_SHARE = 1e-10
+LIGHT_LEVERAGE = 1e7

@@ -107,7 +107,8 @@ def _solve(problem: Problem, form: Form) -> tuple[Array, ...]:
         lambda _, lam: lam,
         solve_linear,
     )
-    point = point_at(lam)
+    point, lift = point_at(lam), jnp.where(solved, found.lift, 0.0)
+    point = point._replace(exponent=point.exponent - found.light * lift[slots.code])
     value = heat[:, 0, 0] * _score(slots, point, len(problem.rows))
     solved &= jnp.isfinite(value)
     log_c = jnp.where(solved, found.heat * (found.shift + point.objective), 0.0)
