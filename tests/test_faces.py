@@ -59,11 +59,15 @@ def test_value_and_slope_match_the_limit(distance, mixing, mode):
 
 
 @pytest.mark.parametrize("spread", [1.0, 1e2, 1e4])
-def test_a_regression_on_dummies_is_finite_far_from_its_pilot(spread):
+def test_a_regression_on_a_dummy_is_finite_far_from_its_pilot(spread):
     rng = np.random.default_rng(1)
-    X = np.c_[np.ones(60), rng.integers(0, 2, (60, 2)), rng.poisson(1, 60)]
+    X = np.c_[np.ones(60), rng.integers(0, 2, 60)]
     y = rng.normal(size=60)
-    betas = spread * rng.normal(size=(300, 4)) * rng.integers(0, 2, (300, 4))
+    betas = spread * rng.normal(size=(300, 2))
+    betas[:100, 0], betas[100:200, 1] = (
+        0,
+        -betas[100:200, 0],
+    )  # one arm fits, so zero is on its face
     auxiliary = pr.auxiliary.Normal(pilot=X * y[:, None])
     solution = pr.RETEL.solve(X * (y - betas @ X.T)[..., None], auxiliary=auxiliary)
     assert np.isfinite(solution.log_ratio).all()

@@ -24,7 +24,7 @@ def main() -> None:
 
     functions = (
         *(income.gradients, income.sampling),
-        *(kernels.passes, kernels.rivals, kernels.groups, kernels.batch),
+        *(kernels.passes, kernels.rivals, kernels.groups, kernels.batch, kernels.cumulant),
         *(processes.compilation, processes.growth),
     )
     parts = {function.__name__: function for function in functions}

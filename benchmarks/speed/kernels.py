@@ -19,7 +19,7 @@ OPTIONS = {pr.RETEL: {"auxiliary": pr.auxiliary.Normal(scale=1)}, pr.EL: {}}
 def compile_value_and_gradient(method: Any, shape: tuple[int, int], **options: Any) -> Callable:
     """Compile the public graph on the Numba backend."""
     g = pt.matrix(shape=shape)
-    value = method.log_ratio(g, **OPTIONS[method], **options).sum()
+    value = method.log_ratio(g, **OPTIONS[method] | options).sum()
     outputs = [value, pt.grad(value, g)]
     return pytensor.function([g], outputs, mode="NUMBA", trust_input=True)
 
@@ -109,6 +109,19 @@ def groups() -> Iterator[Row]:
     yield at_most(
         "10,000 groups of 1 to 50 rows", f"1,000 groups ({1e3 * few:.1f} ms)", many / few, 12
     )
+
+
+def cumulant() -> Iterator[Row]:
+    """Time the slow path for a user's own auxiliary."""
+    g = _moments(51, 2)
+    auxiliaries = pr.auxiliary.Cumulant(lambda lam: lam @ lam / 2), pr.auxiliary.Normal(0, 1)
+    functions = [
+        partial(compile_value_and_gradient(pr.RETEL, g.shape, auxiliary=x), g) for x in auxiliaries
+    ]
+    np.testing.assert_allclose(functions[0]()[1], functions[1]()[1], atol=1e-9)
+    slow, fast = race(*functions)
+    work = "`Cumulant` auxiliary, value and gradient, (51, 2)"
+    yield Row(work, "the same normal as `Normal`", f"{slow / fast:.0f}×", "none", True)
 
 
 def batch() -> Iterator[Row]:
