@@ -26,8 +26,8 @@ Point = dict[str, np.ndarray]
 def find_start(model: pm.Model | None = None, *, random_seed: Any = 0) -> Point:
     """Find initial values with finite density, in the bulk of the posterior.
 
-    It runs short NUTS chains with RETEL standing in for each likelihood that can be
-    ``-inf`` or flat, and narrows RETEL's auxiliary until the chain is inside the hull.
+    It runs short NUTS chains with a smooth RETEL standing in for each likelihood, and
+    narrows that RETEL's auxiliary until the chain is inside the hull.
     Sampling, unlike optimising, does not collapse a hierarchical model's variances.
 
     Parameters
@@ -99,9 +99,9 @@ class _Guide:
     def __init__(self, solve: Apply) -> None:
         self.problem = Problem(*solve.inputs[:FIELDS])
         self.cov = pytensor.shared(np.ones((1, 1, 1, 1)), shape=(1, 1, None, None))
-        one, absent = np.ones((1, 1)), Problem._field_defaults
-        problem = self.problem._replace(atoms=absent["atoms"], masses=absent["masses"])
-        self.log_ratio = LogRatio(Form.FULL)(*problem._replace(tau=one, scale=one, cov=self.cov))
+        (rows, weights, *_, codes, groups), one = self.problem, np.ones((1, 1))
+        guide = Problem(rows, weights, tau=one, scale=one, cov=self.cov, codes=codes, groups=groups)
+        self.log_ratio = LogRatio(Form.FULL)(*guide)
 
 
 class _GuidedModel:
@@ -112,7 +112,7 @@ class _GuidedModel:
         self.guides = {
             solve.outputs[0]: _Guide(solve)
             for solve in find_solves([logp])
-            if isinstance(solve.op, LogRatio) and Problem(*solve.inputs).tau.type.shape[1] == 0
+            if isinstance(solve.op, LogRatio)
         }
         self.logp = graph_replace(logp, {x: guide.log_ratio for x, guide in self.guides.items()})
         problems = [x for guide in self.guides.values() for x in guide.problem]
