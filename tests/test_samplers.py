@@ -57,7 +57,7 @@ def test_advi(model):
     assert approximation.std.eval()[0] == pytest.approx(SD, rel=0.2)
 
 
-@pytest.mark.filterwarnings("ignore:`find_MAP` will return:FutureWarning")
+@pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
 def test_map_and_hessian(model):
     found, peak = pm.find_MAP(progressbar=False), LOG_DENSITY.argmax()
     assert found["theta"] == pytest.approx(GRID[peak], abs=0.01)

@@ -35,7 +35,7 @@ def test_default_regions_cover(cell):
 
 @pytest.mark.parametrize("n", [3, 10])
 def test_default_intervals_cover(n):
-    low, high = defaults.mean_intervals(np.random.default_rng(0), 5000, "normal", n)[:, 0].T
+    low, high = defaults.mean_intervals(np.random.default_rng(0), 5000, "normal", n)[..., 0].T
     assert np.mean((low < 0) & (high > 0)) == pytest.approx(0.95, abs=0.015)
 
 

@@ -161,7 +161,7 @@ class Estimate:
 
 def _end(excess: Callable[[float], float], side: int) -> float:
     """Find, in standard errors, the farthest point on one side that is not rejected."""
-    distances = side * np.array([0, 2, 4, 16, 256, 1e4, 1e7])
+    distances = side * np.array([0, 2, 4, 16, 256, 1e6])
     for outer in range(len(distances) - 1, 0, -1):
         if excess(distances[outer]) <= 0:
             break

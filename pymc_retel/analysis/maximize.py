@@ -90,7 +90,9 @@ def maximize(
     for narrowing in 100.0 ** -np.arange(5):
         if np.isfinite(criterion(start)):
             break
-        start = _climb(criterion.guide(narrowing * cov), start, basis, rough=True)[0]
+        start, height = _climb(criterion.guide(narrowing * cov), start, basis, rough=True)
+        if height < -1e5:  # hundreds of standard errors from any hull
+            break
     return _climb(criterion, start, basis)
 
 

@@ -73,7 +73,8 @@ def find_start(model: pm.Model | None = None, *, random_seed: Any = 0) -> Point:
         step.reset_tuning()
         draws = []
         for _ in range(_STEPS):
-            point = step.step(point)[0]
+            with np.errstate(all="ignore"):  # early trajectories diverge
+                point = point | step.step({x.name: point[x.name] for x in step.vars})[0]
             draws.append(point)
         scores = np.array([guided.true_log_ratio(x) for x in draws[-_STEPS // 4 :]])
         inside = np.isfinite(scores).mean()
