@@ -40,6 +40,12 @@ def limit(distance, tau=2.0):
     return etel(ON) + 12 * np.log((20 + tau) / 12) + light.sum()
 
 
+def test_a_weightless_auxiliary_at_the_estimate():
+    g = np.outer([-1.0, 0.0, 1.0], [1.0, 0.3])
+    solution = pr.RETEL.solve(g, tau=1e-30, auxiliary=pr.auxiliary.Normal(cov=1), reduced=True)
+    assert solution.log_ratio == pytest.approx(0, abs=1e-8)
+
+
 @cache
 def compiled(mode):
     g, cov = pt.matrix(shape=(20, 2)), pt.matrix(shape=(2, 2))

@@ -90,6 +90,13 @@ def test_defaults_and_groups_follow_set_data(mode):
             function({"theta": np.array(0.8)})
 
 
+@pytest.mark.parametrize("bad", [0.0, -0.5, -1.0, np.nan])
+def test_the_default_scale_keeps_the_gradient_finite_at_a_bad_tau(bad):
+    tau = pt.scalar()
+    value = pr.RETEL.log_ratio(Y - 1, tau=tau)
+    assert pytensor.function([tau], [value, pt.grad(value, tau)], mode=PYTHON)(bad) == [-np.inf, 0]
+
+
 def test_data_resized_in_part_is_named():
     weights = pytensor.shared(np.ones(20))
     function = pytensor.function([], pr.EL.log_ratio(Y - 1, weights=weights), mode=PYTHON)

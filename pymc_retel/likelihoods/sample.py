@@ -72,7 +72,7 @@ class Sample:
     @cached_property
     def divisor(self) -> Array:
         """Each group's n, but 1 for an empty group, whose results are not used."""
-        return self.count + (self.count <= 0)
+        return namespace(self.count).where(self.count > 0, self.count, 1.0)
 
     @cached_property
     def freedom(self) -> Array:

@@ -57,5 +57,6 @@ def monomials(n: Array, p: Array, tau: Array, freedom: Array) -> Array:
 
 def default_scale(n: Array, p: Array, tau: Array, freedom: Array, reduced: bool) -> Array:
     """Return the scale for groups of n rows."""
-    terms = monomials(n, p, tau, freedom)
+    # The solver rejects a τ that is not positive; NaN here would spoil that zero gradient.
+    terms = monomials(n, p, namespace(tau).where(tau > 1e-100, tau, 1e-100), freedom)
     return namespace(terms).exp((terms * (_REDUCED if reduced else _FULL)).sum(axis=-1))

@@ -12,6 +12,7 @@ from .base import FIELDS
 from .cumulant import CumulantMultiplier
 from .log_ratio import LogRatio, LogRatioAndGradients
 from .multiplier import Multiplier
+from .unpack import Unpack, unpack
 
 
 @jax_funcify.register(LogRatio)
@@ -32,6 +33,11 @@ def _log_ratio_and_gradients(op: LogRatioAndGradients, **_: Any) -> Callable[...
         return value, by_rows, jax.numpy.concatenate([x.ravel() for x in others])
 
     return log_ratio_and_gradients
+
+
+@jax_funcify.register(Unpack)
+def _unpack(op: Unpack, **_: Any) -> Callable[..., Any]:
+    return lambda packed, *templates: unpack(packed, templates)
 
 
 @jax_funcify.register(Multiplier)

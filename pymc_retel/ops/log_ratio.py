@@ -17,6 +17,7 @@ from ..solver.problem import Gradients, Problem
 from .arrays import flatten_batch, restore_batch, shape_of
 from .base import FIELDS, INTEGER_FIELDS, ProblemOp, pull_back
 from .multiplier import Multiplier
+from .unpack import Unpack, pack
 
 
 class LogRatio(ProblemOp):
@@ -39,13 +40,7 @@ class LogRatio(ProblemOp):
     ) -> list[Variable]:
         """Ask the kernel for all derivatives but the rarely wanted one by the weights."""
         _, by_rows, packed = LogRatioAndGradients(self.form)(*inputs, cotangents[0])
-        parts, start = [by_rows], 0
-        for field in Problem(*inputs).differentiable()[1:]:
-            shape = shape_of(field)
-            end = start + math.prod(shape)
-            parts.append(packed[start:end].reshape(shape))
-            start = end
-        fused = Gradients(*parts)
+        fused = Gradients(by_rows, *Unpack()(packed, *Problem(*inputs).differentiable()[1:]))
         weights, unused = Problem(*inputs).weights, DisconnectedType()()
         if isinstance(weights, Constant):
             by_weights = grad_not_implemented(self, 1, weights, "They are constant.")
@@ -84,8 +79,7 @@ class LogRatioAndGradients(ProblemOp):
         def symbolic(*inputs: Any) -> list[Any]:
             gradients = _symbolic_gradients(self, inputs[:FIELDS], inputs[FIELDS])
             by_rows, *others = Problem(*gradients).differentiable()
-            packed = pt.concatenate([x.ravel() for x in others])
-            return [Multiplier(self.form).log_ratio(*inputs[:FIELDS]), by_rows, packed]
+            return [Multiplier(self.form).log_ratio(*inputs[:FIELDS]), by_rows, pack(others)]
 
         return pull_back(symbolic, inputs, cotangents)
 

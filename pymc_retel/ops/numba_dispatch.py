@@ -24,6 +24,7 @@ from .base import FIELDS, ProblemOp
 from .cumulant import CumulantMultiplier
 from .log_ratio import LogRatio, LogRatioAndGradients
 from .multiplier import Multiplier
+from .unpack import Unpack
 
 _SYMBOL = f"pymc_retel_solve_batch_{kernel.DIGEST}"
 _DIGEST = source_digest(Path(__file__))
@@ -77,6 +78,24 @@ def _log_ratio_and_gradients(op: LogRatioAndGradients, **_: Any) -> tuple[Any, s
         return _solve_batch(inputs, form, GRADIENTS, inputs[FIELDS])
 
     return log_ratio_and_gradients, _link(op)
+
+
+@register_funcify_and_cache_key(Unpack)
+def _unpack(op: Unpack, **_: Any) -> tuple[Any, str]:
+    @numba_njit
+    def take(packed: np.ndarray, start: int, like: np.ndarray) -> tuple[np.ndarray, int]:
+        return packed[start : start + like.size].copy().reshape(like.shape), start + like.size
+
+    @numba_njit
+    def unpack(packed: np.ndarray, *like: np.ndarray) -> tuple[np.ndarray, ...]:
+        atoms, end = take(packed, np.intp(0), like[0])
+        masses, end = take(packed, end, like[1])
+        tau, end = take(packed, end, like[2])
+        scale, end = take(packed, end, like[3])
+        mu, end = take(packed, end, like[4])
+        return atoms, masses, tau, scale, mu, take(packed, end, like[5])[0]
+
+    return unpack, f"pymc_retel_Unpack_{_DIGEST}"
 
 
 @register_funcify_and_cache_key(Multiplier)

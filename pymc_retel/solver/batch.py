@@ -56,7 +56,8 @@ def solve_all(
             if valid:
                 limit = PLAIN_STEPS if group.normal else MAX_STEPS
                 outcome = minimize(work, group, limit, not definite, solvable, False)
-                if group.normal and outcome.status != Status.CONVERGED and outcome.steps > 0:
+                constant = outcome.status == Status.NO_SOLUTION and outcome.decrement == math.inf
+                if group.normal and outcome.status != Status.CONVERGED and not constant:
                     outcome = anneal(work, group, solvable, outcome.steps)
             value, scored = (0.0 if empty else -math.inf), 0.0
             if valid and outcome.status == Status.CONVERGED:

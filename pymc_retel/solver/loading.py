@@ -32,7 +32,7 @@ def load_group(
     masses = problem.masses[shared(problem.masses, b, g)]
     normal = problem.tau.shape[1] > 0
     p, m = rows.shape[1], len(masses)
-    end = padded(n + m + normal)
+    end = padded(max(1, n + m + normal))  # an empty group still clears one set of lanes
 
     for k in range(p):
         store(work.slots[k], end - WIDTH, fill(0.0))

@@ -1,0 +1,58 @@
+"""Split the kernel's packed vector, by shapes that JAX can treat as static."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op, Variable
+
+
+def unpack(packed: Any, templates: Sequence[Any]) -> list[Any]:
+    """Cut a NumPy or JAX vector into arrays shaped like the templates."""
+    parts, start = [], 0
+    for template in templates:
+        parts.append(packed[start : start + template.size].reshape(template.shape))
+        start += template.size
+    return parts
+
+
+class Unpack(Op):
+    """Apply `unpack`. The node drops out of a graph that needs none of its outputs."""
+
+    __props__ = ()
+
+    def make_node(self, packed: Variable, *templates: Variable) -> Apply:
+        """Give each output its template's type."""
+        return Apply(self, [packed, *templates], [x.type() for x in templates])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Copy, since outputs may not share memory with an input."""
+        for output, part in zip(outputs, unpack(inputs[0].copy(), inputs[1:]), strict=True):
+            output[0] = part
+
+    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+        """Pass on the templates' shapes."""
+        return list(args[-1][1:])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Connect only the vector."""
+        return [[k == 0] * len(node.outputs) for k in range(len(node.inputs))]
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Variable]:
+        """Pack the cotangents."""
+        parts = [
+            template.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
+            for template, cotangent in zip(inputs[1:], cotangents, strict=True)
+        ]
+        return [pack(parts), *(DisconnectedType()() for _ in parts)]
+
+    L_op = pullback
+
+
+def pack(parts: Sequence[Any]) -> Variable:
+    """Join tensors into one vector, leaving out those known to be empty."""
+    kept = [x.ravel() for x in parts if 0 not in x.type.shape]
+    return pt.concatenate(kept) if kept else pt.zeros((0,), dtype="float64")
