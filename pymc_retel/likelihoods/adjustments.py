@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..ops.arrays import Array, held_fixed, namespace
+from ..ops.arrays import Array, held_fixed, namespace, solve
 from ..solver.problem import Problem
 from . import checks
 from .sample import Sample
@@ -48,7 +48,7 @@ def _unit_vector(sample: Sample, mean: Array) -> Array:
     # The ridge admits redundant columns. The length is then written as a maximum over
     # x, so that the error in x enters it only squared.
     ridge = held_fixed(1e-14 * xp.eye(sample.p, dtype="float64") * (1 + cov))
-    x = xp.linalg.solve(cov + ridge, direction[..., None])[..., 0]
+    x = solve(cov + ridge, direction)
     along = (centered * grouping.spread(x)).sum(axis=-1, keepdims=True)
     squared = 2 * (direction * x).sum(axis=-1, keepdims=True)
     squared = squared - grouping.sum(sample.weighted(along**2)) / freedom

@@ -31,6 +31,13 @@ def shape_of(x: Array) -> tuple[Any, ...]:
     return tuple(x.shape[k] if size is None else size for k, size in enumerate(static_shape(x)))
 
 
+def solve(matrix: Array, vector: Array) -> Array:
+    """Solve a batch of linear systems."""
+    if static_shape(matrix)[-1] == 1:  # PyTensor 3 would pick a tridiagonal solver, and fail
+        return vector / matrix[..., 0]
+    return namespace(matrix, vector).linalg.solve(matrix, vector[..., None])[..., 0]
+
+
 def flatten_batch(x: Array, batch: tuple[Any, ...], core_ndim: int) -> Array:
     """Merge the axes before the last `core_ndim` into one: the batch, or length 1."""
     xp, leading = namespace(x, *batch), x.ndim - core_ndim

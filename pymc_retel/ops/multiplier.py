@@ -9,6 +9,7 @@ from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorVariable
 
 from ..solver.problem import Problem
+from .arrays import solve
 from .base import FIELDS, ProblemOp, pull_back
 from .formulas import Expansion, expand
 
@@ -61,10 +62,9 @@ class Multiplier(ProblemOp):
         hessian = pt.switch(both, self.expand(lam, shift, *inputs).hessian, identity)
         # With a unit diagonal, the columns' units cannot make it look singular.
         spread = pt.sqrt((hessian * identity).sum(axis=-1))
-        adjoint = pt.linalg.solve(
+        adjoint = solve(
             hessian / spread[..., :, None] / spread[..., None, :],
             pt.switch(active, -cotangents[0], 0.0) / spread,
-            b_ndim=1,
         )
         adjoint = pt.specify_shape(adjoint / spread, lam.type.shape)
         return pull_back(lambda *x: [self.expand(*x).gradient], [lam, shift, *inputs], [adjoint])[
