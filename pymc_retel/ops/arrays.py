@@ -32,10 +32,13 @@ def shape_of(x: Array) -> tuple[Any, ...]:
 
 
 def solve(matrix: Array, vector: Array) -> Array:
-    """Solve a batch of linear systems."""
+    """Solve a batch of symmetric linear systems."""
     if static_shape(matrix)[-1] == 1:  # PyTensor 3 would pick a tridiagonal solver, and fail
         return vector / matrix[..., 0]
-    return namespace(matrix, vector).linalg.solve(matrix, vector[..., None])[..., 0]
+    if namespace(matrix, vector) is np:
+        return np.linalg.solve(matrix, vector[..., None])[..., 0]
+    # A general solve would become an LU, whose pivots PyTensor 2 cannot sort under JAX.
+    return pt.linalg.solve(matrix, vector, assume_a="sym", b_ndim=1)
 
 
 def flatten_batch(x: Array, batch: tuple[Any, ...], core_ndim: int) -> Array:
