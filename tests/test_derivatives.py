@@ -67,8 +67,7 @@ def differences(function, step=1e-5):
 
 
 def check(name, gradient, hessian):
-    # Values carry 1e-11 of rounding, which a shorter step would magnify past the tolerance.
-    right = differences(lambda x: total(name, x, "solve"), step=1e-4)
+    right = differences(lambda x: total(name, x, "solve"))
     np.testing.assert_allclose(gradient(POINT), right, rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(hessian, differences(gradient), rtol=1e-6, atol=1e-7)
 

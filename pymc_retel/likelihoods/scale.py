@@ -41,6 +41,7 @@ _REDUCED = np.array([
 def monomials(n: Array, p: Array, tau: Array, freedom: Array) -> Array:
     """Return the polynomial's terms, along a new last axis."""
     xp = namespace(n, p, tau, freedom)
+    p = p + 0.0 * n  # PyTensor 2 would take the root of a plain number in float32
     spare = xp.maximum(freedom - p + 1, 1.0)  # the denominator's freedom in Hotelling's T²
     demand = xp.log1p(p / tau * n / (n + p))
     features = (
