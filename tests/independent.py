@@ -44,9 +44,9 @@ def el(g):
     return -np.log1p(brentq(lambda x: np.sum(g / (1 + x * g)), low, high) * g).sum()
 
 
-def polished_retel(g, tau, mu, cov, lam):
-    """Full RETEL by Newton's method in 80 digits, started from a float answer."""
-    with mpmath.workdps(80):
+def polished_retel(g, tau, mu, cov, lam, digits=80):
+    """Full RETEL, or ETEL if τ is 0, by Newton's method started from a float answer."""
+    with mpmath.workdps(digits):
         rows, n = [mpmath.matrix(row) for row in g.tolist()], len(g)
         mu, cov, lam = (mpmath.matrix(np.asarray(x).tolist()) for x in (mu, cov, lam))
         for _ in range(60):
@@ -61,7 +61,8 @@ def polished_retel(g, tau, mu, cov, lam):
             step = mpmath.lu_solve(hessian, mean)
             lam -= step
             if mpmath.norm(step) <= 1e-30 * mpmath.norm(lam):
-                return float(sum(exponents) - (n + 1) * mpmath.log(c / (n + mpmath.mpf(tau))))
+                log_c = mpmath.log(c / (n + mpmath.mpf(tau)))
+                return float(sum(exponent - log_c for exponent in exponents[: n + (tau > 0)]))
     raise AssertionError("the float answer is not near a solution")
 
 

@@ -1,76 +1,61 @@
-"""The way to a solution when the normal part is too narrow for plain Newton steps."""
+"""The way to a solution of a tilting problem that resists plain Newton steps."""
 
 import math
 
-from .faces import lower_light, mark_light
 from .jit import compiled
-from .linalg import combine, dot
+from .levels import minimize_by_level
+from .linalg import dot
 from .newton import Outcome, minimize
-from .normal import stretch, tilt_normal
+from .normal import stretch
 from .status import Status
-from .tolerances import COOLING, FROZEN, LIGHT_SHARE, STAGE_STEPS
+from .tilting import move_origin
+from .tolerances import COOLING, FROZEN, WARM_STEPS
 from .workspace import Group, Workspace
 
 
 @compiled
 def anneal(work: Workspace, group: Group, solvable: bool, steps: int) -> Outcome:
-    """Approach a narrow normal part through wider ones.
+    """Approach a narrow normal part through wider ones, going by levels once that is needed.
 
     When Σ is tiny beside the rows' spread, log c has a sharp curved valley, along
-    which Newton's method crawls. A wide Σ rounds the valley off.
+    which Newton's method crawls. A wide Σ rounds the valley off. Without a normal
+    part, only the levels are left to try.
     """
+    heat, graded = 1.0, not group.normal
     for k in range(len(work.mu)):
         work.reached[k], work.original_mu[k] = 0.0, work.mu[k]
-        rest = work.mu[k] - dot(work.first[:k], work.root[k])
-        work.first[k] = rest / work.root[k, k] if work.root[k, k] > 0.0 else 0.0
-    heat = max(1.0, dot(work.first, work.first))  # brings μ within one deviation of zero
-    stretch(work, math.sqrt(heat))
-    cooling, work.lift[0] = 1.0, 0.0
-    for i in range(group.end):
-        work.light[i] = False
+    if group.normal:
+        for k in range(len(work.mu)):
+            rest = work.mu[k] - dot(work.first[:k], work.root[k])
+            work.first[k] = rest / work.root[k, k] if work.root[k, k] > 0.0 else 0.0
+        heat = max(1.0, dot(work.first, work.first))  # brings μ within one deviation of zero
+        stretch(work, math.sqrt(heat))
     while True:
-        shift = _resume_from(work, group, cooling)
-        stage = minimize(work, group, STAGE_STEPS, False, solvable, True)
+        if graded:
+            stage = minimize_by_level(work, group)
+            lowest = stage.shift
+        else:
+            shift = move_origin(work, group)
+            stage = minimize(work, group, WARM_STEPS, False, solvable, True, 0.0)
+            lowest = shift + stage.objective
         steps += stage.steps
-        if stage.status == Status.NO_SOLUTION and not work.light[group.rows]:
-            mark_light(work, group)
-            cooling = 1.0
+        if stage.status != Status.CONVERGED and not graded:
+            graded = True
             continue
         for k in range(len(work.mu)):
-            work.multiplier[k] += work.reached[k]
-            work.reached[k] = work.multiplier[k]
-        frozen = shift + stage.objective - work.lift[0] < -FROZEN
-        if stage.status != Status.CONVERGED or heat == 1.0 or frozen:
+            work.reached[k] += 0.0 if graded else work.multiplier[k]
+        if stage.status != Status.CONVERGED or heat == 1.0 or lowest < -FROZEN:
             break
         cooling = min(heat, COOLING)
         heat /= cooling
         stretch(work, 1.0 / math.sqrt(cooling))
+        for k in range(len(work.mu)):
+            work.reached[k] *= cooling
 
-    converged, objective = stage.status == Status.CONVERGED, stage.objective
-    if work.light[group.rows]:
-        converged &= lower_light(work, group)
-        objective += LIGHT_SHARE * (work.lift[0] - 1.0)
-    status = Status.CONVERGED if converged else Status.NOT_CONVERGED
-    return Outcome(status, steps, stage.decrement, objective, shift, heat)
-
-
-@compiled
-def _resume_from(work: Workspace, group: Group, cooling: float) -> float:
-    """Move the origin to where the next solution is expected, and return its top exponent.
-
-    The exponents may be huge there. Rounding them once, and not at each step, leaves
-    Newton's method a smooth problem.
-    """
+    objective = stage.objective
+    if graded:  # weigh all the slots together again, and leave no step to take
+        shift = move_origin(work, group)
+        objective = minimize(work, group, 0, False, solvable, True, 0.0).objective
     for k in range(len(work.mu)):
-        work.reached[k] *= cooling
-        work.multiplier[k], work.mu[k] = work.reached[k], work.original_mu[k]
-    combine(work.slots, work.multiplier, group.end, work.head_start)
-    top = work.head_start[group.rows] = tilt_normal(work, group.rows)
-    for k in range(len(work.mu)):
-        work.mu[k] = work.slots[k, group.rows]
-    for i in range(group.rows):
-        if work.mass[i] > 0.0:
-            top = max(top, work.head_start[i])
-    for i in range(group.end):
-        work.head_start[i] -= top
-    return top
+        work.multiplier[k], work.step[k] = work.reached[k], 0.0 if graded else work.step[k]
+    return Outcome(stage.status, steps, stage.decrement, objective, shift, heat, graded)

@@ -52,12 +52,11 @@ def solve_all(
                 valid = not group.normal or set_normal(work, group, problem, b, g)
 
             status = Status.CONVERGED if empty else Status.INVALID_INPUT
-            outcome = Outcome(status, 0, 0.0, 0.0, 0.0, 1.0)
+            outcome = Outcome(status, 0, 0.0, 0.0, 0.0, 1.0, False)
             if valid:
                 limit = PLAIN_STEPS if group.normal else MAX_STEPS
-                outcome = minimize(work, group, limit, not definite, solvable, False)
-                constant = outcome.status == Status.NO_SOLUTION and outcome.decrement == math.inf
-                if group.normal and outcome.status != Status.CONVERGED and not constant:
+                outcome = minimize(work, group, limit, not definite, solvable, False, 0.0)
+                if outcome.status == Status.NOT_CONVERGED and form != Form.EMPIRICAL:
                     outcome = anneal(work, group, solvable, outcome.steps)
             value, scored = (0.0 if empty else -math.inf), 0.0
             if valid and outcome.status == Status.CONVERGED:
@@ -69,8 +68,8 @@ def solve_all(
                 _describe(work, group, outcome, solved, empty, (b, g), members, details)
             elif wanted == GRADIENTS and solved:
                 pull_back(
-                    work, group, problem, (b, g), members, scored,
-                    outcome.objective, outcome.heat, cotangent[b, g], gradients,
+                    work, group, problem, (b, g), members, scored, outcome, cotangent[b, g],
+                    gradients,
                 )  # fmt: skip
             elif wanted == GRADIENTS:
                 for i in range(group.rows):

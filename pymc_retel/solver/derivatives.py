@@ -10,11 +10,13 @@ import math
 
 import numpy as np
 
+from .graded_adjoint import respond_by_level
 from .hessian import normalizer
 from .jit import inlined
 from .lanes import WIDTH, load, store
 from .linalg import dot, long_dot, multiply_upper, solve_lower, solve_upper
 from .loading import member, shared
+from .newton import Outcome
 from .normal import has_own_covariance
 from .problem import Form, Gradients, Problem
 from .workspace import Group, Workspace
@@ -37,8 +39,7 @@ def pull_back(
     index: tuple[int, int],
     order: np.ndarray,
     scored: float,
-    log_c: float,
-    heat: float,
+    outcome: Outcome,
     cotangent: float,
     out: Gradients,
 ) -> None:
@@ -47,7 +48,6 @@ def pull_back(
     lam, adjoint, p = work.multiplier, work.origin, len(work.multiplier)
     # Each slot's multiples of λ and of the adjoint replace what is no longer needed.
     of_lam, of_adjoint = work.scratch, work.curvature
-    inverse = 1.0 / normalizer(work)
 
     if group.form == Form.EMPIRICAL:
         for k in range(p):
@@ -58,24 +58,14 @@ def pull_back(
         for j in range(group.atoms):
             masses[j] -= cotangent * math.log1p(work.exponent[group.rows + j])
     else:
-        for k in range(p):
-            adjoint[k] = -adjoint[k]
-        solve_lower(work.factor, adjoint)
-        solve_upper(work.factor, adjoint)
-        _pull_back_masses(work, group, index, scored, log_c, cotangent, out)
-        for i in range(0, group.end, WIDTH):
-            # Measured from the tilted mean, not from 0, its exact value: that way the
-            # rounding errors cancel when one slot holds all the probability.
-            along = 0.0 * load(work.mass, i)
-            for k in range(p):
-                along += adjoint[k] * (load(work.slots[k], i) - work.gradient[k])
-            probability = load(work.curvature, i) * inverse
-            store(of_lam, i, load(work.scratch, i) + probability * (along - scored))
-            store(of_adjoint, i, probability)
-            store(work.lead, i, along)
-    cotangent *= heat
+        if outcome.graded:
+            respond_by_level(work, group, scored)
+        else:
+            _respond(work, group, scored)
+        _pull_back_masses(work, group, index, scored, outcome.objective, cotangent, out)
+    cotangent *= outcome.heat
     if group.normal:
-        _pull_back_normal(work, group, problem, index, heat, cotangent, out)
+        _pull_back_normal(work, group, problem, index, outcome.heat, cotangent, out)
 
     for k in range(p):
         work.first[k] = cotangent * lam[k] * work.unit[k]
@@ -92,6 +82,34 @@ def pull_back(
         i = group.rows + j
         for k in range(p):
             atoms[j, k] += of_lam[i] * work.first[k] + of_adjoint[i] * work.second[k]
+    if outcome.graded:
+        for i in range(group.rows + group.atoms):
+            row = rows[member(order, i)] if i < group.rows else atoms[i - group.rows]
+            for k in range(p):
+                row[k] += cotangent * work.stack[k, i] * work.unit[k]
+
+
+@inlined
+def _respond(work: Workspace, group: Group, scored: float) -> None:
+    """Turn `origin` into the adjoint, and find each slot's multiples of λ and of it.
+
+    They go to `scratch` and `curvature`, and the slot's product with the adjoint to `lead`.
+    """
+    adjoint, inverse = work.origin, 1.0 / normalizer(work)
+    for k in range(len(adjoint)):
+        adjoint[k] = -adjoint[k]
+    solve_lower(work.factor, adjoint)
+    solve_upper(work.factor, adjoint)
+    for i in range(0, group.end, WIDTH):
+        # Measured from the tilted mean, not from 0, its exact value: that way the
+        # rounding errors cancel when one slot holds all the probability.
+        along = 0.0 * load(work.mass, i)
+        for k in range(len(adjoint)):
+            along += adjoint[k] * (load(work.slots[k], i) - work.gradient[k])
+        probability = load(work.curvature, i) * inverse
+        store(work.scratch, i, load(work.scratch, i) + probability * (along - scored))
+        store(work.curvature, i, probability)
+        store(work.lead, i, along)
 
 
 @inlined
@@ -111,15 +129,12 @@ def _pull_back_masses(
     for i in range(group.rows, group.rows + group.atoms + group.normal):
         if work.mass[i] == 0.0:
             continue
-        along = 0.0
-        for k in range(len(work.origin)):
-            along += work.origin[k] * (work.slots[k, i] - work.gradient[k])
-        per_mass = work.curvature[i] / work.mass[i] / normalizer(work)
-        derivative = per_mass * (along - scored) + scored / group.total
+        # A log mass acts like an exponent, except in the terms that are scored.
+        derivative = work.scratch[i] / work.mass[i] + scored / group.total
         if group.form == Form.TILTED:
-            derivative += work.exponent[i] - log_c
+            derivative += work.exponent[i] - log_c - 1.0
         elif group.form == Form.FULL:
-            derivative += work.scratch[i] / work.mass[i] - 1.0 / added
+            derivative -= 1.0 / added
         if group.normal:
             out.tau[shared(out.tau, b, g)] += cotangent * derivative
         else:

@@ -33,16 +33,24 @@ class Outcome(NamedTuple):
     objective: float
     shift: float  # what the objective and the exponents are measured from
     heat: float  # how many times too large Σ was left; see FROZEN
+    graded: bool  # whether the search went by levels
 
 
 @compiled
 def minimize(
-    work: Workspace, group: Group, limit: int, check_rank: bool, solvable: bool, resumed: bool
+    work: Workspace,
+    group: Group,
+    limit: int,
+    check_rank: bool,
+    solvable: bool,
+    resumed: bool,
+    floor: float,
 ) -> Outcome:
     """Take at most `limit` damped steps from λ = 0.
 
     `solvable` says that a solution exists unless `check_rank` finds a constant
-    column, and `resumed` that the exponents have a head start.
+    column, and `resumed` that the exponents have a head start. Without a normal
+    part, a top exponent down at `floor` proves that there is no solution.
     """
     for k in range(len(work.multiplier)):
         work.multiplier[k] = 0.0
@@ -72,10 +80,11 @@ def minimize(
         error = decrement
         if decrement <= SETTLED or not sound:
             error = max(decrement, _reach(work, group, top))
-        if not sound and (not solvable or share < LIGHT_SHARE / 10):
+        if not sound and (not solvable or share < LIGHT_SHARE):
             noise = rounding_reach(work, group, top)
-            status = Status.NO_SOLUTION if noise > SETTLED else Status.NOT_CONVERGED
-            # Under a normal part the boundary is no obstacle, but a case for `faces`.
+            # EL's weights fade slowly, so this is the boundary. Tilting's go to `levels`.
+            if noise > SETTLED and group.form == Form.EMPIRICAL:
+                status = Status.NO_SOLUTION
             stalled = decrement <= (SETTLED if steps < PLAIN_STEPS else 10.0)
             if noise > SETTLED and (stalled if group.normal else error <= noise):
                 break
@@ -87,15 +96,15 @@ def minimize(
 
         previous, steps = error, steps + 1
         moved, objective, top = _search_line(
-            work, group, objective, error <= SETTLED, steps % 3 == 1, resumed
+            work, group, objective, error <= SETTLED, steps % 3 == 1, resumed, floor
         )
-        if top <= 0.0 and not group.normal:
+        if top <= floor and not group.normal:
             status = Status.NO_SOLUTION  # λ is the normal of a plane with no row beyond it
             break
         if not moved:
             break
         status = Status.NOT_CONVERGED
-    return Outcome(status, steps, decrement, objective, 0.0, 1.0)
+    return Outcome(status, steps, decrement, objective, 0.0, 1.0, False)
 
 
 @inlined
@@ -126,7 +135,13 @@ def _reach(work: Workspace, group: Group, top: float) -> float:
 
 @inlined
 def _search_line(
-    work: Workspace, group: Group, start: float, settled: bool, bold: bool, resumed: bool
+    work: Workspace,
+    group: Group,
+    start: float,
+    settled: bool,
+    bold: bool,
+    resumed: bool,
+    floor: float,
 ) -> tuple[bool, float, float]:
     """Move along the step until the slope is nearly flat.
 
@@ -153,7 +168,7 @@ def _search_line(
         if long == math.inf and slope < 0.0:
             flat = trial == 0 and (flat or not bold)
         flat |= trial == 0 and steepness < SLOPE_NOISE and objective <= ceiling
-        separated = top <= 0.0 and not group.normal
+        separated = top <= floor and not group.normal
         if flat or separated or (settled and math.isfinite(objective)) or length == short:
             break
         if slope < 0.0:

@@ -3,14 +3,12 @@
 import math
 
 from .elementary import exp, small_expm1
-from .faces import lift_light
 from .hessian import accumulate, normalizer
-from .jit import inlined
+from .jit import compiled, inlined
 from .lanes import WIDTH, absolute, fill, if_below, largest, load, maximum, store, total
 from .linalg import combine
 from .normal import tilt_normal
 from .problem import Form
-from .tolerances import LIGHT_SHARE
 from .workspace import Group, Workspace
 
 
@@ -20,13 +18,9 @@ def weigh(work: Workspace, group: Group, resumed: bool) -> tuple[float, float]:
     combine(work.slots, work.multiplier, group.end, work.exponent)
     if group.normal:
         work.exponent[group.rows] = tilt_normal(work, group.rows)
-    lowered = 0.0  # what the light slots' descent takes off the objective
     if resumed:
         for i in range(0, group.end, WIDTH):
             store(work.exponent, i, load(work.exponent, i) + load(work.head_start, i))
-        if work.light[group.rows]:
-            lift_light(work, group)
-            lowered = LIGHT_SHARE * work.lift[0]
     highest = fill(-math.inf)
     for i in range(0, group.end, WIDTH):
         exponent = load(work.exponent, i)
@@ -36,7 +30,30 @@ def weigh(work: Workspace, group: Group, resumed: bool) -> tuple[float, float]:
         mass = load(work.mass, i)
         store(work.curvature, i, if_below(0.0, mass, mass * exp(load(work.exponent, i) - top), 0.0))
     accumulate(work, work.curvature, group.end)
-    return top + math.log(normalizer(work) / group.total) - lowered, top
+    return top + math.log(normalizer(work) / group.total), top
+
+
+@compiled
+def move_origin(work: Workspace, group: Group) -> float:
+    """Measure λ from `reached`, and the exponents from their top there, which is returned.
+
+    The exponents may be huge. Rounding them once, and not at each step, leaves Newton's
+    method a smooth problem.
+    """
+    for k in range(len(work.mu)):
+        work.multiplier[k], work.mu[k] = work.reached[k], work.original_mu[k]
+    combine(work.slots, work.multiplier, group.end, work.head_start)
+    if group.normal:
+        work.head_start[group.rows] = tilt_normal(work, group.rows)
+        for k in range(len(work.mu)):
+            work.mu[k] = work.slots[k, group.rows]
+    top = -math.inf
+    for i in range(group.end):
+        if work.mass[i] > 0.0:
+            top = max(top, work.head_start[i])
+    for i in range(group.end):
+        work.head_start[i] -= top
+    return top
 
 
 @inlined

@@ -42,11 +42,16 @@ MAX_TRIALS = 80
 # divides its variance by COOLING, until the exponents reach FROZEN: beyond that they
 # have no digits left, and the solution is proportional to 1 / variance to 9 digits.
 PLAIN_STEPS = 30
-STAGE_STEPS = 30_000  # rows far smaller than a given μ leave a long valley to walk
 COOLING = 10.0
 FROZEN = 3e9
 
-# On a face of the hull, the share to which the slots off the face are lifted, and the
-# leverage that marks them. The share is the error that the lift causes.
-LIGHT_SHARE = 1e-10
-LIGHT_LEVERAGE = 1e7
+# A normal part with less than this share no longer keeps the Hessian regular.
+LIGHT_SHARE = 1e-11
+
+# A stage that takes more than WARM_STEPS goes by levels, for at most STAGE_STEPS. The
+# log weights within a level differ by less than LEVEL, which leaves the lightest half
+# its digits. A level is STILL if solving it changes no exponent by this fraction.
+WARM_STEPS = 100
+STAGE_STEPS = 30_000  # rows far smaller than a given μ leave a long valley to walk
+LEVEL = 18.0
+STILL = 1e-3

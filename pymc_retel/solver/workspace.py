@@ -24,7 +24,6 @@ class Workspace(NamedTuple):
     curvature: np.ndarray  # weight in the Hessian; times `lead`, in the gradient
     scratch: np.ndarray
     head_start: np.ndarray  # exponents already reached; only annealing touches it
-    light: np.ndarray  # 1 for a slot off the face that holds zero; the same
     stack: np.ndarray  # p more lines, touched only by ill-conditioned problems
     # Matrices.
     gram: np.ndarray
@@ -43,9 +42,8 @@ class Workspace(NamedTuple):
     size: np.ndarray  # largest magnitude in each column; 0 once it is dropped
     unit: np.ndarray  # what each column was multiplied by
     pooled_unit: np.ndarray
-    original_mu: np.ndarray  # these three for annealing
+    original_mu: np.ndarray  # these two for annealing
     reached: np.ndarray
-    lift: np.ndarray  # only its first entry is used
     first: np.ndarray  # for intermediate results
     second: np.ndarray
 
@@ -73,14 +71,14 @@ def _dimensions(slots: int, p: int) -> tuple[tuple[int, int], tuple[int, int]]:
     # An odd number of cache lines, or the table's lines would compete for them.
     width = (padded(slots) + padded(p)) | WIDTH
     side = (p + 3) // 3 * 3
-    return (2 * p + 7, width), (side, side)
+    return (2 * p + 6, width), (side, side)
 
 
 @inlined
 def workspace_size(slots: int, p: int) -> int:
     """Count the floats that this many slots of p moments need."""
     (lines, width), (side, _) = _dimensions(slots, p)
-    return WIDTH + lines * width + side * side + 5 * p * p + 14 * p
+    return WIDTH + lines * width + side * side + 5 * p * p + 13 * p
 
 
 @inlined
@@ -90,9 +88,9 @@ def lay_out(memory: np.ndarray, slots: int, p: int) -> Workspace:
     t, end = carve(memory, -(np.intp(memory.ctypes.data) // 8) % WIDTH, table_shape)
     gram, end = carve(memory, end, gram_shape)
     m, end = carve(memory, end, (np.intp(5), p, p))
-    v, end = carve(memory, end, (np.intp(14), p))
+    v, end = carve(memory, end, (np.intp(13), p))
     return Workspace(
-        t[: p + 1], t[p], t[p + 1], t[p + 2], t[p + 3], t[p + 4], t[p + 5], t[p + 6],
-        t[p + 7 :], gram, m[0], m[1], m[2], m[3], m[4],
-        v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], v[10], v[11], v[12], v[13],
+        t[: p + 1], t[p], t[p + 1], t[p + 2], t[p + 3], t[p + 4], t[p + 5], t[p + 6 :],
+        gram, m[0], m[1], m[2], m[3], m[4],
+        v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], v[10], v[11], v[12],
     )  # fmt: skip

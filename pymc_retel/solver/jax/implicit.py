@@ -10,11 +10,11 @@ from jax import Array
 from jax.lax import custom_linear_solve, custom_root, stop_gradient
 
 from ..problem import Form, Problem
-from ..status import Status
+from .grading import graded_equations
 from .hessian import factorize
 from .loading import load
-from .newton import find_multiplier
 from .slots import Point, Slots, evaluate, locate, log_mean_exp, weigh
+from .stages import find_multiplier
 
 
 def log_ratios(problem: Problem, form: Form) -> Array:
@@ -81,9 +81,9 @@ def _solve(problem: Problem, form: Form) -> tuple[Array, ...]:
         rank = factorize(fixed, evaluate(fixed, 0 * fixed.mu), check_rank=True)
         active, todo = rank.active, valid & ~rank.constant
     solvable = slots.normal and (problem.cov.size > 0 or problem.mu.size == 0)
-    found = find_multiplier(fixed.restricted(active), todo, solvable)
+    found = find_multiplier(fixed, active, todo, solvable)
 
-    solved = found.status == Status.CONVERGED
+    solved = found.converged
     active &= solved[:, None]
     heat = jnp.where(solved, found.heat, 1.0)[:, None, None]
     slots = replace(slots, root=slots.root * jnp.sqrt(heat)).restricted(active)
@@ -95,20 +95,26 @@ def _solve(problem: Problem, form: Form) -> tuple[Array, ...]:
     def point_at(lam: Array) -> Point:
         return weigh(slots, *map(_following, (z, exponent), locate(slots, lam, excess)))
 
-    def solve_linear(hessian: Any, x: Array) -> Array:
+    grading = found.grading._replace(top=jnp.where(solved[:, None], found.grading.top, -jnp.inf))
+    plain = active & (grading.top[:, :1] == -jnp.inf)
+
+    def equations(lam: Array) -> Array:
+        point, graded = point_at(lam), lam
+        if form != Form.EMPIRICAL:
+            graded = jnp.where(
+                active, graded_equations(slots, grading, point.z, point.exponent), lam
+            )
+        return jnp.where(plain, point.gradient, graded)
+
+    def solve_linear(jacobian: Any, x: Array) -> Array:
         def apply(_: Any, x: Array) -> Array:
-            return jnp.where(active, factor.solve(jnp.where(active, x, 0.0)), x)
+            return jnp.where(plain, factor.solve(jnp.where(plain, x, 0.0)), x)
 
-        return custom_linear_solve(hessian, x, apply, symmetric=True)
+        return custom_linear_solve(jacobian, x, apply, apply)
 
-    lam = custom_root(
-        lambda lam: jnp.where(active, point_at(lam).gradient, lam),
-        jnp.where(active, found.multiplier, 0.0),
-        lambda _, lam: lam,
-        solve_linear,
-    )
-    point, lift = point_at(lam), jnp.where(solved, found.lift, 0.0)
-    point = point._replace(exponent=point.exponent - found.light * lift[slots.code])
+    start = jnp.where(active, found.multiplier, 0.0)
+    lam = custom_root(equations, start, lambda _, lam: lam, solve_linear)
+    point = point_at(lam)
     value = heat[:, 0, 0] * _score(slots, point, len(problem.rows))
     solved &= jnp.isfinite(value)
     log_c = jnp.where(solved, found.heat * (found.shift + point.objective), 0.0)

@@ -48,17 +48,7 @@ def load(problem: Problem, form: Form) -> tuple[Slots, Array, Array, Array, Arra
     valid &= count > 0
 
     zeros = jnp.zeros((groups, p, p))
-    slots = Slots(
-        z,
-        mass,
-        code,
-        jnp.zeros_like(mass),
-        jnp.zeros(len(z), bool),
-        zeros[:, 0],
-        zeros,
-        form,
-        normal,
-    )
+    slots = Slots(z, mass, code, jnp.zeros_like(mass), zeros[:, 0], zeros, form, normal)
     size, sigma = jnp.maximum(stop_gradient(slots.max(abs(z))), 0.0), zeros
     if normal:
         if problem.cov.size:

@@ -1,7 +1,6 @@
 """Newton's method for all groups at once. `solver.newton` explains each rule."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,87 +10,27 @@ from .. import tolerances as limits
 from ..problem import Form
 from ..status import Status
 from .hessian import Factor, factorize
-from .slots import Point, Slots, evaluate, find_lift, locate
+from .slots import Point, Slots, evaluate
 
 _RUNNING = -1
 
 
-class Outcome(NamedTuple):
-    """Where the search ended. The exponents are measured from `shift`."""
-
-    multiplier: Array
-    status: Array
-    heat: Array
-    shift: Array
-    z: Array
-    exponent: Array  # with the light slots lifted
-    light: Array
-    lift: Array
-
-
-def find_multiplier(slots: Slots, todo: Array, solvable: bool) -> Outcome:
-    """Try plain steps from λ = 0, then anneal any normal part that resists them."""
-    whitened = jnp.linalg.pinv(slots.root) @ slots.mu[..., None] if slots.normal else slots.root
-    hottest = jnp.maximum(1.0, (whitened**2).sum(axis=(-2, -1)))
-    code, groups = slots.code, len(todo)
-
-    def run_stage(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        stage, todo, heat, reached, last = state
-        heated = replace(slots, root=slots.root * jnp.sqrt(heat)[:, None, None], light=last.light)
-        z, exponent = locate(heated, reached)
-        shift = slots.max(exponent)
-        resumed = replace(heated, mu=z[-groups:] if slots.normal else slots.mu)
-        resumed = replace(resumed, head_start=exponent - shift[code])
-        first_limit = limits.PLAIN_STEPS if slots.normal else limits.MAX_STEPS
-        limit = jnp.where(stage == 0, first_limit, limits.STAGE_STEPS)
-        lam, status, sticking_out = _minimize(resumed, todo, limit, solvable)
-        point, light, lift = evaluate(resumed, lam), last.light, 0 * heat
-        again = todo & False
-        if slots.normal:
-            on_face = (stage > 0) & (status == Status.NO_SOLUTION) & ~light[-groups:]
-            lift = find_lift(resumed, locate(resumed, lam)[1])
-            terms = (~light * point.curvature)[:, None] * point.z
-            balanced = abs(slots.sum(terms)) <= limits.LIGHT_SHARE**0.5 * slots.sum(abs(terms))
-            converged = status == Status.CONVERGED
-            thawed = (heat > 1) & (shift + point.objective - lift >= -limits.FROZEN)
-            again = jnp.where(stage == 0, ~converged, on_face | (thawed & converged))
-            converged &= ~light[-groups:] | (balanced.all(axis=-1) & (lift >= 0))
-            status = jnp.where(converged, status, Status.NOT_CONVERGED.value)
-            light = jnp.where(on_face[code], sticking_out.at[-groups:].set(True), light)
-        new = Outcome(reached + lam, status, heat, shift, point.z, point.exponent, light, lift)
-        masks = (todo[:, None], todo, todo, todo, todo[code, None], todo[code], todo[code], todo)
-        if slots.normal:
-            cooling = jnp.where(on_face, 1.0, jnp.minimum(heat, limits.COOLING))
-            reached = jnp.where(on_face[:, None], reached, cooling[:, None] * (reached + lam))
-            reached = jnp.where(stage == 0, 0.0, reached)
-            heat = jnp.where(stage == 0, hottest, heat / cooling)
-        return stage + 1, todo & again, heat, reached, Outcome(*map(jnp.where, masks, new, last))
-
-    zeros, origin = jnp.zeros(groups), jnp.zeros_like(slots.mu)
-    status = jnp.full(groups, Status.NO_SOLUTION.value, int)
-    start = Outcome(origin, status, 1 + zeros, zeros, slots.z, slots.head_start, slots.light, zeros)
-    first = (jnp.array(0), todo, 1 + zeros, origin, start)
-    return while_loop(lambda state: state[1].any(), run_stage, first)[-1]
-
-
-def _minimize(slots: Slots, todo: Array, limit: Array, solvable: bool) -> tuple[Array, ...]:
-    """Return λ, the status, and which slots stick out where the Hessian vanishes."""
+def minimize(slots: Slots, todo: Array, limit: Array, solvable: bool) -> tuple[Array, ...]:
+    """Return λ, the status, and the number of steps before the last."""
 
     def take_step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        steps, lam, previous, before, sticking_out = state
+        steps, lam, previous, before, taken = state
         point = evaluate(slots, lam)
         factor = factorize(slots, point)
         step = -factor.solve(point.gradient)
         decrement = jnp.sqrt(abs((point.gradient * step).sum(axis=-1)))
         error = jnp.maximum(decrement, _reach(slots, point, step))
-        noise, leverage = _rounding_reach(slots, point, factor)
+        noise = _rounding_reach(slots, point, factor)
         if solvable:
-            noise = jnp.where(point.curvature[-len(todo) :] < limits.LIGHT_SHARE / 10, noise, 0.0)
+            noise = jnp.where(point.curvature[-len(todo) :] < limits.LIGHT_SHARE, noise, 0.0)
         stalled = error <= noise
         if slots.normal:
             stalled = decrement <= jnp.where(steps < limits.PLAIN_STEPS, limits.SETTLED, 10.0)
-        marks = ~(leverage <= limits.LIGHT_LEVERAGE)
-        sticking_out = jnp.where((before == _RUNNING)[slots.code], marks, sticking_out)
         settled, blurred = error <= limits.SETTLED, noise > limits.SETTLED
         converged = (error <= limits.TOLERANCE) | (settled & (error > previous / 2))
 
@@ -100,23 +39,27 @@ def _minimize(slots: Slots, todo: Array, limit: Array, solvable: bool) -> tuple[
         length = _search_line(slots, lam, point, step, settled | ~going, steps % 3 == 0)
         hopeless = _separates(slots, lam, point.top) & (steps > 0)
         stuck = ~going | (length == 0) | (steps == limit)
+        if slots.form == Form.EMPIRICAL:
+            hopeless |= blurred & (stuck | converged)
         status = _select(
-            [before != _RUNNING, hopeless | (blurred & (stuck | converged)), converged, stuck],
+            [before != _RUNNING, hopeless, converged & ~blurred, stuck | converged],
             [before, Status.NO_SOLUTION.value, Status.CONVERGED.value, Status.NOT_CONVERGED.value],
             _RUNNING,
         )
-        return steps + 1, lam + length[:, None] * step, error, status, sticking_out
+        return steps + 1, lam + length[:, None] * step, error, status, taken + (status == _RUNNING)
 
     status = jnp.where(todo, _RUNNING, Status.NO_SOLUTION.value).astype(int)
     start = (jnp.array(0), jnp.zeros_like(slots.mu), jnp.full(len(todo), jnp.inf), status)
-    end = while_loop(lambda state: (state[3] == _RUNNING).any(), take_step, (*start, slots.light))
+    end = while_loop(lambda state: (state[3] == _RUNNING).any(), take_step, (*start, 0 * status))
     return end[1], end[3], end[4]
 
 
 def _separates(slots: Slots, lam: Array, top: Array) -> Array:
+    if slots.normal:
+        return jnp.zeros(len(lam), bool)
     runaway = (abs(lam).max(axis=-1) > 1 / limits.LEAST_PIVOT) & (top < 1)
-    separated = ((top <= 0) & (lam != 0).any(axis=-1)) | (runaway & (slots.form == Form.EMPIRICAL))
-    return separated & (not slots.normal)
+    separated = (top <= -jnp.maximum(0.0, slots.max(-slots.head_start))) & (lam != 0).any(axis=-1)
+    return separated | runaway if slots.form == Form.EMPIRICAL else separated
 
 
 def _slack(slots: Slots, point: Point) -> Array:
@@ -134,9 +77,7 @@ def _reach(slots: Slots, point: Point, step: Array) -> Array:
     return slots.max(change / _slack(slots, point))
 
 
-def _rounding_reach(slots: Slots, point: Point, factor: Factor) -> tuple[Array, Array]:
-    """Return the reach of rounding, and each slot's leverage."""
-
+def _rounding_reach(slots: Slots, point: Point, factor: Factor) -> Array:
     def apply(matrices: Array, z: Array) -> Array:
         if len(matrices) == 1:
             return z @ matrices[0].T
@@ -146,7 +87,7 @@ def _rounding_reach(slots: Slots, point: Point, factor: Factor) -> tuple[Array, 
     noise = limits.EPSILON * magnitude + limits.UNDERFLOW
     half = apply(factor.inverse_root, point.z)
     change = slots.project(abs(apply(factor.inverse_root.mT, half)), noise)
-    return slots.max(change / _slack(slots, point)), (half**2).sum(axis=-1)
+    return slots.max(change / _slack(slots, point))
 
 
 def _search_line(

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..problem import Form
-from ..tolerances import LIGHT_SHARE
 
 
 @jax.tree_util.register_dataclass
@@ -20,7 +19,6 @@ class Slots:
     mass: Array  # (S,)
     code: Array  # (S,): each slot's group
     head_start: Array  # (S,): added to the exponents
-    light: Array  # (S,): off the face that holds zero; see `solver.faces`
     mu: Array  # (G, p)
     root: Array  # (G, p, p), with Σ = root @ root.T
     form: Form = field(metadata={"static": True})
@@ -33,9 +31,7 @@ class Slots:
     def max(self, x: Array) -> Array:
         """Find each group's maximum over the slots that have mass."""
         x = jnp.where((self.mass > 0).reshape(-1, *[1] * (x.ndim - 1)), x, -jnp.inf)
-        if len(self.mu) == 1:
-            return x.max(axis=0, keepdims=True)
-        return jax.ops.segment_max(x, self.code, len(self.mu))
+        return segment_max(x, self.code, len(self.mu))
 
     def project(self, z: Array, vectors: Array) -> Array:
         """Multiply each slot by its group's vector."""
@@ -66,6 +62,11 @@ class Point(NamedTuple):
 def segment_sum(x: Array, code: Array, groups: int) -> Array:
     """Add up the leading axis within groups."""
     return x.sum(axis=0, keepdims=True) if groups == 1 else jax.ops.segment_sum(x, code, groups)
+
+
+def segment_max(x: Array, code: Array, groups: int) -> Array:
+    """Find the maximum along the leading axis within groups."""
+    return x.max(axis=0, keepdims=True) if groups == 1 else jax.ops.segment_max(x, code, groups)
 
 
 def locate(slots: Slots, lam: Array, excess: Array | None = None) -> tuple[Array, Array]:
@@ -108,22 +109,5 @@ def weigh(slots: Slots, z: Array, exponent: Array) -> Point:
 
 
 def evaluate(slots: Slots, lam: Array) -> Point:
-    """Weigh the slots at λ, with any light ones lifted."""
-    z, exponent = locate(slots, lam)
-    if not slots.normal:
-        return weigh(slots, z, exponent)
-    lift = find_lift(slots, exponent)
-    point = weigh(slots, z, exponent + slots.light * lift[slots.code])
-    return point._replace(objective=point.objective - LIGHT_SHARE * lift)
-
-
-def find_lift(slots: Slots, exponent: Array) -> Array:
-    """Return what raises each group's light slots to their share, or 0 if it has none."""
-
-    def log_sum(chosen: Array) -> Array:
-        top = slots.max(jnp.where(chosen, exponent, -jnp.inf))
-        terms = jnp.where(chosen & (slots.mass > 0), jnp.exp(exponent - top[slots.code]), 0.0)
-        return top + jnp.log(slots.sum(slots.mass * terms))
-
-    lift = log_sum(~slots.light) - log_sum(slots.light) + jnp.log(LIGHT_SHARE)
-    return jnp.where(slots.light[-len(lift) :], lift, 0.0)
+    """Weigh the slots at λ."""
+    return weigh(slots, *locate(slots, lam))

@@ -1,0 +1,100 @@
+"""A basis in which weights of very different sizes keep out of each other's way.
+
+Dummies and other tied regressors put many rows exactly in a subspace. When those rows
+hold nearly all the probability, λ across the subspace is set by the other slots alone,
+whose share can be far below rounding, and the same can happen again among them. So the
+basis is built from the heaviest rows first: a heavy row is then zero in every
+coordinate that only lighter slots reach, and each coordinate has a scale of its own.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import allocating, compiled
+from .linalg import dot
+from .memory import carve
+from .tolerances import REDUNDANT
+from .workspace import Group, Workspace
+
+
+class Grading(NamedTuple):
+    """The slots in the graded basis. After them come p unit vectors, to complete it."""
+
+    basis: np.ndarray  # (p, p): coordinate k of z is basis[k] @ z
+    coordinates: np.ndarray  # (slots + p, p)
+    height: np.ndarray  # (slots + p,): the log of each slot's weight times its length
+    depth: np.ndarray  # (slots + p,): how many leading coordinates each slot reaches
+    top: np.ndarray  # (p,): the greatest height that reaches each coordinate
+    pivot: np.ndarray  # (p,): the slot that each coordinate was built from
+    rest: np.ndarray  # (slots + p, p): what the coordinates so far leave of each slot
+    square: np.ndarray  # (slots + p,): each slot's squared length
+
+
+@allocating
+def grading_memory(group: Group, p: int) -> np.ndarray:
+    """Allocate what `grade` needs. Few solves get here, so the workspace leaves it out."""
+    return np.empty((2 * p + 3) * (group.end + p) + (p + 2) * p)
+
+
+@compiled
+def grade(work: Workspace, group: Group, memory: np.ndarray) -> Grading:
+    """Run Gram-Schmidt on the slots in order of weight, as the head starts give it."""
+    p, count = len(work.size), group.end + len(work.size)
+    tables, end = carve(memory, 0, (np.intp(2), count, p))
+    lines, end = carve(memory, end, (np.intp(3), count))
+    small = carve(memory, end, (p + 2, p))[0]
+    out = Grading(
+        small[:p], tables[0], lines[0], lines[1], small[p], small[p + 1], tables[1], lines[2]
+    )
+    spread = 0.0
+    for k in range(p):
+        if group.normal and work.size[k] > 0.0:
+            spread += work.sigma[k, k] / (work.size[k] * work.size[k])
+    for i in range(count):
+        for k in range(p):
+            entry = work.slots[k, i] if i < group.end else work.size[k] * (k == i - group.end)
+            out.rest[i, k] = entry / work.size[k] if work.size[k] > 0.0 else 0.0
+            out.coordinates[i, k] = 0.0
+        out.square[i], out.depth[i] = dot(out.rest[i], out.rest[i]), 0.0
+        square = out.square[i] + (spread if i == group.rows else 0.0)
+        if i < group.end:
+            out.height[i] = work.head_start[i] + math.log(work.mass[i]) + 0.5 * math.log(square)
+        else:  # the normal part reaches everywhere
+            out.height[i] = out.height[group.rows] if group.normal else -math.inf
+
+    for k in range(p):
+        _choose_pivot(out, k)
+        direction = out.basis[k]
+        for i in range(count):
+            if out.depth[i] > k or (group.normal and i == group.rows):
+                out.depth[i], out.coordinates[i, k] = k + 1, dot(out.rest[i], direction)
+                for j in range(p):
+                    out.rest[i, j] -= out.coordinates[i, k] * direction[j]
+    for k in range(p):
+        for j in range(p):
+            out.basis[k, j] = out.basis[k, j] / work.size[j] if work.size[j] > 0.0 else 0.0
+    return out
+
+
+@compiled
+def _choose_pivot(out: Grading, k: int) -> None:
+    """Take direction k from the slot that sticks out most, by weight, of those before it."""
+    best, pivot, out.top[k] = -math.inf, 0, -math.inf
+    for i in range(len(out.height)):
+        share = dot(out.rest[i], out.rest[i]) / out.square[i]
+        if share > REDUNDANT * REDUNDANT:
+            out.depth[i], out.top[k] = k + 1, max(out.top[k], out.height[i])
+            if out.height[i] + math.log(share) > best:
+                best, pivot = out.height[i] + math.log(share), i
+    direction, out.pivot[k] = out.basis[k], pivot
+    for j in range(len(direction)):
+        direction[j] = out.rest[pivot, j]
+    for earlier in range(k):  # a second time, as a short remainder has lost its right angles
+        overlap = dot(direction, out.basis[earlier])
+        for j in range(len(direction)):
+            direction[j] -= overlap * out.basis[earlier, j]
+    length = math.sqrt(dot(direction, direction))
+    for j in range(len(direction)):
+        direction[j] = direction[j] / length if best > -math.inf else 0.0
