@@ -8,46 +8,43 @@ coordinate that only lighter slots reach, and each coordinate has a scale of its
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from .jit import allocating, compiled
 from .linalg import dot
-from .memory import carve
+from .memory import floats, layout
 from .tolerances import REDUNDANT
-from .workspace import Group, Workspace
+from .workspace import Group, Line, Matrix, Rows, Vector, Workspace
 
 
-class Grading(NamedTuple):
+class Grading:
     """The slots in the graded basis. After them come p unit vectors, to complete it."""
 
-    basis: np.ndarray  # (p, p): coordinate k of z is basis[k] @ z
-    coordinates: np.ndarray  # (slots + p, p)
-    height: np.ndarray  # (slots + p,): the log of each slot's weight times its length
-    depth: np.ndarray  # (slots + p,): how many leading coordinates each slot reaches
-    top: np.ndarray  # (p,): the greatest height that reaches each coordinate
-    pivot: np.ndarray  # (p,): the slot that each coordinate was built from
-    rest: np.ndarray  # (slots + p, p): what the coordinates so far leave of each slot
-    square: np.ndarray  # (slots + p,): each slot's squared length
+    basis: Matrix  # coordinate k of z is basis[k] @ z
+    top: Vector  # the greatest height that reaches each coordinate
+    pivot: Vector  # the slot that each coordinate was built from
+    coordinates: Rows
+    height: Line  # the log of each slot's weight times its length
+    depth: Line  # how many leading coordinates each slot reaches
+    rest: Rows  # what the coordinates so far leave of each slot
+    square: Line  # each slot's squared length
+
+
+_size, _view = layout(Grading)
 
 
 @allocating
 def grading_memory(group: Group, p: int) -> np.ndarray:
     """Allocate what `grade` needs. Few solves get here, so the workspace leaves it out."""
-    return np.empty((2 * p + 3) * (group.end + p) + (p + 2) * p)
+    return floats(_size((p, group.end + p)))
 
 
 @compiled
 def grade(work: Workspace, group: Group, memory: np.ndarray) -> Grading:
     """Run Gram-Schmidt on the slots in order of weight, as the head starts give it."""
     p, count = len(work.size), group.end + len(work.size)
-    tables, end = carve(memory, 0, (np.intp(2), count, p))
-    lines, end = carve(memory, end, (np.intp(3), count))
-    small = carve(memory, end, (p + 2, p))[0]
-    out = Grading(
-        small[:p], tables[0], lines[0], lines[1], small[p], small[p + 1], tables[1], lines[2]
-    )
+    out = _view(memory, 0, (p, count))
     spread = 0.0
     for k in range(p):
         if group.normal and work.size[k] > 0.0:

@@ -7,6 +7,7 @@ import numpy as np
 from .jit import compiled, inlined
 from .lanes import WIDTH, fill, load, sqrt, store, total
 from .linalg import cholesky, gram, gram_schmidt
+from .memory import carve
 from .problem import Form
 from .workspace import Group, Workspace, padded
 
@@ -21,8 +22,8 @@ def normalizer(work: Workspace) -> float:
 @inlined
 def accumulate(work: Workspace, weights: np.ndarray, end: int) -> None:
     """Sum the slots in one pass: their weighted mean is the `gradient`."""
-    gram(work.slots, weights, end, work.gram)
-    p = len(work.gradient)
+    p, width = work.slots.shape
+    gram(carve(work.slots, 0, (p + 1, width))[0], weights, end, work.gram)  # with `lead`
     inverse = 1.0 / normalizer(work)
     for k in range(p):
         work.gradient[k] = work.gram[p, k] * inverse

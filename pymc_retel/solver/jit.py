@@ -58,8 +58,9 @@ _INTERNAL = OPTIONS | {
 }
 
 
-def _compile_part(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(**_INTERNAL, **options)(function)
+def _compile_part(function: Function, allocates: bool, inline: bool) -> Function:
+    # Left unstated, `forceinline` is inherited too, and all becomes one huge function.
+    dispatcher = numba.njit(**_INTERNAL, _nrt=allocates, forceinline=inline)(function)
     resolve = dispatcher.get_call_template
     # Numba would compile the function again for each constant that is passed to it.
     dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)
@@ -68,17 +69,17 @@ def _compile_part(function: Function, **options: Any) -> Function:
 
 def allocating(function: Function) -> Function:
     """Compile a function that creates arrays."""
-    return _compile_part(function, _nrt=True)
+    return _compile_part(function, allocates=True, inline=False)
 
 
 def compiled(function: Function) -> Function:
     """Compile a function that allocates nothing, and so need not count references."""
-    return _compile_part(function, _nrt=False)
+    return _compile_part(function, allocates=False, inline=False)
 
 
 def inlined(function: Function) -> Function:
-    """Compile like `compiled`, into each caller: a call would copy the workspace."""
-    return _compile_part(function, _nrt=False, forceinline=True)
+    """Compile like `compiled`, into each caller, for the sake of small problems."""
+    return _compile_part(function, allocates=False, inline=True)
 
 
 def source_digest(*paths: Path) -> str:

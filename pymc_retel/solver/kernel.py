@@ -1,5 +1,6 @@
 """The solver's one compiled entry point, and its cache on disk."""
 
+import gc
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,13 @@ def load_kernel() -> Any:
         dispatcher = numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(solve_batch)
     except RuntimeError:  # there is no writable folder for the cache
         dispatcher = numba.njit(no_cfunc_wrapper=True, **OPTIONS)(solve_batch)
-    dispatcher.compile(SIGNATURE)
+    collecting = gc.isenabled()
+    gc.disable()  # the compiler's many small objects would trigger a tenth more work
+    try:
+        dispatcher.compile(SIGNATURE)
+    finally:
+        if collecting:
+            gc.enable()
     return dispatcher.overloads[SIGNATURE]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from .grading import Grading, grade, grading_memory
 from .jit import allocating, compiled
 from .linalg import gram_schmidt
+from .memory import floats
 from .newton import Outcome, minimize
 from .normal import stretch
 from .status import Status
@@ -24,8 +25,7 @@ from .workspace import Group, Workspace, lay_out, padded, workspace_size
 def minimize_by_level(work: Workspace, group: Group) -> Outcome:
     """Improve `reached`. The outcome's shift is the height of the lightest level."""
     p = len(work.reached)
-    memory, spare = grading_memory(group, p), np.empty(workspace_size(group.end, p))
-    return _sweep(work, group, memory, spare)
+    return _sweep(work, group, grading_memory(group, p), floats(workspace_size(group.end, p)))
 
 
 @compiled

@@ -1,12 +1,25 @@
-"""Many arrays from one allocation, which matters when a whole solve takes microseconds."""
+"""Many arrays from one allocation, which matters when a whole solve takes microseconds.
+
+No view keeps its memory alive: the caller must.
+"""
 
 import mmap
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    models,
+    register_model,
+)
 from numba.np.arrayobj import populate_array
 
 from .jit import allocating
@@ -25,23 +38,96 @@ def floats(size: int) -> np.ndarray:
     return memory
 
 
+def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [start])
+
+
+def _view(context: Any, builder: Any, address: Any, shape: Sequence[Any]) -> Any:
+    strides = [cgutils.intp_t(8)]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(length, strides[0]))
+    view = context.make_array(types.Array(types.float64, len(shape), "C"))(context, builder)
+    return populate_array(view, address, shape, strides, 8, None)._getvalue()
+
+
 @intrinsic
 def carve(_: Any, memory: Any, start: Any, shape: Any) -> Any:
-    """View `memory` from `start` in this shape, and return the view and where it ends.
-
-    The view does not keep the memory alive: the caller must.
-    """
-    kind = memory.copy(ndim=len(shape))
-    result = types.Tuple([kind, types.intp])
+    """View `memory` from `start` in this shape, and return the view and where it ends."""
+    result = types.Tuple([memory.copy(ndim=len(shape)), types.intp])
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lengths, strides = cgutils.unpack_tuple(builder, arguments[2]), [cgutils.intp_t(8)]
-        for length in reversed(lengths):
-            strides.insert(0, builder.mul(length, strides[0]))
-        data = context.make_array(memory)(context, builder, arguments[0]).data
-        view = context.make_array(kind)(context, builder)
-        populate_array(view, builder.gep(data, [arguments[1]]), lengths, strides[1:], 8, None)
-        end = builder.add(arguments[1], builder.sdiv(strides[0], strides[-1]))
-        return context.make_tuple(builder, result, [view._getvalue(), end])
+        lengths = cgutils.unpack_tuple(builder, arguments[2])
+        view = _view(context, builder, _address(context, builder, memory, *arguments[:2]), lengths)
+        end = builder.add(arguments[1], reduce(builder.mul, lengths))
+        return context.make_tuple(builder, result, [view, end])
 
     return result(memory, types.intp, types.UniTuple(types.intp, len(shape))), generate
+
+
+class _Record(types.Type):
+    """Named arrays that lie one after another, held as an address and a few lengths.
+
+    A tuple of the arrays themselves is hundreds of words, which every call would copy
+    and every function would have to be compiled around.
+    """
+
+    def __init__(self, record: type) -> None:
+        self.shapes = {name: hint.__metadata__ for name, hint in record.__annotations__.items()}
+        self.lengths = types.UniTuple(types.intp, 1 + max(map(max, self.shapes.values())))
+        super().__init__(record.__name__)
+
+
+@register_model(_Record)
+class _RecordModel(models.StructModel):
+    def __init__(self, manager: Any, kind: _Record) -> None:
+        members = [("address", types.CPointer(types.float64)), ("lengths", kind.lengths)]
+        super().__init__(manager, kind, members)
+
+
+@infer_getattr
+class _RecordFields(AttributeTemplate):
+    key = _Record
+
+    def generic_resolve(self, kind: _Record, name: str) -> Any:
+        return types.Array(types.float64, len(kind.shapes[name]), "C")
+
+
+def _count(builder: Any, shapes: Iterable[tuple[int, ...]], lengths: Sequence[Any]) -> Any:
+    sizes = [
+        reduce(builder.mul, (lengths[axis] for axis in shape), cgutils.intp_t(copies))
+        for shape, copies in Counter(shapes).items()
+    ]
+    return reduce(builder.add, sizes, cgutils.intp_t(0))
+
+
+@lower_getattr_generic(_Record)
+def _field(context: Any, builder: Any, kind: _Record, record: Any, name: str) -> Any:
+    lengths = cgutils.unpack_tuple(builder, builder.extract_value(record, 1))
+    before = list(kind.shapes.values())[: list(kind.shapes).index(name)]
+    address = builder.gep(builder.extract_value(record, 0), [_count(builder, before, lengths)])
+    return _view(context, builder, address, [lengths[axis] for axis in kind.shapes[name]])
+
+
+def layout(record: type) -> tuple[Any, Any]:
+    """Return `size(lengths)` and `view(memory, start, lengths)` for a class of arrays.
+
+    Each of its fields is `Annotated` with the positions, in `lengths`, of its axes.
+    """
+    kind = _Record(record)
+
+    @intrinsic
+    def size(_: Any, lengths: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return _count(builder, kind.shapes.values(), cgutils.unpack_tuple(builder, *arguments))
+
+        return types.intp(kind.lengths), generate
+
+    @intrinsic
+    def view(_: Any, memory: Any, start: Any, lengths: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address = _address(context, builder, memory, *arguments[:2])
+            return cgutils.make_anonymous_struct(builder, [address, arguments[2]])
+
+        return kind(memory, types.intp, kind.lengths), generate
+
+    return size, view

@@ -1,51 +1,60 @@
 """Scratch memory for one group at a time, allocated once per call."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from .jit import inlined
 from .lanes import WIDTH
-from .memory import carve
+from .memory import layout
+
+_MOMENTS, _SLOTS, _SIDE = range(3)
+Vector = Annotated[np.ndarray, _MOMENTS]
+Matrix = Annotated[np.ndarray, _MOMENTS, _MOMENTS]
+Line = Annotated[np.ndarray, _SLOTS]
+Table = Annotated[np.ndarray, _MOMENTS, _SLOTS]
+Rows = Annotated[np.ndarray, _SLOTS, _MOMENTS]
 
 
-class Workspace(NamedTuple):
+class Workspace:
     """The state of Newton's method.
 
     Each row of the group has a slot. Then come the atoms, one slot for the normal
     part at its tilted mean, and padding. A slot without mass holds zeros.
     """
 
-    # One entry per slot.
-    slots: np.ndarray  # the p moments, then `lead`
-    lead: np.ndarray  # 1 under tilting, 1 + λ'g under EL
-    mass: np.ndarray
-    exponent: np.ndarray  # λ'g, or K(λ)
-    curvature: np.ndarray  # weight in the Hessian; times `lead`, in the gradient
-    scratch: np.ndarray
-    head_start: np.ndarray  # exponents already reached; only annealing touches it
-    stack: np.ndarray  # p more lines, touched only by ill-conditioned problems
-    # Matrices.
-    gram: np.ndarray
-    factor: np.ndarray  # of the Hessian
-    root: np.ndarray  # of Σ
-    sigma: np.ndarray
-    pooled_root: np.ndarray
-    pooled_gradient: np.ndarray
-    # One entry per moment.
-    multiplier: np.ndarray
-    origin: np.ndarray  # where the line search started
-    step: np.ndarray
-    gradient: np.ndarray
-    squares: np.ndarray  # mean square of each column under `curvature`
-    mu: np.ndarray
-    size: np.ndarray  # largest magnitude in each column; 0 once it is dropped
-    unit: np.ndarray  # what each column was multiplied by
-    pooled_unit: np.ndarray
-    original_mu: np.ndarray  # these two for annealing
-    reached: np.ndarray
-    first: np.ndarray  # for intermediate results
-    second: np.ndarray
+    slots: Table
+    lead: Line  # 1 under tilting, 1 + λ'g under EL; it is summed as one more moment
+    mass: Line
+    exponent: Line  # λ'g, or K(λ)
+    curvature: Line  # weight in the Hessian; times `lead`, in the gradient
+    scratch: Line
+    head_start: Line  # exponents already reached; only annealing touches it
+    stack: Table  # touched only by ill-conditioned problems
+
+    gram: Annotated[np.ndarray, _SIDE, _SIDE]
+    factor: Matrix  # of the Hessian
+    root: Matrix  # of Σ
+    sigma: Matrix
+    pooled_root: Matrix
+    pooled_gradient: Matrix
+
+    multiplier: Vector
+    origin: Vector  # where the line search started
+    step: Vector
+    gradient: Vector
+    squares: Vector  # mean square of each column under `curvature`
+    mu: Vector
+    size: Vector  # largest magnitude in each column; 0 once it is dropped
+    unit: Vector  # what each column was multiplied by
+    pooled_unit: Vector
+    original_mu: Vector  # these two for annealing
+    reached: Vector
+    first: Vector  # for intermediate results
+    second: Vector
+
+
+_size, _view = layout(Workspace)
 
 
 class Group(NamedTuple):
@@ -67,30 +76,18 @@ def padded(slots: int) -> int:
 
 
 @inlined
-def _dimensions(slots: int, p: int) -> tuple[tuple[int, int], tuple[int, int]]:
-    # An odd number of cache lines, or the table's lines would compete for them.
-    width = (padded(slots) + padded(p)) | WIDTH
-    side = (p + 3) // 3 * 3
-    return (2 * p + 6, width), (side, side)
+def _lengths(slots: int, p: int) -> tuple[int, int, int]:
+    # An odd number of cache lines, or a table's lines would compete for them.
+    return p, (padded(slots) + padded(p)) | WIDTH, (p + 3) // 3 * 3
 
 
 @inlined
 def workspace_size(slots: int, p: int) -> int:
     """Count the floats that this many slots of p moments need."""
-    (lines, width), (side, _) = _dimensions(slots, p)
-    return WIDTH + lines * width + side * side + 5 * p * p + 13 * p
+    return WIDTH + _size(_lengths(slots, p))
 
 
 @inlined
 def lay_out(memory: np.ndarray, slots: int, p: int) -> Workspace:
-    """Divide up the memory, with the table aligned to cache lines."""
-    table_shape, gram_shape = _dimensions(slots, p)
-    t, end = carve(memory, -(np.intp(memory.ctypes.data) // 8) % WIDTH, table_shape)
-    gram, end = carve(memory, end, gram_shape)
-    m, end = carve(memory, end, (np.intp(5), p, p))
-    v, end = carve(memory, end, (np.intp(13), p))
-    return Workspace(
-        t[: p + 1], t[p], t[p + 1], t[p + 2], t[p + 3], t[p + 4], t[p + 5], t[p + 6 :],
-        gram, m[0], m[1], m[2], m[3], m[4],
-        v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], v[10], v[11], v[12],
-    )  # fmt: skip
+    """Divide up the memory, with the lines aligned to cache lines."""
+    return _view(memory, -(np.intp(memory.ctypes.data) // 8) % WIDTH, _lengths(slots, p))
