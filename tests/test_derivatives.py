@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from modes import PYTHON
 from pymc.sampling.jax import get_jaxified_graph
+from pytensor.gradient import jacobian
 
 import pymc_retel as pr
 from pymc_retel.auxiliary import Bernoulli, Discrete, Normal
@@ -96,3 +97,28 @@ def test_jax_hessian_and_vmap(name):
     known = dict(zip(map(tuple, np.asarray(points)), np.asarray(gradients), strict=True))
     check(name, lambda x: known[tuple(x)], hessians[0])
     assert "callback" not in str(jax.make_jaxpr(graph)(POINT))
+
+
+@pytest.mark.parametrize(("mode", "vectorize"), [("JAX", False), (PYTHON, True)])
+def test_the_hessian_by_scan_and_vectorized(mode, vectorize):
+    x = pt.vector(shape=(4,))
+    gradient = pt.grad(total("AEL", x, "log_ratio"), x)
+    hessian = pytensor.function([x], jacobian(gradient, x, vectorize=vectorize), mode=mode)
+    check("AEL", pytensor.function([x], gradient, mode=PYTHON), hessian(POINT))
+
+
+def test_third_derivative():
+    theta = pt.scalar()
+    third = pt.grad(
+        pt.grad(pt.grad(pr.EL.log_ratio(np.array([-1, 1]) - theta), theta), theta), theta
+    )
+    right = 2 / 1.3**3 - 2 / 0.7**3  # the log ratio is log(1 - theta**2)
+    assert third.eval({theta: 0.3}, mode=PYTHON) == pytest.approx(right)
+
+
+def test_the_derivative_through_the_multiplier_is_native_under_numba():
+    weights = pt.vector(shape=(2,))
+    gradient = pt.grad(pr.EL.log_ratio([-1.0, 3.0], weights=weights), weights)
+    # The probabilities are 3/4 and 1/4 whatever the weights. Object mode would warn.
+    right = np.log(np.array([3 / 4, 1 / 4]) * 7 / [2, 5])
+    np.testing.assert_allclose(gradient.eval({weights: [2, 5]}, mode="NUMBA"), right)

@@ -35,22 +35,21 @@ class ProblemOp(Op):
                 raise TypeError(f"`{Problem._fields[k]}` must have {rank} axes.")
         problem = Problem(*variables[:FIELDS])
         batch, _, p = problem.rows.type.shape
-        return Apply(
-            self, variables, self.make_outputs(problem, (batch, *problem.groups.type.shape, p))
-        )
+        shape = batch, *problem.groups.type.shape, p
+        return Apply(self, variables, self.make_outputs(variables, shape))
 
-    def make_outputs(self, problem: Problem, shape: tuple[int | None, ...]) -> list[Variable]:
+    def make_outputs(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[Variable]:
         """Declare the outputs, given the static (B, G, p)."""
         raise NotImplementedError
 
-    def output_shapes(self, inputs: Problem, shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    def output_shapes(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
         """Give the outputs' shapes from the inputs' shapes and (B, G, p)."""
         raise NotImplementedError
 
     def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
         """Find the outputs' shapes; PyTensor 2 passes one more argument than 3."""
         shapes = Problem(*args[-1][:FIELDS])
-        return self.output_shapes(shapes, (shapes.rows[0], shapes.groups[0], shapes.rows[2]))
+        return self.output_shapes(args[-1], (shapes.rows[0], shapes.groups[0], shapes.rows[2]))
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Connect every float input to every output."""

@@ -10,6 +10,7 @@ from ..solver import jax as solver
 from ..solver.problem import Gradients, Problem
 from .base import FIELDS
 from .cumulant import CumulantMultiplier
+from .curvature import FLOATS, Curvature
 from .log_ratio import LogRatio, LogRatioAndGradients
 from .multiplier import Multiplier
 from .unpack import Unpack, unpack
@@ -33,6 +34,22 @@ def _log_ratio_and_gradients(op: LogRatioAndGradients, **_: Any) -> Callable[...
         return value, by_rows, jax.numpy.concatenate([x.ravel() for x in others])
 
     return log_ratio_and_gradients
+
+
+@jax_funcify.register(Curvature)
+def _curvature(op: Curvature, **_: Any) -> Callable[..., Any]:
+    first_derivatives = jax_funcify(LogRatioAndGradients(op.form))
+
+    def curvature(*inputs: Any) -> tuple[Any, ...]:
+        def of_floats(*floats: Any) -> tuple[Any, ...]:
+            replaced = dict(enumerate(inputs[: FIELDS + 1])) | dict(
+                zip(FLOATS, floats, strict=True)
+            )
+            return first_derivatives(*replaced.values())
+
+        return jax.vjp(of_floats, *(inputs[k] for k in FLOATS))[1](inputs[FIELDS + 1 :])
+
+    return curvature
 
 
 @jax_funcify.register(Unpack)

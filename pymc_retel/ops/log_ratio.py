@@ -15,19 +15,20 @@ from pytensor.tensor.rewriting.basic import register_specialize
 from ..solver import kernel
 from ..solver.problem import Gradients, Problem
 from .arrays import flatten_batch, restore_batch, shape_of
-from .base import FIELDS, INTEGER_FIELDS, ProblemOp, pull_back
+from .base import FIELDS, INTEGER_FIELDS, ProblemOp
+from .curvature import FLOATS, Curvature
 from .multiplier import Multiplier
-from .unpack import Unpack, pack
+from .unpack import Unpack, fill_disconnected
 
 
 class LogRatio(ProblemOp):
     """Return the log ratios, with shape (B, G), and compute no derivative."""
 
-    def make_outputs(self, problem: Problem, shape: tuple[int | None, ...]) -> list[Variable]:
+    def make_outputs(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[Variable]:
         """Declare the output."""
         return [pt.tensor(dtype="float64", shape=shape[:2])]
 
-    def output_shapes(self, inputs: Problem, shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    def output_shapes(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
         """Give the output's shape."""
         return [shape[:2]]
 
@@ -45,7 +46,7 @@ class LogRatio(ProblemOp):
         if isinstance(weights, Constant):
             by_weights = grad_not_implemented(self, 1, weights, "They are constant.")
         else:
-            by_weights = Problem(*_symbolic_gradients(self, inputs, cotangents[0])).weights
+            by_weights = Problem(*Multiplier(self.form).gradients(inputs, cotangents[0])).weights
         return list(Problem(**fused._asdict(), weights=by_weights, codes=unused, groups=unused))
 
     L_op = pullback
@@ -58,13 +59,14 @@ class LogRatioAndGradients(ProblemOp):
         """Cast the cotangent too."""
         return super().make_node(*inputs[:FIELDS], pt.cast(inputs[FIELDS], "float64"))
 
-    def make_outputs(self, problem: Problem, shape: tuple[int | None, ...]) -> list[Variable]:
+    def make_outputs(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[Variable]:
         """Declare the outputs."""
-        return [pt.tensor(dtype="float64", shape=shape[:2]), problem.rows.type(), pt.dvector()]
+        return [pt.tensor(dtype="float64", shape=shape[:2]), inputs[0].type(), pt.dvector()]
 
-    def output_shapes(self, inputs: Problem, shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    def output_shapes(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
         """Give the outputs' shapes."""
-        return [shape[:2], inputs.rows, (sum(map(math.prod, inputs.differentiable()[1:])),)]
+        rows, *others = Problem(*inputs[:FIELDS]).differentiable()
+        return [shape[:2], rows, (sum(map(math.prod, others)),)]
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Run the solver."""
@@ -75,19 +77,11 @@ class LogRatioAndGradients(ProblemOp):
         self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
     ) -> list[Variable]:
         """Differentiate the same quantities as written on the defining Op."""
-
-        def symbolic(*inputs: Any) -> list[Any]:
-            gradients = _symbolic_gradients(self, inputs[:FIELDS], inputs[FIELDS])
-            by_rows, *others = Problem(*gradients).differentiable()
-            return [Multiplier(self.form).log_ratio(*inputs[:FIELDS]), by_rows, pack(others)]
-
-        return pull_back(symbolic, inputs, cotangents)
+        seeds = [x.astype("float64") for x in fill_disconnected(cotangents, outputs)]
+        results = dict(zip(FLOATS, Curvature(self.form)(*inputs, *seeds), strict=True))
+        return [results.get(k, DisconnectedType()()) for k in range(len(inputs))]
 
     L_op = pullback
-
-
-def _symbolic_gradients(op: ProblemOp, inputs: Sequence[Any], cotangent: Any) -> list[Variable]:
-    return pull_back(lambda *x: [Multiplier(op.form).log_ratio(*x)], inputs, [cotangent])
 
 
 @register_specialize

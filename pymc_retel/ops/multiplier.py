@@ -20,13 +20,13 @@ class Multiplier(ProblemOp):
     Only λ has a derivative. Entries that are redundant or unsolved are zero.
     """
 
-    def make_outputs(self, problem: Problem, shape: tuple[int | None, ...]) -> list[Variable]:
+    def make_outputs(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[Variable]:
         """Declare the outputs."""
         dtypes = ("float64", "bool", "float64", "bool")
-        shapes = self.output_shapes(problem, shape)
+        shapes = self.output_shapes(inputs, shape)
         return [pt.tensor(dtype=d, shape=s) for d, s in zip(dtypes, shapes, strict=True)]
 
-    def output_shapes(self, inputs: Problem, shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    def output_shapes(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
         """Give the outputs' shapes."""
         return [shape, shape, shape[:2], shape[:2]]
 
@@ -52,6 +52,10 @@ class Multiplier(ProblemOp):
         lam, _, shift, solved = node.outputs
         return pt.switch(solved, self.expand(lam, shift, *node.inputs).log_ratio, -np.inf)
 
+    def gradients(self, inputs: Sequence[Any], cotangent: Variable) -> list[Variable]:
+        """Differentiate the log ratio by every input."""
+        return pull_back(lambda *x: [self.log_ratio(*x)], inputs, [cotangent])
+
     def pullback(
         self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
     ) -> list[Variable]:
@@ -67,8 +71,7 @@ class Multiplier(ProblemOp):
             pt.switch(active, -cotangents[0], 0.0) / spread,
         )
         adjoint = pt.specify_shape(adjoint / spread, lam.type.shape)
-        return pull_back(lambda *x: [self.expand(*x).gradient], [lam, shift, *inputs], [adjoint])[
-            2:
-        ]
+        arguments = [lam, shift, *inputs]
+        return pull_back(lambda *x: [self.expand(*x).gradient], arguments, [adjoint])[2:]
 
     L_op = pullback

@@ -5,6 +5,7 @@ solver in would have LLVM optimise it again for every model.
 """
 
 import copy
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from ..solver.jit import source_digest
 from ..solver.kernel import DETAILS, GRADIENTS, NO_COTANGENT, VALUE, unpack_details
 from .base import FIELDS, ProblemOp
 from .cumulant import CumulantMultiplier
+from .curvature import Curvature
 from .log_ratio import LogRatio, LogRatioAndGradients
 from .multiplier import Multiplier
 from .unpack import Unpack
@@ -116,3 +118,10 @@ def _multiplier(op: Multiplier, **_: Any) -> tuple[Any, str]:
 @register_funcify_and_cache_key(CumulantMultiplier)
 def _cumulant_multiplier(op: CumulantMultiplier, node: Any, **_: Any) -> tuple[Any, None]:
     return generate_fallback_impl(op, node), None
+
+
+@register_funcify_and_cache_key(Curvature)
+def _curvature(op: Curvature, node: Any, **_: Any) -> tuple[Any, None]:
+    # Object mode is the fast way here, so PyTensor's warning would leave nothing to do.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return generate_fallback_impl(op, node), None

@@ -43,13 +43,18 @@ class Unpack(Op):
         self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
     ) -> list[Variable]:
         """Pack the cotangents."""
-        parts = [
-            template.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
-            for template, cotangent in zip(inputs[1:], cotangents, strict=True)
-        ]
+        parts = fill_disconnected(cotangents, inputs[1:])
         return [pack(parts), *(DisconnectedType()() for _ in parts)]
 
     L_op = pullback
+
+
+def fill_disconnected(cotangents: Sequence[Any], templates: Sequence[Any]) -> list[Any]:
+    """Put zeros, shaped like the templates, where there is no cotangent."""
+    return [
+        template.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
+        for cotangent, template in zip(cotangents, templates, strict=True)
+    ]
 
 
 def pack(parts: Sequence[Any]) -> Variable:

@@ -1,0 +1,68 @@
+"""Second derivatives as one node.
+
+Written out they are a thousand nodes for each of the model's variables, which Numba and
+a C compiler need many minutes for. They are wanted at a few points only, so the node
+interprets that graph instead, in milliseconds.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import Mode
+from pytensor.graph import Apply, Variable
+
+from ..solver.problem import Form, Problem
+from .base import FIELDS, INTEGER_FIELDS, ProblemOp, pull_back
+from .multiplier import Multiplier
+from .unpack import pack
+
+# The positions of the float inputs of `LogRatioAndGradients`, with its cotangent.
+FLOATS = [k for k in range(FIELDS + 1) if k not in INTEGER_FIELDS]
+
+
+class Curvature(ProblemOp):
+    """The pullback of `LogRatioAndGradients`: its inputs, then its outputs' cotangents."""
+
+    def make_outputs(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[Variable]:
+        """Declare a derivative for each float input."""
+        return [inputs[k].type() for k in FLOATS]
+
+    def output_shapes(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+        """Give the outputs' shapes."""
+        return [inputs[k] for k in FLOATS]
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Interpret the graph. Like the compiled backends, it is silent about overflow."""
+        function = _interpreter(self.form, *(x.type for x in node.inputs))
+        with np.errstate(all="ignore"):
+            for output, result in zip(outputs, function(*inputs), strict=True):
+                output[0] = np.array(result)
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Variable]:
+        """Write out the third derivatives."""
+        return pull_back(partial(_second_derivatives, self.form), inputs, cotangents)
+
+    L_op = pullback
+
+
+def _second_derivatives(form: Form, *inputs: Variable) -> list[Variable]:
+    def value_and_gradients(*inputs: Any) -> list[Any]:
+        op, fields = Multiplier(form), inputs[:FIELDS]
+        by_rows, *others = Problem(*op.gradients(fields, inputs[FIELDS])).differentiable()
+        return [op.log_ratio(*fields), by_rows, pack(others)]
+
+    results = pull_back(value_and_gradients, inputs[: FIELDS + 1], inputs[FIELDS + 1 :])
+    return [pt.cast(results[k], "float64") for k in FLOATS]
+
+
+@cache
+def _interpreter(form: Form, *types: Any) -> Callable[..., Any]:
+    inputs, mode = [kind() for kind in types], Mode(linker="py", optimizer="merge")
+    outputs = _second_derivatives(form, *inputs)
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
