@@ -10,6 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.sampling.jax import get_jaxified_graph
+from scipy.linalg import block_diag
 
 import pymc_retel as pr
 
@@ -92,8 +93,8 @@ def test_solve(case):
     assert np.all(solution.status == expected)
 
 
-# JAX compiles anew for each shape. Its solver meets every case in the next test, so a few
-# are enough to check the gradient Op around it.
+# JAX compiles anew for each shape. Its solver meets every case in the next test, padded,
+# so a few are enough to check the gradient Op around it and the shapes as they come.
 GRAPH_CASES = [(mode, case) for mode in ("NUMBA", "CVM") for case in CASES]
 GRAPH_CASES += [("JAX", case) for case in CASES if re.search("n6p1-(given|out)|groups", case["id"])]
 
@@ -107,9 +108,31 @@ def test_graph(mode, case):
     check(case, *map(np.asarray, compiled(ranks, rest, mode)(*inputs.values())))
 
 
+def padded(inputs, rest):
+    """Add weightless rows and idle columns, so that few shapes are left to compile."""
+    g = inputs["moments"].reshape(len(inputs["moments"]), -1)
+    n, p = g.shape
+    rows, columns = (
+        0 if "groups" in dict(rest[1:]) else 48 - n,
+        0 if "auxiliary.p" in inputs else 5 - p,
+    )
+    inputs = inputs | {
+        "moments": np.pad(g, ((0, rows), (0, columns))),
+        "weights": np.pad(inputs.get("weights", np.ones(n)), (0, rows)),
+    }
+    if "pseudo" in inputs:
+        inputs["pseudo"] = np.pad(inputs["pseudo"], ((0, 0), (0, columns)))
+    if "auxiliary.mu" in inputs:
+        inputs["auxiliary.mu"] = np.pad(inputs["auxiliary.mu"], (0, columns))
+    if "auxiliary.cov" in inputs:
+        inputs["auxiliary.cov"] = block_diag(inputs["auxiliary.cov"], np.eye(columns))
+    return dict(sorted(inputs.items())), np.s_[:n, :p]
+
+
 @every_case
 def test_jax_backend_and_jax_grad(case):
     inputs, rest = arguments(case)
+    inputs, original = padded(inputs, rest)
     ranks = tuple((name, x.ndim) for name, x in inputs.items())
     gradients, value = differentiated_by_jax(ranks, rest)(inputs)
-    check(case, np.asarray(value), np.asarray(gradients["moments"]), gradients.get("tau"))
+    check(case, np.asarray(value), np.asarray(gradients["moments"])[original], gradients.get("tau"))
