@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc, wishart
 
 import pymc_retel as pr
-from pymc_retel.likelihoods.scale import monomials
+from pymc_retel.likelihoods.scale import MONOMIALS, features
 
 from .studies import posterior
 from .studies.runner import Runner
@@ -111,7 +111,8 @@ def fit(results: dict[tuple, np.ndarray], form: int) -> tuple[np.ndarray, np.nda
     weight = np.maximum(slope, 0.02) * np.where(credible, 2, 1)
     weight *= np.where(np.isclose(tau, np.maximum(1, np.log(n)), rtol=0.5), 1, 0.6)
     weight *= np.where(freedom == p, 0.2, 1)  # the least data that gives a covariance
-    terms = monomials(n, p, tau, freedom)
+    variables = np.array(np.broadcast_arrays(*features(n, p, tau, freedom)))
+    terms = variables[np.array(MONOMIALS)].prod(axis=1).T
     ridge = 1e-4 * np.eye(terms.shape[1])
     target = np.append(weight * log_scale, np.zeros(len(ridge)))
     coefficients = np.linalg.lstsq(np.vstack([weight[:, None] * terms, ridge]), target)[0].round(4)

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..ops.arrays import Array, namespace
 
-# Each picks one factor of every monomial out of the features, of which the first is 1.
-_FACTORS = np.eye(6)[:, np.transpose(list(combinations_with_replacement(range(6), 3)))]
+# Each monomial is a product of three features, of which the first is 1.
+MONOMIALS = list(combinations_with_replacement(range(6), 3))
 
 # fmt: off
 # 404 points; root mean square error in coverage 0.77%
@@ -38,26 +38,30 @@ _REDUCED = np.array([
 # fmt: on
 
 
-def monomials(n: Array, p: Array, tau: Array, freedom: Array) -> Array:
-    """Return the polynomial's terms, along a new last axis."""
+def features(n: Array, p: Array, tau: Array, freedom: Array) -> tuple[Array, ...]:
+    """Return the polynomial's variables."""
     xp = namespace(n, p, tau, freedom)
     p = p + 0.0 * n  # PyTensor 2 would take the root of a plain number in float32
     spare = xp.maximum(freedom - p + 1, 1.0)  # the denominator's freedom in Hotelling's T²
     demand = xp.log1p(p / tau * n / (n + p))
-    features = (
-        1.0 + 0.0 * n,
+    return (
+        1.0,
         demand / (3 + demand),  # how much the moments ask of a light auxiliary
         1 / (1 + tau),
         p / (n + p),  # how often zero is outside the hull
         xp.sqrt(p / (spare + p)),  # the bias of the inverse covariance
         xp.sqrt(1 / p + 1 / spare) - xp.sqrt(1 / p),  # the spread that its noise adds
     )
-    x = xp.stack(xp.broadcast_arrays(*features), axis=-1)
-    return (x @ _FACTORS[:, 0]) * (x @ _FACTORS[:, 1]) * (x @ _FACTORS[:, 2])
 
 
 def default_scale(n: Array, p: Array, tau: Array, freedom: Array, reduced: bool) -> Array:
     """Return the scale for groups of n rows."""
     # The solver rejects a τ that is not positive; NaN here would spoil that zero gradient.
-    terms = monomials(n, p, namespace(tau).where(tau > 1e-100, tau, 1e-100), freedom)
-    return namespace(terms).exp((terms * (_REDUCED if reduced else _FULL)).sum(axis=-1))
+    x = features(n, p, namespace(tau).where(tau > 1e-100, tau, 1e-100), freedom)
+    # Elementwise and nested, so that a graph gets one small fused node.
+    c = dict(zip(MONOMIALS, _REDUCED if reduced else _FULL, strict=True))
+    log_scale = sum(
+        x[i] * sum(x[j] * sum(c[i, j, k] * x[k] for k in range(j, 6)) for j in range(i, 6))
+        for i in range(6)
+    )
+    return namespace(log_scale).exp(log_scale)
