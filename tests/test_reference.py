@@ -1,7 +1,6 @@
 """The reference cases, whose values come from an independent 80-digit solver."""
 
 import json
-import re
 from functools import cache
 from pathlib import Path
 
@@ -96,7 +95,8 @@ def test_solve(case):
 # JAX compiles anew for each shape. Its solver meets every case in the next test, padded,
 # so a few are enough to check the gradient Op around it and the shapes as they come.
 GRAPH_CASES = [(mode, case) for mode in ("NUMBA", "CVM") for case in CASES]
-GRAPH_CASES += [("JAX", case) for case in CASES if re.search("n6p1-(given|out)|groups", case["id"])]
+ON_JAX = "RETEL/one-row", "RETEL/groups", "ETEL/n6p1-outside", "BAEL/n6p1-outside"
+GRAPH_CASES += [("JAX", case) for case in CASES if case["id"] in ON_JAX]
 
 
 @pytest.mark.parametrize(
