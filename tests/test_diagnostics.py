@@ -57,7 +57,8 @@ def test_silent_on_healthy_models(method, n):
 
 
 def test_each_finding():
-    assert diagnose_exactly(pr.RETEL, lambda t: Y - 20 - t, prior=(0, 0.02)) == {"auxiliary"}
+    conflict = diagnose_exactly(pr.RETEL, lambda t: Y - 20 - t, prior=(0, 0.02))
+    assert conflict == {"auxiliary", "misfit"}
     assert diagnose_exactly(pr.RETEL, lambda t: Y - t, tau=500) == {"auxiliary"}
     assert diagnose_exactly(pr.EL, lambda t: Y - t, prior=(4.5, 0.05)) == {"dominant row"}
     assert diagnose_exactly(pr.EL, lambda t: (t > Y) - 0.5) == {"zero gradient"}
@@ -65,6 +66,14 @@ def test_each_finding():
     with pm.Model():
         pr.EL("fit", Y - pm.Normal("theta"))
         assert kinds(as_idata(theta=np.array([1.0, 1.1, -1.0]))) == {"failed"}
+
+
+def test_one_stuck_chain_among_ten_is_a_misfit():
+    theta = np.append(np.random.default_rng(0).normal(Y.mean(), 0.2, 90), np.full(10, 30.0))
+    with pm.Model():
+        pr.RETEL("fit", Y - pm.Normal("theta", 0, 10))
+        assert kinds(as_idata(theta=theta)) == {"misfit"}
+        assert kinds(as_idata(theta=theta[:90])) == set()
 
 
 def test_flat_tails_and_their_remedy():

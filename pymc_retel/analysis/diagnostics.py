@@ -104,7 +104,7 @@ def _read_draws(idata: Any, model: pm.Model) -> tuple[list[Point], dict[str, np.
 
 def _solve_at(evaluate: Evaluator, point: Point, per_row: bool) -> dict[str, np.ndarray]:
     value, inputs = evaluate(point)
-    problem, details = Problem(*inputs[:FIELDS]), evaluate.node.apply.op.solve(*inputs)[1]
+    problem, (unscaled, details) = Problem(*inputs[:FIELDS]), evaluate.node.apply.op.solve(*inputs)
     grouping, held = Grouping(problem.codes, problem.groups), details.probabilities
     weights = problem.weights if problem.weights.size else np.ones_like(held)
     with np.errstate(all="ignore"):  # dropped rows and empty groups divide 0 by 0
@@ -124,6 +124,7 @@ def _solve_at(evaluate: Evaluator, point: Point, per_row: bool) -> dict[str, np.
         "auxiliary_probability": details.auxiliary_probability.reshape(shape),
         "effective_rows": effective.reshape(shape),
         "status": details.status.astype(np.int8).reshape(shape),
+        "statistic": -2 * unscaled.reshape(shape),
         "largest_gain": largest_gain.reshape(shape),
     }
     return results | ({"probabilities": held.reshape(*batch, -1)} if per_row else {})

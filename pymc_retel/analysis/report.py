@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import chi2
 
 from ..likelihoods.checks import name_rows
 from ..solver.status import Status
@@ -16,6 +17,10 @@ from .probes import flat_share, stepped_columns
 _AUXILIARY_PROBABILITY = 0.7
 _ROW_GAIN = 1 / 3
 _FLAT_SHARE = 0.01
+
+# The chi-square is rough in small samples, so a misfit must exceed a far quantile threefold.
+# One stuck chain among twenty is still noticed.
+_MISFIT_LEVEL, _MISFIT_MARGIN, _MISFIT_SHARE = 1e-9, 3, 0.04
 
 
 class DiagnosticWarning(UserWarning):
@@ -48,7 +53,7 @@ class Report:
         effective number of rows, each in the worst group, and the failed solves.
     findings : tuple
         Each has a `node`, a `message` with the remedy, and a `kind`: "auxiliary",
-        "dominant row", "failed", "zero gradient" or "flat tails".
+        "dominant row", "failed", "misfit", "zero gradient" or "flat tails".
 
     Examples
     --------
@@ -100,6 +105,15 @@ def _findings(
             f"{failed.size} solves failed ({kinds}), so those draws have no density. Check that "
             "the model still holds the data that was sampled, and start from pr.find_start() or "
             "use pr.RETEL.",
+        )
+    limit = _MISFIT_MARGIN * chi2.isf(_MISFIT_LEVEL, results["multiplier"].shape[-1])
+    shares = ((results["statistic"] > limit) & (results["status"] == Status.CONVERGED)).mean(axis=0)
+    if (flagged := shares > _MISFIT_SHARE).any():
+        yield (
+            "misfit",
+            f"the data reject the moments{_where(flagged)} at {shares.max():.0%} of the draws, "
+            f"where -2 log R is over {limit:.0f}. A chain may be stuck at a local mode, so start "
+            "from pr.find_start(). Otherwise the moments contradict each other or the prior.",
         )
     if (flagged := means["auxiliary_probability"] > _AUXILIARY_PROBABILITY).any():
         yield (
