@@ -6,8 +6,8 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from modes import PYTHON
 from independent import etel, inside_hull, polished_retel
+from modes import PYTHON
 from scipy.optimize import brentq
 from scipy.special import softmax
 
@@ -149,3 +149,28 @@ def test_gradients_match_differences_and_ignore_a_turn_of_the_columns(name, mode
         assert value == pytest.approx(right, rel=1e-9)
         np.testing.assert_allclose(gradient, (above - below) / 2e-4, rtol=1e-5, atol=1e-3)
         np.testing.assert_allclose(by_turn, 0, atol=1e-7 * abs(value))
+
+
+def test_levels_beside_an_ordinary_group_with_a_redundant_column_and_a_dropped_row():
+    parts = [np.random.default_rng(0).normal(size=(18, 4)), tiers(0) @ SLANT, tiers(1) @ SLANT]
+    rows = (
+        np.vstack([*parts, np.full(4, 1e9)])
+        @ np.c_[np.eye(4)[:, :2], [1, 1, 0, 0], np.eye(4)[:, 2:]]
+    )
+    options = {"groups": np.arange(55) // 18 % 3, "weights": np.arange(55) < 54}
+    stretch = pt.vector(shape=(55,))
+    value = pr.ETEL.log_ratio(stretch[:, None] * rows, **options)
+    outputs = [value, pt.grad(value.sum(), stretch)]
+    ours, in_jax = (
+        pytensor.function([stretch], outputs, mode=m)(np.ones(55)) for m in (PYTHON, "JAX")
+    )
+    for found in ours[0], in_jax[0]:
+        np.testing.assert_allclose(found, [pr.ETEL.solve(g).log_ratio for g in parts], rtol=1e-9)
+    np.testing.assert_allclose(in_jax[1], ours[1], rtol=1e-5, atol=1e-4)
+
+
+def test_second_derivatives_are_not_passed_off_as_right():
+    shift = pt.scalar()
+    value = pr.ETEL.log_ratio((tiers(0) + shift * SHIFTS[..., 0]) @ SLANT)
+    with pytest.warns(pr.ConvergenceWarning, match="nearly collinear"):
+        assert np.isnan(pt.grad(pt.grad(value, shift), shift).eval({shift: 0.0}, mode=PYTHON))

@@ -5,6 +5,7 @@ a C compiler need many minutes for. They are wanted at a few points only, so the
 interprets that graph instead, in milliseconds.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
@@ -14,14 +15,18 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import Mode
 from pytensor.graph import Apply, Variable
+from scipy.linalg import LinAlgWarning
 
 from ..solver.problem import Form, Problem
+from ..solver.solution import ConvergenceWarning
 from .base import FIELDS, INTEGER_FIELDS, ProblemOp, pull_back
 from .multiplier import Multiplier
 from .unpack import pack
 
 # The positions of the float inputs of `LogRatioAndGradients`, with its cotangent.
 FLOATS = [k for k in range(FIELDS + 1) if k not in INTEGER_FIELDS]
+
+_LEAST_EIGENVALUE = 1e-10  # of Newton's Hessian with a unit diagonal
 
 
 class Curvature(ProblemOp):
@@ -36,11 +41,23 @@ class Curvature(ProblemOp):
         return [inputs[k] for k in FLOATS]
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
-        """Interpret the graph. Like the compiled backends, it is silent about overflow."""
+        """Interpret the graph, and give NaN where rounding would swamp its result."""
         function = _interpreter(self.form, *(x.type for x in node.inputs))
-        with np.errstate(all="ignore"):
-            for output, result in zip(outputs, function(*inputs), strict=True):
-                output[0] = np.array(result)
+        with (
+            np.errstate(all="ignore"),
+            warnings.catch_warnings(action="ignore", category=LinAlgWarning),
+        ):
+            hessian, *results = function(*inputs)
+        sound = (np.linalg.eigvalsh(np.nan_to_num(hessian)) > _LEAST_EIGENVALUE).all()
+        if not sound:
+            warnings.warn(
+                "Second derivatives are NaN here, because the tilted moments are nearly collinear. "
+                "Evaluate them nearer the estimate, or centre and scale the covariates.",
+                ConvergenceWarning,
+                stacklevel=1,
+            )
+        for output, result in zip(outputs, results, strict=True):
+            output[0] = np.array(result) if sound else np.full(result.shape, np.nan)
 
     def pullback(
         self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
@@ -64,5 +81,9 @@ def _second_derivatives(form: Form, *inputs: Variable) -> list[Variable]:
 @cache
 def _interpreter(form: Form, *types: Any) -> Callable[..., Any]:
     inputs, mode = [kind() for kind in types], Mode(linker="py", optimizer="merge")
-    outputs = _second_derivatives(form, *inputs)
+    solve = Multiplier(form).make_node(*inputs[:FIELDS])
+    outputs = [
+        solve.op.scaled_hessian(solve.inputs, solve.outputs)[0],
+        *_second_derivatives(form, *inputs),
+    ]
     return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")

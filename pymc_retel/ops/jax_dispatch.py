@@ -38,6 +38,7 @@ def _log_ratio_and_gradients(op: LogRatioAndGradients, **_: Any) -> Callable[...
 
 @jax_funcify.register(Curvature)
 def _curvature(op: Curvature, **_: Any) -> Callable[..., Any]:
+    solver.require_double_precision()
     first_derivatives = jax_funcify(LogRatioAndGradients(op.form))
 
     def curvature(*inputs: Any) -> tuple[Any, ...]:

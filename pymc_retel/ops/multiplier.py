@@ -56,20 +56,24 @@ class Multiplier(ProblemOp):
         """Differentiate the log ratio by every input."""
         return pull_back(lambda *x: [self.log_ratio(*x)], inputs, [cotangent])
 
+    def scaled_hessian(
+        self, inputs: Sequence[Variable], outputs: Sequence[Any]
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """Return H and its scales. With a unit diagonal, units cannot make it look singular."""
+        lam, active, shift, _ = outputs
+        identity = pt.eye(lam.shape[-1], dtype="float64")
+        both = active[..., :, None] & active[..., None, :]
+        hessian = pt.switch(both, self.expand(lam, shift, *inputs).hessian, identity)
+        spread = pt.sqrt((hessian * identity).sum(axis=-1))
+        return hessian / spread[..., :, None] / spread[..., None, :], spread
+
     def pullback(
         self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
     ) -> list[Variable]:
         """Differentiate F(λ, inputs) = 0: dλ = -H⁻¹ ∂F."""
         lam, active, shift, _ = outputs
-        identity = pt.eye(lam.shape[-1], dtype="float64")
-        both = active[..., :, None] & active[..., None, :]
-        hessian = pt.switch(both, self.expand(lam, shift, *inputs).hessian, identity)
-        # With a unit diagonal, the columns' units cannot make it look singular.
-        spread = pt.sqrt((hessian * identity).sum(axis=-1))
-        adjoint = solve(
-            hessian / spread[..., :, None] / spread[..., None, :],
-            pt.switch(active, -cotangents[0], 0.0) / spread,
-        )
+        hessian, spread = self.scaled_hessian(inputs, outputs)
+        adjoint = solve(hessian, pt.switch(active, -cotangents[0], 0.0) / spread)
         adjoint = pt.specify_shape(adjoint / spread, lam.type.shape)
         arguments = [lam, shift, *inputs]
         return pull_back(lambda *x: [self.expand(*x).gradient], arguments, [adjoint])[2:]

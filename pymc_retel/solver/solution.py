@@ -12,6 +12,8 @@ from .status import Status
 class ConvergenceWarning(RuntimeWarning):
     """A solve ended without the right value or a proof that it is ``-inf``.
 
+    It also announces second derivatives that are lost to rounding.
+
     Examples
     --------
     >>> import warnings

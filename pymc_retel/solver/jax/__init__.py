@@ -4,6 +4,6 @@ All groups take their Newton steps together, and sums over a group's slots are
 segment sums, so nothing is padded and nothing calls back to the host.
 """
 
-from .implicit import log_ratios, multipliers
+from .implicit import log_ratios, multipliers, require_double_precision
 
-__all__ = ["log_ratios", "multipliers"]
+__all__ = ["log_ratios", "multipliers", "require_double_precision"]

@@ -51,13 +51,18 @@ def _backward(form: Form, pullback: Any, cotangent: Array) -> Any:
 _in_double_precision.defvjp(_forward, _backward)
 
 
-@partial(jax.jit, static_argnames="form")
-def _solve_batch(problem: Problem, form: Form) -> Any:
+def require_double_precision() -> None:
+    """Refuse what `_in_double_precision` cannot serve."""
     if jnp.result_type(float) != jnp.float64:
         raise RuntimeError(
             "Second derivatives need double precision, which JAX has switched off. Use "
             "PyTensor's default, floatX='float64'."
         )
+
+
+@partial(jax.jit, static_argnames="form")
+def _solve_batch(problem: Problem, form: Form) -> Any:
+    require_double_precision()
     floats = [jnp.asarray(field, float) for field in problem[:-2]]
     axes = [None if k and len(field) == 1 else 0 for k, field in enumerate(floats)]
     fields = [field[0] if axis is None else field for field, axis in zip(floats, axes, strict=True)]

@@ -60,7 +60,8 @@ def find_multiplier(slots: Slots, active: Array, todo: Array, solvable: bool) ->
         now, last = state
         following, new = _run_stage(slots, active, solvable, hottest, now)
         groups, rows = now.todo, now.todo[slots.code]
-        masks = Outcome(*[groups] * 4, rows, rows, Grading(*[groups] * 3, *[rows] * 3))
+        of_grading = Grading(groups, groups, groups, rows, rows, rows)
+        masks = Outcome(groups, groups, groups, groups, rows, rows, of_grading)
         return following, jax.tree.map(lambda m, a, b: jnp.where(m, a.T, b.T).T, masks, new, last)
 
     count = jnp.zeros(len(todo), int)
