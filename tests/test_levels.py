@@ -77,7 +77,7 @@ def regressions(spread, count):
     return X * (Y - betas @ X.T)[..., None]
 
 
-@pytest.mark.parametrize("spread", [1.0, 1e1, 1e2, 1e3])
+@pytest.mark.parametrize("spread", [1.0, 1e1, 1e2, 1e3, 1e5])
 def test_a_regression_on_dummies_is_finite_far_from_its_pilot(spread):
     solution = pr.RETEL.solve(regressions(spread, 400), auxiliary=Normal(pilot=X * Y[:, None]))
     assert np.isfinite(solution.log_ratio).all()

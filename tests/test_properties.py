@@ -97,7 +97,7 @@ def test_the_default_covariance_is_pooled_within_groups(rng):
 @given(generators, st.booleans(), st.sampled_from(["bridge", "anchor", "given"]))
 def test_retel_is_finite_wherever_the_covariance_is_positive_definite(rng, reduced, mean):
     n, p = rng.integers(1, 12), rng.integers(1, 6)
-    spread, offset, tau, far = 10 ** rng.uniform([-8, -8, -6, -3], [8, 8, 6, 2])
+    spread, offset, tau, far = 10 ** rng.uniform([-8, -8, -6, -3], [8, 8, 6, 7])
     g = spread * (rng.standard_t(3, (n, p)) + offset * rng.normal(size=p))
     root = rng.normal(size=(p, p + 2))
     mu = {"bridge": None, "anchor": 0, "given": far * rng.normal(size=p)}[mean]

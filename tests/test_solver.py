@@ -61,6 +61,15 @@ def test_retel_matches_high_precision_for_any_width(tau, variance, offset, mu):
     assert solution.log_ratio == pytest.approx(right, rel=1e-8, abs=1e-9)
 
 
+@pytest.mark.parametrize("distance", [1e3, 1e5, 1e7])
+@pytest.mark.parametrize("size", [1e-6, 1e-2, 10.0])
+def test_a_given_mean_may_lie_far_beyond_the_rows(size, distance):
+    g, mu = size * (ROWS + 3), distance * np.array([1.0, -0.3])
+    solution = pr.RETEL.solve(g, tau=2, auxiliary=Normal(mu, 1.0))
+    right = polished_retel(g, 2, mu, np.eye(2), solution.multiplier)
+    assert solution.log_ratio == pytest.approx(right, rel=1e-8)
+
+
 @pytest.mark.parametrize("distance", [1e8, 1e12, 1e100])
 def test_retel_has_normal_tails(distance):
     found = pr.RETEL.solve(ROWS + distance, auxiliary=Normal(cov=4.0)).log_ratio

@@ -19,6 +19,7 @@ from .tolerances import (
     PLAIN_STEPS,
     SETTLED,
     SLOPE_NOISE,
+    STRAIGHT_STEPS,
     TOLERANCE,
 )
 from .workspace import Group, Workspace
@@ -95,6 +96,7 @@ def minimize(
             break
 
         previous, steps = error, steps + 1
+        _bend_path(work, group, share if resumed or steps > STRAIGHT_STEPS else 0.0)
         moved, objective, top = _search_line(
             work, group, objective, error <= SETTLED, steps % 3 == 1, resumed, floor
         )
@@ -129,8 +131,22 @@ def _reach(work: Workspace, group: Group, top: float) -> float:
     if not group.normal:
         return largest(worst)
     multiply_upper(work.root, work.step, work.first)  # K is quadratic, and may be level here
-    bend = dot(work.first, work.first) / (1.0 + (top - work.exponent[group.rows]))
-    return max(largest(worst), bend)
+    rise = dot(work.first, work.first) / (1.0 + (top - work.exponent[group.rows]))
+    return max(largest(worst), rise)
+
+
+@inlined
+def _bend_path(work: Workspace, group: Group, share: float) -> None:
+    """Offset the normal part's quadratic rise, so that the search follows a curved valley."""
+    for k in range(len(work.bend)):
+        work.bend[k] = 0.0
+    if share > 0.0:
+        multiply_upper(work.root, work.step, work.first)
+        rise = 0.5 * share * dot(work.first, work.first)
+        for k in range(len(work.bend)):
+            work.bend[k] = rise * (work.gradient[k] - work.slots[k, group.rows])
+        solve_lower(work.factor, work.bend)
+        solve_upper(work.factor, work.bend)
 
 
 @inlined
@@ -161,9 +177,10 @@ def _search_line(
     length, short, long = 1.0, 0.0, math.inf
     for trial in range(MAX_TRIALS + 1):
         for k in range(len(work.step)):
-            work.multiplier[k] = work.origin[k] + length * work.step[k]
+            work.multiplier[k] = work.origin[k] + length * (work.step[k] + length * work.bend[k])
         objective, top = _weigh(work, group, resumed)
-        slope = dot(work.gradient, work.step) if objective <= ceiling else math.nan
+        slope = dot(work.gradient, work.step) + 2.0 * length * dot(work.gradient, work.bend)
+        slope = slope if objective <= ceiling else math.nan
         flat = abs(slope) <= FLAT_ENOUGH * steepness
         if long == math.inf and slope < 0.0:
             flat = trial == 0 and (flat or not bold)

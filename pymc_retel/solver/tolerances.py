@@ -37,6 +37,7 @@ SLOPE_NOISE = 1e-28
 
 MAX_STEPS = 1000  # on the hull's boundary, a probability may take 745 steps to underflow
 MAX_TRIALS = 80
+STRAIGHT_STEPS = 6  # an easy problem is solved by then, and need not pay for a bent path
 
 # A normal part gets this many plain steps before it is annealed. Each stage then
 # divides its variance by COOLING, until the exponents reach FROZEN: beyond that they
@@ -52,6 +53,6 @@ LIGHT_SHARE = 1e-11
 # log weights within a level differ by less than LEVEL, which leaves the lightest half
 # its digits. A level is STILL if solving it changes no exponent by this fraction.
 WARM_STEPS = 100
-STAGE_STEPS = 30_000  # rows far smaller than a given μ leave a long valley to walk
+STAGE_STEPS = 5000
 LEVEL = 18.0
 STILL = 1e-3

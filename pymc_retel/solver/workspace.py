@@ -42,6 +42,7 @@ class Workspace:
     multiplier: Vector
     origin: Vector  # where the line search started
     step: Vector
+    bend: Vector  # the search follows origin + length · step + length² · bend
     gradient: Vector
     squares: Vector  # mean square of each column under `curvature`
     mu: Vector

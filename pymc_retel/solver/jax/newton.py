@@ -36,7 +36,8 @@ def minimize(slots: Slots, todo: Array, limit: Array, solvable: bool) -> tuple[A
 
         going = (before == _RUNNING) & jnp.isfinite(error) & ~(blurred & stalled)
         step = jnp.where(going[:, None], step, 0.0)
-        length = _search_line(slots, lam, point, step, settled | ~going, steps % 3 == 0)
+        bend = jnp.where(going[:, None], _bend_path(slots, point, factor, step), 0.0)
+        length = _search_line(slots, lam, point, step, bend, settled | ~going, steps % 3 == 0)
         hopeless = _separates(slots, lam, point.top) & (steps > 0)
         stuck = ~going | (length == 0) | (steps == limit)
         if slots.form == Form.EMPIRICAL:
@@ -46,7 +47,8 @@ def minimize(slots: Slots, todo: Array, limit: Array, solvable: bool) -> tuple[A
             [before, Status.NO_SOLUTION.value, Status.CONVERGED.value, Status.NOT_CONVERGED.value],
             _RUNNING,
         )
-        return steps + 1, lam + length[:, None] * step, error, status, taken + (status == _RUNNING)
+        lam += length[:, None] * (step + length[:, None] * bend)
+        return steps + 1, lam, error, status, taken + (status == _RUNNING)
 
     status = jnp.where(todo, _RUNNING, Status.NO_SOLUTION.value).astype(int)
     start = (jnp.array(0), jnp.zeros_like(slots.mu), jnp.full(len(todo), jnp.inf), status)
@@ -72,8 +74,7 @@ def _reach(slots: Slots, point: Point, step: Array) -> Array:
     centered = point.z if slots.form == Form.EMPIRICAL else point.z - point.gradient[slots.code]
     change = abs(slots.project(centered, step))
     if slots.normal:
-        bend = (jnp.einsum("gjk,gj->gk", slots.root, step) ** 2).sum(axis=-1)
-        change = change.at[-len(step) :].max(bend)
+        change = change.at[-len(step) :].max(_variance_along(slots, step))
     return slots.max(change / _slack(slots, point))
 
 
@@ -90,8 +91,19 @@ def _rounding_reach(slots: Slots, point: Point, factor: Factor) -> Array:
     return slots.max(change / _slack(slots, point))
 
 
+def _bend_path(slots: Slots, point: Point, factor: Factor, step: Array) -> Array:
+    if not slots.normal:
+        return jnp.zeros_like(step)
+    rise = point.curvature[-len(step) :] * _variance_along(slots, step) / 2
+    return factor.solve(rise[:, None] * (point.gradient - point.z[-len(step) :]))
+
+
+def _variance_along(slots: Slots, step: Array) -> Array:
+    return (jnp.einsum("gjk,gj->gk", slots.root, step) ** 2).sum(axis=-1)
+
+
 def _search_line(
-    slots: Slots, origin: Array, start: Point, step: Array, settled: Array, bold: Array
+    slots: Slots, origin: Array, start: Point, step: Array, bend: Array, settled: Array, bold: Array
 ) -> Array:
     steepness = -(start.gradient * step).sum(axis=-1)
     spread = jnp.sqrt(slots.sum(start.curvature[:, None] * start.z**2))
@@ -100,10 +112,11 @@ def _search_line(
 
     def try_length(state: tuple[Array, ...]) -> tuple[Array, ...]:
         trial, length, short, long, done = state
-        lam = origin + length[:, None] * step
+        lam = origin + length[:, None] * (step + length[:, None] * bend)
+        tangent = step + 2 * length[:, None] * bend
         point = evaluate(slots, lam)
         lower = point.objective <= ceiling
-        slope = jnp.where(lower, (point.gradient * step).sum(axis=-1), jnp.nan)
+        slope = jnp.where(lower, (point.gradient * tangent).sum(axis=-1), jnp.nan)
         flat = abs(slope) <= limits.FLAT_ENOUGH * steepness
         flat = jnp.where(jnp.isinf(long) & (slope < 0), (trial == 0) & (flat | ~bold), flat)
         flat |= (trial == 0) & (steepness < limits.SLOPE_NOISE) & lower
