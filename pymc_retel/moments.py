@@ -7,12 +7,13 @@ and `pymc_retel.estimate`.
 
 from typing import Any, Literal
 
+import numpy as np
 import pytensor.tensor as pt
 from scipy.special import expit
 
 from .likelihoods import checks
 from .likelihoods.inputs import as_array, preview
-from .ops.arrays import Array, namespace, static_shape
+from .ops.arrays import Array, namespace, shape_of, static_shape
 
 __all__ = ["glm", "instrumental", "linear", "mean", "mean_variance", "quantile"]
 
@@ -48,7 +49,11 @@ def mean_variance(x: Any, mu: Any, variance: Any) -> Array:
     """
     deviation = _vector("x", x) - as_array("mu", mu)
     excess = deviation**2 - as_array("variance", variance)
-    return namespace(excess).stack([deviation, excess]).T  # whole columns copy fastest
+    if namespace(excess) is not pt:
+        return np.stack(np.broadcast_arrays(deviation, excess), axis=-1)
+    # The gradient of `pt.stack` takes Numba seconds to compile. Whole columns copy fastest.
+    columns = pt.empty((2, *shape_of(excess)), excess.dtype)
+    return pt.moveaxis(columns[0].set(deviation)[1].set(excess), 0, -1)
 
 
 def linear(y: Any, X: Any, beta: Any) -> Array:

@@ -50,6 +50,14 @@ class _PartCompiler(Compiler):
         super().__init__(*arguments)
         self.state.library = _Part(self.state.targetctx.codegen(), "part")
 
+    def define_pipelines(self) -> list[Any]:
+        """Leave out the passes for closures and array expressions, which kernels do not use."""
+        (pipeline,) = super().define_pipelines()
+        unused = "inline_closure_likes", "nopython_rewrites"
+        pipeline.passes = [entry for entry in pipeline.passes if entry[0].name() not in unused]
+        pipeline.finalize()
+        return [pipeline]
+
 
 _INTERNAL = OPTIONS | {
     "no_cpython_wrapper": True,
