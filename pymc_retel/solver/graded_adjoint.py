@@ -62,10 +62,12 @@ def _solve_adjoint(work: Workspace, group: Group, grading: Grading, adjoint: np.
         adjoint[k] = -dot(grading.basis[k], work.origin)
         for j in range(p):
             matrix[j, k] = j == k and grading.top[k] == -math.inf  # a dropped column
-            if group.normal:
+        if group.normal:
+            weight = _weight(work, grading, group.rows, k)
+            multiply_upper(work.root, grading.basis[k], work.second)
+            for j in range(p):
                 multiply_upper(work.root, grading.basis[j], work.first)
-                multiply_upper(work.root, grading.basis[k], work.second)
-                matrix[j, k] += _weight(work, grading, group.rows, k) * dot(work.first, work.second)
+                matrix[j, k] += weight * dot(work.first, work.second)
         for i in range(group.end):
             term = _weight(work, grading, i, k) * grading.coordinates[i, k]
             for j in range(p):
