@@ -43,10 +43,8 @@ def _curvature(op: Curvature, **_: Any) -> Callable[..., Any]:
 
     def curvature(*inputs: Any) -> tuple[Any, ...]:
         def of_floats(*floats: Any) -> tuple[Any, ...]:
-            replaced = dict(enumerate(inputs[: FIELDS + 1])) | dict(
-                zip(FLOATS, floats, strict=True)
-            )
-            return first_derivatives(*replaced.values())
+            varied = dict(zip(FLOATS, floats, strict=True))
+            return first_derivatives(*(varied.get(k, inputs[k]) for k in range(FIELDS + 1)))
 
         return jax.vjp(of_floats, *(inputs[k] for k in FLOATS))[1](inputs[FIELDS + 1 :])
 

@@ -104,12 +104,12 @@ def _solve(problem: Problem, form: Form) -> tuple[Array, ...]:
     plain = active & (grading.top[:, :1] == -jnp.inf)
 
     def equations(lam: Array) -> Array:
-        point, graded = point_at(lam), lam
+        point = point_at(lam)
+        residual = point.gradient
         if form != Form.EMPIRICAL:
-            graded = jnp.where(
-                active, graded_equations(slots, grading, point.z, point.exponent), lam
-            )
-        return jnp.where(plain, point.gradient, graded)
+            graded = graded_equations(slots, grading, point.z, point.exponent)
+            residual = jnp.where(plain, residual, graded)
+        return jnp.where(active, residual, lam)
 
     def solve_linear(jacobian: Any, x: Array) -> Array:
         def apply(_: Any, x: Array) -> Array:
