@@ -1,16 +1,20 @@
 """Settings for the tests, and the names that docstring examples take for granted."""
 
+import gc
 import os
 import sys
 
 # Tests spend their time compiling, not running, and two workers share the cores.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-os.environ["PYTENSOR_FLAGS"] = "gcc__cxxflags=-O0," + os.environ.get("PYTENSOR_FLAGS", "")
+QUICK_GRAPHS = "gcc__cxxflags=-O0 -g0 -pipe,traceback__limit=0,"
+os.environ["PYTENSOR_FLAGS"] = QUICK_GRAPHS + os.environ.get("PYTENSOR_FLAGS", "")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tests start a dozen interpreters. Without bytecode, each would compile PyMC's source anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
+# Compilers create millions of lasting objects, which the collector would scan again and again.
+gc.set_threshold(50_000, 20, 20)
 
 import numpy as np
 import pymc as pm
