@@ -42,7 +42,7 @@ def grade(slots: Slots, z: Array, active: Array, wanted: Array) -> Grading:
         top = segment_max(jnp.where(alive, heights, -jnp.inf), code, groups)
         best = score == segment_max(score, code, groups)[code]
         pivot = segment_max(best * index, code, groups)
-        direction = rest[pivot] - times(old.basis.mT, times(old.basis, rest[pivot]))
+        direction = rest[pivot] - jnp.vecmat(jnp.matvec(old.basis, rest[pivot]), old.basis)
         direction /= jnp.linalg.norm(direction, axis=-1, keepdims=True)
         direction = jnp.where(top[:, None] > -jnp.inf, direction, 0.0)
         alive |= is_normal
@@ -64,7 +64,7 @@ def no_grading(slots: Slots) -> Grading:
 
 def separates(slots: Slots, grading: Grading, lam: Array) -> Array:
     """Tell whether λ's part from some coordinate on lowers every slot that it touches."""
-    terms = grading.coordinates * times(grading.basis, lam)[slots.code]
+    terms = grading.coordinates * jnp.matvec(grading.basis, lam)[slots.code]
     change = jax.lax.cumsum(terms, axis=1, reverse=True)
     highest = slots.max(jnp.where(grading.reaches, change, -jnp.inf))
     return ((highest > -jnp.inf) & (highest < -1)).any(axis=-1)
@@ -91,9 +91,4 @@ def graded_equations(slots: Slots, grading: Grading, z: Array, exponent: Array) 
     moved = is_row * (z - stop_gradient(z))[grading.pivot]
     inverse, of_pivots = jnp.linalg.inv(jnp.stack([jacobian, pivots]))
     turned = basis - (of_pivots @ moved @ basis.mT).mT @ basis
-    return times(basis.mT @ inverse, (sums * turned).sum(axis=-1))
-
-
-def times(matrices: Array, vectors: Array) -> Array:
-    """Multiply each group's vector by its matrix."""
-    return (matrices * vectors[:, None, :]).sum(axis=-1)
+    return jnp.matvec(basis.mT @ inverse, (sums * turned).sum(axis=-1))

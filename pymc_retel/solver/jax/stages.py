@@ -13,7 +13,7 @@ from jax import Array
 from .. import tolerances as limits
 from ..problem import Form
 from ..status import Status
-from .grading import Grading, grade, no_grading, separates, times
+from .grading import Grading, grade, no_grading, separates
 from .newton import minimize
 from .slots import Slots, locate
 
@@ -92,7 +92,7 @@ def _run_stage(
     limit = jnp.where(warm, limits.WARM_STEPS, limits.PLAIN_STEPS)
     limit = limit if slots.normal else jnp.where(plain, limits.MAX_STEPS, limit)
     lam, status, steps = minimize(level, now.todo, limit, solvable)
-    lam, converged = times(basis.mT, lam), status == Status.CONVERGED
+    lam, converged = jnp.vecmat(lam, basis), status == Status.CONVERGED
     hopeless = status == Status.NO_SOLUTION
     if not slots.normal:
         hopeless |= separates(slots, grading, now.origin)
