@@ -185,6 +185,8 @@ print(function([-1.0, 3.0]), sum(function.vm.jit_fn.stats.cache_hits.values()))
 
     assert run()[0] == pytest.approx(np.log(0.75))
     assert run() == [pytest.approx(np.log(0.75)), 1]
-    callee = tmp_path / "pymc_retel" / "solver" / "empirical.py"
-    callee.write_text(callee.read_text().replace("return total(sums)", "return 2 * total(sums)"))
-    assert run()[0] == pytest.approx(2 * np.log(0.75))
+    callee = tmp_path / "pymc_retel" / "solver" / "numba" / "lowlevel" / "elementary.py"
+    callee.write_text(
+        callee.read_text().replace("return k * _LOG2_HIGH", "return 1.0 + k * _LOG2_HIGH")
+    )
+    assert run()[0] == pytest.approx(np.log(0.75) - 2)  # each of the two logs gained 1

@@ -10,7 +10,7 @@ from independent import polished_retel
 from scipy.stats import chi2
 
 import pymc_retel as pr
-from pymc_retel.solver import elementary, lanes
+from pymc_retel.solver.numba.lowlevel import elementary, lanes
 
 Normal = pr.auxiliary.Normal
 ROWS = np.random.default_rng(0).normal(size=(9, 2))

@@ -1,7 +1,8 @@
 """What the Ops have in common: a `Problem` as their first inputs."""
 
+import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,12 +11,29 @@ from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
-from ..solver import kernel
-from ..solver.problem import Details, Form, Problem
+from ..solver.numba import kernel
+from ..solver.problem import INTEGER_FIELDS, Details, Form, Given, Problem, given
 
 FIELDS = len(Problem._fields)
-INTEGER_FIELDS = (Problem._fields.index("codes"), Problem._fields.index("groups"))
-_RANKS = (3, *(default.ndim for default in Problem._field_defaults.values()))
+_AXES = {"rows": 3} | {name: default.ndim for name, default in Problem._field_defaults.items()}
+
+# A PyTensor function keeps its intermediate values in itself, so threads that share one
+# (nutpie's chains do) must take turns.
+INTERPRETER_LOCK = threading.RLock()
+
+Item = TypeVar("Item")
+Shape = tuple[int | Variable | None, ...]
+Storage = list[list[np.ndarray | None]]  # where `perform` leaves its outputs
+
+
+def split(inputs: Sequence[Item]) -> tuple[Problem, tuple[Item, ...]]:
+    """Name an Op's first inputs, or their values or shapes, and return the others too."""
+    return Problem._make(inputs[:FIELDS]), tuple(inputs[FIELDS:])
+
+
+def given_in_graph(problem: Problem) -> Given:
+    """Apply `given` to a symbolic problem, whose defaults have a static length of 0."""
+    return given(Problem._make(pt.as_tensor_variable(x).type for x in problem))
 
 
 class ProblemOp(Op):
@@ -26,29 +44,30 @@ class ProblemOp(Op):
     def __init__(self, form: Form) -> None:
         self.form = form
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Cast the fields to the kernel's types, which it does not check again."""
-        variables = [pt.as_tensor_variable(x) for x in inputs]
-        for k, rank in enumerate(_RANKS):
-            variables[k] = variables[k].astype("int64" if k in INTEGER_FIELDS else "float64")
-            if variables[k].ndim != rank:
-                raise TypeError(f"`{Problem._fields[k]}` must have {rank} axes.")
-        problem = Problem(*variables[:FIELDS])
+        problem, others = split([pt.as_tensor_variable(x) for x in inputs])
+        for name, x in problem._asdict().items():
+            if x.ndim != _AXES[name]:
+                raise TypeError(f"`{name}` must have {_AXES[name]} axes.")
+            dtype = "int64" if name in INTEGER_FIELDS else "float64"
+            problem = problem._replace(**{name: x.astype(dtype)})
+        variables = [*problem, *others]
         batch, _, p = problem.rows.type.shape
         shape = batch, *problem.groups.type.shape, p
         return Apply(self, variables, self.make_outputs(variables, shape))
 
-    def make_outputs(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[Variable]:
+    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
         """Declare the outputs, given the static (B, G, p)."""
         raise NotImplementedError
 
-    def output_shapes(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
         """Give the outputs' shapes from the inputs' shapes and (B, G, p)."""
         raise NotImplementedError
 
-    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+    def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
         """Find the outputs' shapes; PyTensor 2 passes one more argument than 3."""
-        shapes = Problem(*args[-1][:FIELDS])
+        shapes = split(args[-1])[0]
         return self.output_shapes(args[-1], (shapes.rows[0], shapes.groups[0], shapes.rows[2]))
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:

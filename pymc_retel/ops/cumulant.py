@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -13,9 +12,10 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import truncated_graph_inputs
 from pytensor.tensor import TensorVariable
 
-from ..solver.cumulant import solve_with_cumulant
-from ..solver.problem import Details, Form, Problem
-from .base import FIELDS
+from ..solver import reference
+from ..solver.problem import Details, Form, Problem, given
+from ..solver.status import Status
+from .base import INTERPRETER_LOCK, split
 from .formulas import Expansion, expand
 from .multiplier import Multiplier
 
@@ -28,7 +28,7 @@ class CumulantGraph:
 
     @classmethod
     def trace(
-        cls, function: Callable[[TensorVariable], Any], p: int | None
+        cls, function: Callable[[TensorVariable], Variable], p: int | None
     ) -> tuple["CumulantGraph", list[Variable]]:
         """Return the graph of `function`, and the outer variables that it uses."""
         lam = pt.tensor("multiplier", dtype="float64", shape=(p,))
@@ -46,12 +46,17 @@ class CumulantGraph:
         hessian = jacobian(gradient, lam, disconnected_inputs="ignore", vectorize=True)
         return cls([lam, *stand_ins], [value, gradient, hessian]), parameters
 
+    def __call__(self, *arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Evaluate the graph at λ and K's parameters."""
+        with INTERPRETER_LOCK:
+            value, gradient, hessian = map(np.array, self._compiled(*arguments))
+        return value, gradient, hessian
+
     @cached_property
-    def compiled(self) -> Callable[..., Any]:
-        """The graph as a function of arrays."""
+    def _compiled(self) -> Callable[..., list[np.ndarray]]:
         return pytensor.function(self.inputs, self.outputs, on_unused_input="ignore")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """Pickle the graph without its compiled form."""
         return type(self), (self.inputs, self.outputs)
 
@@ -66,17 +71,55 @@ class CumulantMultiplier(Multiplier):
         self.graph = graph
 
     def solve(self, *inputs: np.ndarray) -> tuple[np.ndarray, Details]:
-        """Run the NumPy solver."""
-        problem, parameters = Problem(*inputs[:FIELDS]), inputs[FIELDS:]
-        return solve_with_cumulant(
-            problem, self.form, lambda lam: self.graph.compiled(lam, *parameters)
-        )
+        """Run the reference solver."""
+        problem, parameters = split(inputs)
+        return _solve_each(problem, self.form, lambda lam: self.graph(lam, *parameters))
 
     def expand(self, lam: TensorVariable, shift: TensorVariable, *inputs: Variable) -> Expansion:
         """Write out the problem at λ."""
+        problem, parameters = split(inputs)
 
-        def cumulant(lam: TensorVariable) -> Sequence[Any]:
-            arguments = dict(zip(self.graph.inputs, [lam, *inputs[FIELDS:]], strict=True))
+        def cumulant(lam: TensorVariable) -> Sequence[Variable]:
+            arguments = dict(zip(self.graph.inputs, [lam, *parameters], strict=True))
             return vectorize_graph(self.graph.outputs, arguments)
 
-        return expand(Problem(*inputs[:FIELDS]), self.form, lam, shift, cumulant)
+        return expand(problem, self.form, lam, shift, cumulant)
+
+
+def _solve_each(
+    problem: Problem, form: Form, cumulant: reference.Cumulant
+) -> tuple[np.ndarray, Details]:
+    """Solve every group of every member of the batch in turn."""
+    batch, n, p = problem.rows.shape
+    shape = (batch, len(problem.groups))
+    codes = problem.codes if given(problem).codes else np.zeros(n, int)
+    weights = np.broadcast_to(problem.weights if given(problem).weights else 1.0, (batch, n))
+    tau = np.broadcast_to(problem.tau, shape)
+    values = np.full(shape, -np.inf)
+    out = Details(
+        multiplier=np.full((*shape, p), np.nan),
+        active=np.zeros((*shape, p)),
+        probabilities=np.where(weights == 0, 0.0, np.nan),
+        auxiliary_probability=np.full(shape, np.nan),
+        log_normalizer=np.zeros(shape),
+        status=np.full(shape, float(Status.INVALID_INPUT)),
+        iterations=np.zeros(shape),
+        residual=np.full(shape, np.nan),
+    )
+    for b, g in np.ndindex(shape):
+        members = (codes == g) & (weights[b] != 0)
+        rows, held = problem.rows[b, members], weights[b, members]
+        mass = np.append(held, tau[b, g])
+        if not len(rows) and shape[1] > 1:
+            values[b, g] = out.multiplier[b, g] = out.auxiliary_probability[b, g] = 0.0
+            out.status[b, g], out.residual[b, g] = Status.CONVERGED, 0.0
+        elif len(rows) and np.isfinite(rows).all() and np.isfinite(mass).all() and mass.min() > 0:
+            found, *report = reference.solve(rows, held, form, tau[b, g], cumulant)
+            out.status[b, g], out.iterations[b, g], out.residual[b, g] = report
+            if out.status[b, g] == Status.CONVERGED:
+                values[b, g] = reference.log_ratio(found, held, form)
+                out.multiplier[b, g], out.active[b, g] = found.multiplier, True
+                out.probabilities[b, members] = found.probabilities[:-1]
+                out.auxiliary_probability[b, g] = found.probabilities[-1]
+                out.log_normalizer[b, g] = found.objective
+    return values, out

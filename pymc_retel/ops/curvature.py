@@ -8,7 +8,6 @@ interprets that graph instead, in milliseconds.
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -17,14 +16,14 @@ from pytensor.compile import Mode
 from pytensor.graph import Apply, Variable
 from scipy.linalg import LinAlgWarning
 
-from ..solver.problem import Form, Problem
+from ..solver.problem import INTEGER_FIELDS, Form, Problem
 from ..solver.solution import ConvergenceWarning
-from .base import FIELDS, INTEGER_FIELDS, ProblemOp, pull_back
+from .base import FIELDS, INTERPRETER_LOCK, ProblemOp, Shape, Storage, pull_back, split
 from .multiplier import Multiplier
 from .unpack import pack
 
 # The positions of the float inputs of `LogRatioAndGradients`, with its cotangent.
-FLOATS = [k for k in range(FIELDS + 1) if k not in INTEGER_FIELDS]
+FLOATS = [k for k, name in enumerate([*Problem._fields, "cotangent"]) if name not in INTEGER_FIELDS]
 
 _LEAST_EIGENVALUE = 1e-10  # of Newton's Hessian with a unit diagonal
 
@@ -32,22 +31,23 @@ _LEAST_EIGENVALUE = 1e-10  # of Newton's Hessian with a unit diagonal
 class Curvature(ProblemOp):
     """The pullback of `LogRatioAndGradients`: its inputs, then its outputs' cotangents."""
 
-    def make_outputs(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[Variable]:
+    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
         """Declare a derivative for each float input."""
         return [inputs[k].type() for k in FLOATS]
 
-    def output_shapes(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
         """Give the outputs' shapes."""
         return [inputs[k] for k in FLOATS]
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         """Interpret the graph, and give NaN where rounding would swamp its result."""
-        function = _interpreter(self.form, *(x.type for x in node.inputs))
         with (
+            INTERPRETER_LOCK,
             np.errstate(all="ignore"),
             warnings.catch_warnings(action="ignore", category=LinAlgWarning),
         ):
-            hessian, *results = function(*inputs)
+            function = _interpreter(self.form, *(x.type for x in node.inputs))
+            hessian, *results = map(np.array, function(*inputs))
         sound = (np.linalg.eigvalsh(np.nan_to_num(hessian)) > _LEAST_EIGENVALUE).all()
         if not sound:
             warnings.warn(
@@ -57,10 +57,13 @@ class Curvature(ProblemOp):
                 stacklevel=1,
             )
         for output, result in zip(outputs, results, strict=True):
-            output[0] = np.array(result) if sound else np.full(result.shape, np.nan)
+            output[0] = result if sound else np.full(result.shape, np.nan)
 
     def pullback(
-        self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
     ) -> list[Variable]:
         """Write out the third derivatives."""
         return pull_back(partial(_second_derivatives, self.form), inputs, cotangents)
@@ -69,9 +72,9 @@ class Curvature(ProblemOp):
 
 
 def _second_derivatives(form: Form, *inputs: Variable) -> list[Variable]:
-    def value_and_gradients(*inputs: Any) -> list[Any]:
-        op, fields = Multiplier(form), inputs[:FIELDS]
-        by_rows, *others = Problem(*op.gradients(fields, inputs[FIELDS])).differentiable()
+    def value_and_gradients(*inputs: Variable) -> list[Variable]:
+        op, (fields, (cotangent,)) = Multiplier(form), split(inputs)
+        by_rows, *others = Problem(*op.gradients(fields, cotangent)).differentiable()
         return [op.log_ratio(*fields), by_rows, pack(others)]
 
     results = pull_back(value_and_gradients, inputs[: FIELDS + 1], inputs[FIELDS + 1 :])
@@ -79,9 +82,9 @@ def _second_derivatives(form: Form, *inputs: Variable) -> list[Variable]:
 
 
 @cache
-def _interpreter(form: Form, *types: Any) -> Callable[..., Any]:
+def _interpreter(form: Form, *types: pt.TensorType) -> Callable[..., list[np.ndarray]]:
     inputs, mode = [kind() for kind in types], Mode(linker="py", optimizer="merge")
-    solve = Multiplier(form).make_node(*inputs[:FIELDS])
+    solve = Multiplier(form).make_node(*split(inputs)[0])
     outputs = [
         solve.op.scaled_hessian(solve.inputs, solve.outputs)[0],
         *_second_derivatives(form, *inputs),

@@ -8,6 +8,7 @@ from pytensor.tensor import TensorVariable
 
 from ..solver.problem import Form, Problem
 from .arrays import Grouping
+from .base import given_in_graph
 
 # λ -> K(λ), its gradient and its Hessian, for every member of the batch and group.
 Cumulant = Callable[[TensorVariable], Sequence[TensorVariable]]
@@ -30,13 +31,13 @@ def expand(
 ) -> Expansion:
     """Write out a problem at λ. `shift` is about log c, and only prevents overflow."""
     grouping = Grouping(problem.codes, problem.groups)
-    rows = problem.rows
-    weights = problem.weights if _given(problem.weights) else pt.ones_like(rows[:1, :, 0])
+    rows, given = problem.rows, given_in_graph(problem)
+    weights = problem.weights if given.weights else pt.ones_like(rows[:1, :, 0])
     atoms, masses, bend = problem.atoms, problem.masses, None
-    if _given(problem.tau):
+    if given.normal:
         value, mean, bend = (cumulant or _normal(problem, grouping, weights))(lam)
         atoms, masses, on_atoms = mean[:, :, None], problem.tau[..., None], value[..., None]
-    elif _given(masses):
+    elif given.atoms:
         on_atoms = (atoms * lam[:, :, None]).sum(axis=-1)
     else:
         atoms, masses = 0.0 * lam[:, :, None], pt.zeros((1, 1, 1), dtype="float64")
@@ -85,8 +86,8 @@ def expand(
 def _normal(problem: Problem, grouping: Grouping, weights: TensorVariable) -> Cumulant:
     count = grouping.sum(weights)
     mean = grouping.sum(weights[..., None] * problem.rows) / _nonzero(count)[..., None]
-    mu, cov = problem.mu if _given(problem.mu) else mean, problem.cov
-    if not _given(cov):
+    mu, cov = problem.mu if given_in_graph(problem).mu else mean, problem.cov
+    if not given_in_graph(problem).cov:
         centered = problem.rows - grouping.spread(mean)
         freedom = (count - (count > 0)).sum(axis=1)[:, None, None]
         cov = ((weights[..., None] * centered).mT @ centered / freedom)[:, None]
@@ -97,10 +98,6 @@ def _normal(problem: Problem, grouping: Grouping, weights: TensorVariable) -> Cu
         return [(lam * (mu + pull / 2)).sum(axis=-1), mu + pull, sigma]
 
     return cumulant
-
-
-def _given(part: TensorVariable) -> bool:
-    return part.type.shape[-1] != 0
 
 
 def _where_held(mass: TensorVariable, exponent: TensorVariable) -> TensorVariable:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable, node_rewriter
@@ -12,10 +12,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import vectorize_node_fallback
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from ..solver import kernel
-from ..solver.problem import Gradients, Problem
+from ..solver.numba import kernel
+from ..solver.problem import INTEGER_FIELDS, Gradients, Problem
 from .arrays import flatten_batch, restore_batch, shape_of
-from .base import FIELDS, INTEGER_FIELDS, ProblemOp
+from .base import FIELDS, ProblemOp, Shape, Storage, split
 from .curvature import FLOATS, Curvature
 from .multiplier import Multiplier
 from .unpack import Unpack, fill_disconnected
@@ -24,27 +24,32 @@ from .unpack import Unpack, fill_disconnected
 class LogRatio(ProblemOp):
     """Return the log ratios, with shape (B, G), and compute no derivative."""
 
-    def make_outputs(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[Variable]:
+    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
         """Declare the output."""
         return [pt.tensor(dtype="float64", shape=shape[:2])]
 
-    def output_shapes(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
         """Give the output's shape."""
         return [shape[:2]]
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         """Run the solver."""
         outputs[0][0] = kernel.log_ratios(Problem(*inputs), self.form)
 
     def pullback(
-        self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
     ) -> list[Variable]:
         """Ask the kernel for all derivatives but the rarely wanted one by the weights."""
         _, by_rows, packed = LogRatioAndGradients(self.form)(*inputs, cotangents[0])
         fused = Gradients(by_rows, *Unpack()(packed, *Problem(*inputs).differentiable()[1:]))
         weights, unused = Problem(*inputs).weights, DisconnectedType()()
         if isinstance(weights, Constant):
-            by_weights = grad_not_implemented(self, 1, weights, "They are constant.")
+            by_weights = grad_not_implemented(
+                self, Problem._fields.index("weights"), weights, "They are constant."
+            )
         else:
             by_weights = Problem(*Multiplier(self.form).gradients(inputs, cotangents[0])).weights
         return list(Problem(**fused._asdict(), weights=by_weights, codes=unused, groups=unused))
@@ -55,26 +60,30 @@ class LogRatio(ProblemOp):
 class LogRatioAndGradients(ProblemOp):
     """Return what `kernel.log_ratios_and_gradients` does; the last input is the cotangent."""
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Cast the cotangent too."""
-        return super().make_node(*inputs[:FIELDS], pt.cast(inputs[FIELDS], "float64"))
+        problem, (cotangent,) = split(inputs)
+        return super().make_node(*problem, pt.cast(cotangent, "float64"))
 
-    def make_outputs(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[Variable]:
+    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
         """Declare the outputs."""
         return [pt.tensor(dtype="float64", shape=shape[:2]), inputs[0].type(), pt.dvector()]
 
-    def output_shapes(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
         """Give the outputs' shapes."""
-        rows, *others = Problem(*inputs[:FIELDS]).differentiable()
+        rows, *others = split(inputs)[0].differentiable()
         return [shape[:2], rows, (sum(map(math.prod, others)),)]
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         """Run the solver."""
         results = kernel.log_ratios_and_gradients(tuple(inputs[:FIELDS]), self.form, inputs[FIELDS])
         outputs[0][0], outputs[1][0], outputs[2][0] = results
 
     def pullback(
-        self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
     ) -> list[Variable]:
         """Differentiate the same quantities as written on the defining Op."""
         seeds = [x.astype("float64") for x in fill_disconnected(cotangents, outputs)]
@@ -91,28 +100,28 @@ def share_the_solve(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None
     for client, _ in fgraph.clients[node.inputs[0]]:
         if (
             client.op == LogRatioAndGradients(node.op.form)
-            and client.inputs[:FIELDS] == node.inputs
-            and node.outputs[0] not in ancestors(client.inputs[FIELDS:])
+            and list(split(client.inputs)[0]) == node.inputs
+            and node.outputs[0] not in ancestors(split(client.inputs)[1])
         ):
             return client.outputs[:1]
     return None
 
 
 @_vectorize_node.register(LogRatio)
-def _vectorize(op: LogRatio, node: Apply, *inputs: Any) -> Any:
+def _vectorize(op: LogRatio, node: Apply, *inputs: Variable) -> Apply | list[Variable]:
     """Fold new leading axes into the batch, so that one kernel call serves them all."""
     extra = [new.ndim - old.ndim for new, old in zip(inputs, node.inputs, strict=True)]
     if not any(extra):
         return op.make_node(*inputs)
-    if any(extra[k] for k in INTEGER_FIELDS):
+    if any(getattr(Problem(*extra), name) for name in INTEGER_FIELDS):
         return vectorize_node_fallback(op, node, *inputs)
     leading = [shape_of(x)[:k] for x, k in zip(inputs, extra, strict=True) if k]
     outer = pt.broadcast_shape(*leading, arrays_are_shapes=True)
     batch = (*outer, shape_of(inputs[0])[-3])
     rows = pt.broadcast_to(inputs[0], (*batch, *shape_of(inputs[0])[-2:]))
     flat = [
-        x if k in INTEGER_FIELDS else flatten_batch(x, batch, node.inputs[k].ndim - 1)
-        for k, x in enumerate([rows, *inputs[1:]])
+        x if name in INTEGER_FIELDS else flatten_batch(x, batch, old.ndim - 1)
+        for name, x, old in zip(Problem._fields, [rows, *inputs[1:]], node.inputs, strict=True)
     ]
     return [
         pt.specify_shape(

@@ -1,16 +1,14 @@
 """The defining Op: it returns λ, and its derivative is the implicit-function rule."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorVariable
 
-from ..solver.problem import Problem
 from .arrays import solve
-from .base import FIELDS, ProblemOp, pull_back
+from .base import ProblemOp, Shape, Storage, pull_back, split
 from .formulas import Expansion, expand
 
 
@@ -20,17 +18,17 @@ class Multiplier(ProblemOp):
     Only λ has a derivative. Entries that are redundant or unsolved are zero.
     """
 
-    def make_outputs(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[Variable]:
+    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
         """Declare the outputs."""
         dtypes = ("float64", "bool", "float64", "bool")
         shapes = self.output_shapes(inputs, shape)
         return [pt.tensor(dtype=d, shape=s) for d, s in zip(dtypes, shapes, strict=True)]
 
-    def output_shapes(self, inputs: Sequence[Any], shape: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
         """Give the outputs' shapes."""
         return [shape, shape, shape[:2], shape[:2]]
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         """Run the solver."""
         values, details = self.solve(*inputs)
         outputs[0][0] = np.where(details.active, details.multiplier, 0.0)
@@ -44,20 +42,20 @@ class Multiplier(ProblemOp):
 
     def expand(self, lam: TensorVariable, shift: TensorVariable, *inputs: Variable) -> Expansion:
         """Write out the problem at λ."""
-        return expand(Problem(*inputs[:FIELDS]), self.form, lam, shift)
+        return expand(split(inputs)[0], self.form, lam, shift)
 
-    def log_ratio(self, *inputs: Any) -> TensorVariable:
+    def log_ratio(self, *inputs: Variable) -> TensorVariable:
         """Build the log ratio on λ, so that it has derivatives of every order."""
         node = self.make_node(*inputs)
         lam, _, shift, solved = node.outputs
         return pt.switch(solved, self.expand(lam, shift, *node.inputs).log_ratio, -np.inf)
 
-    def gradients(self, inputs: Sequence[Any], cotangent: Variable) -> list[Variable]:
+    def gradients(self, inputs: Sequence[Variable], cotangent: Variable) -> list[Variable]:
         """Differentiate the log ratio by every input."""
         return pull_back(lambda *x: [self.log_ratio(*x)], inputs, [cotangent])
 
     def scaled_hessian(
-        self, inputs: Sequence[Variable], outputs: Sequence[Any]
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable]
     ) -> tuple[TensorVariable, TensorVariable]:
         """Return H and its scales. With a unit diagonal, units cannot make it look singular."""
         lam, active, shift, _ = outputs
@@ -68,7 +66,10 @@ class Multiplier(ProblemOp):
         return hessian / spread[..., :, None] / spread[..., None, :], spread
 
     def pullback(
-        self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
     ) -> list[Variable]:
         """Differentiate F(λ, inputs) = 0: dλ = -H⁻¹ ∂F."""
         lam, active, shift, _ = outputs

@@ -1,14 +1,17 @@
 """Split the kernel's packed vector, by shapes that JAX can treat as static."""
 
 from collections.abc import Sequence
-from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, Variable
 
+from ..solver.problem import Field
+from .base import Shape, Storage
 
-def unpack(packed: Any, templates: Sequence[Any]) -> list[Any]:
+
+def unpack(packed: Field, templates: Sequence[Field]) -> list[Field]:
     """Cut a NumPy or JAX vector into arrays shaped like the templates."""
     parts, start = [], 0
     for template in templates:
@@ -26,12 +29,12 @@ class Unpack(Op):
         """Give each output its template's type."""
         return Apply(self, [packed, *templates], [x.type() for x in templates])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         """Copy, since outputs may not share memory with an input."""
         for output, part in zip(outputs, unpack(inputs[0].copy(), inputs[1:]), strict=True):
             output[0] = part
 
-    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+    def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
         """Pass on the templates' shapes."""
         return list(args[-1][1:])
 
@@ -40,7 +43,10 @@ class Unpack(Op):
         return [[k == 0] * len(node.outputs) for k in range(len(node.inputs))]
 
     def pullback(
-        self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
     ) -> list[Variable]:
         """Pack the cotangents."""
         parts = fill_disconnected(cotangents, inputs[1:])
@@ -49,7 +55,9 @@ class Unpack(Op):
     L_op = pullback
 
 
-def fill_disconnected(cotangents: Sequence[Any], templates: Sequence[Any]) -> list[Any]:
+def fill_disconnected(
+    cotangents: Sequence[Variable], templates: Sequence[Variable]
+) -> list[Variable]:
     """Put zeros, shaped like the templates, where there is no cotangent."""
     return [
         template.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
@@ -57,7 +65,7 @@ def fill_disconnected(cotangents: Sequence[Any], templates: Sequence[Any]) -> li
     ]
 
 
-def pack(parts: Sequence[Any]) -> Variable:
+def pack(parts: Sequence[Variable]) -> Variable:
     """Join tensors into one vector, leaving out those known to be empty."""
     kept = [x.ravel() for x in parts if 0 not in x.type.shape]
     return pt.concatenate(kept) if kept else pt.zeros((0,), dtype="float64")

@@ -1,1 +1,1 @@
-"""Numerical solvers. Nothing here imports PyTensor."""
+"""Finding the multiplier λ. Read `reference` first; `numba` and `jax` do the same, fast."""

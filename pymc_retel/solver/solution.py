@@ -1,7 +1,6 @@
 """What `.solve` returns."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
@@ -61,22 +60,22 @@ class Solution:
     0.575 0.448
     """
 
-    log_ratio: Any
+    log_ratio: float | np.ndarray
     multiplier: np.ndarray
     probabilities: np.ndarray
-    auxiliary_probability: Any
-    status: Any
-    iterations: Any
-    residual: Any
-    df: Any
+    auxiliary_probability: float | np.ndarray
+    status: Status | np.ndarray
+    iterations: int | np.ndarray
+    residual: float | np.ndarray
+    df: int | np.ndarray
 
     @property
-    def statistic(self) -> Any:
+    def statistic(self) -> float | np.ndarray:
         """Minus twice the log ratio, or NaN where the solve failed."""
-        known = np.asarray(self.status) <= Status.NO_SOLUTION
+        known = np.isin(self.status, [Status.CONVERGED, Status.NO_SOLUTION])
         return np.where(known, -2.0 * self.log_ratio, np.nan)[()]
 
     @property
-    def pvalue(self) -> Any:
+    def pvalue(self) -> float | np.ndarray:
         """The statistic's upper tail under a chi-square with `df` degrees of freedom."""
         return chdtrc(np.maximum(self.df, 1), np.maximum(self.statistic, 0.0))

@@ -26,6 +26,9 @@ LEAST_PIVOT = 1e-140
 # The error that underflow may put in a gradient, with a wide margin.
 UNDERFLOW = 1e-260
 
+# Weights that sum to 1 leave a covariance no degrees of freedom, whichever way they round.
+LEAST_FREEDOM = 1e-6
+
 # Relative asymmetry that a given covariance may owe to rounding, float32's included.
 SYMMETRY = 1e-6
 
@@ -39,12 +42,12 @@ MAX_STEPS = 1000  # on the hull's boundary, a probability may take 745 steps to 
 MAX_TRIALS = 80
 STRAIGHT_STEPS = 6  # an easy problem is solved by then, and need not pay for a bent path
 
-# A normal part gets this many plain steps before it is annealed. Each stage then
-# divides its variance by COOLING, until the exponents reach FROZEN: beyond that they
+# A normal part gets this many plain steps before continuation begins. Each stage
+# divides its variance by DEFLATION, until the exponents reach LARGEST_EXPONENT: beyond that they
 # have no digits left, and the solution is proportional to 1 / variance to 9 digits.
 PLAIN_STEPS = 30
-COOLING = 10.0
-FROZEN = 3e9
+DEFLATION = 10.0
+LARGEST_EXPONENT = 3e9
 
 # A normal part with less than this share no longer keeps the Hessian regular.
 LIGHT_SHARE = 1e-11

@@ -8,7 +8,8 @@ from jax import Array
 
 from ..problem import Form
 from ..tolerances import CONSTANT, EPSILON, LEAST_PIVOT, REDUNDANT
-from .slots import Point, Slots, segment_sum
+from .objectives import Iterate
+from .workspace import Support, segment_sum
 
 
 class Factor(NamedTuple):
@@ -66,16 +67,16 @@ def deviations(z: Array, shares: Array, code: Array, groups: int) -> Array:
     return z
 
 
-def factorize(slots: Slots, point: Point, check_rank: bool = False) -> Factor:
+def factorize(support: Support, iterate: Iterate, check_rank: bool = False) -> Factor:
     """Factor the Hessian at a point."""
-    (groups, p), z, code = slots.mu.shape, point.z, slots.code
-    squares = slots.sum(point.curvature[:, None] * z**2)
-    if slots.form != Form.EMPIRICAL:
-        z = deviations(z, point.curvature, code, groups)
-    stack = jnp.sqrt(point.curvature)[:, None] * z
-    if slots.normal:
-        spread = jnp.sqrt(point.curvature[-groups:])[:, None, None] * slots.root.mT
+    (groups, p), z, code = support.mu.shape, iterate.z, support.code
+    squares = support.sum(iterate.curvature[:, None] * z**2)
+    if support.form != Form.EMPIRICAL:
+        z = deviations(z, iterate.curvature, code, groups)
+    stack = jnp.sqrt(iterate.curvature)[:, None] * z
+    if support.normal:
+        spread = jnp.sqrt(iterate.curvature[-groups:])[:, None, None] * support.root.mT
         squares += (spread**2).sum(axis=1)
         stack = jnp.concatenate([stack, spread.reshape(-1, p)])
         code = jnp.concatenate([code, jnp.repeat(jnp.arange(groups), p)])
-    return gram_schmidt(stack, code, jnp.sqrt(squares), point.gradient if check_rank else None)
+    return gram_schmidt(stack, code, jnp.sqrt(squares), iterate.gradient if check_rank else None)

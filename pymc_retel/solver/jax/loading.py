@@ -1,4 +1,4 @@
-"""Turn one member of a batch into slots, checking it on the way."""
+"""Turn one member of a batch into points, checking it on the way."""
 
 from dataclasses import replace
 
@@ -7,32 +7,33 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..problem import Form, Problem
-from ..tolerances import SYMMETRY
+from ..problem import Form, Problem, given, has_auxiliary
+from ..tolerances import LEAST_FREEDOM, SYMMETRY
 from .hessian import deviations, gram_schmidt
-from .slots import Slots, segment_sum
+from .workspace import Support, segment_sum
 
 _POWERS = np.ldexp(1.0, np.arange(-1000, 1001))  # exact, which `jnp.exp2` is not
 
 
-def load(problem: Problem, form: Form) -> tuple[Slots, Array, Array, Array, Array]:
-    """Return the slots, Σ, the columns' units, and which groups are valid and empty.
+def load(problem: Problem, form: Form) -> tuple[Support, Array, Array, Array, Array]:
+    """Return the support, Σ, the columns' units, and which groups are valid and empty.
 
-    Σ is differentiable; the slots hold its accurate root, which is not. A group that
+    Σ is differentiable; the points hold its accurate root, which is not. A group that
     is not valid gets harmless values, so that no NaN can reach a derivative.
     """
     (n, p), groups = problem.rows.shape, len(problem.groups)
-    normal, m = problem.tau.size > 0, problem.masses.shape[-1]
+    parts_given = given(problem)
+    normal, m = parts_given.normal, problem.masses.shape[-1]
     labels = jnp.arange(groups)
-    codes = problem.codes if problem.codes.size else jnp.zeros(n, int)
-    weights = problem.weights if problem.weights.size else jnp.ones(n)
+    codes = problem.codes if parts_given.codes else jnp.zeros(n, int)
+    weights = problem.weights if parts_given.weights else jnp.ones(n)
     parts = [(problem.rows, weights, codes)]
-    if m:
+    if parts_given.atoms:
         atoms = jnp.broadcast_to(problem.atoms, (groups, m, p)).reshape(-1, p)
         masses = jnp.broadcast_to(problem.masses, (groups, m)).ravel()
         parts.append((atoms, masses, jnp.repeat(labels, m)))
     if normal:
-        mu = problem.mu if problem.mu.size else jnp.zeros(p)
+        mu = problem.mu if parts_given.mu else jnp.zeros(p)
         parts.append((jnp.broadcast_to(mu, (groups, p)), problem.tau + jnp.zeros(groups), labels))
     z, mass, code = (jnp.concatenate(part) for part in zip(*parts, strict=True))
 
@@ -41,17 +42,17 @@ def load(problem: Problem, form: Form) -> tuple[Slots, Array, Array, Array, Arra
     valid = segment_sum(1.0 * ~sound, code, groups) == 0
     rows_valid = sound[:n].all()
     empty = (segment_sum(weights, codes, groups) == 0) & (groups > 1)
-    if form >= Form.REDUCED:
+    if has_auxiliary(form):
         valid &= segment_sum(mass[n:], code[n:], groups) > 0
     z, mass = jnp.where(sound[:, None], z, 0.0), jnp.where(sound, mass, 1.0)
     count = segment_sum(mass[:n], codes, groups)
     valid &= count > 0
 
     zeros = jnp.zeros((groups, p, p))
-    slots = Slots(z, mass, code, jnp.zeros_like(mass), zeros[:, 0], zeros, form, normal)
-    size, sigma = jnp.maximum(stop_gradient(slots.max(abs(z))), 0.0), zeros
+    support = Support(z, mass, code, jnp.zeros_like(mass), zeros[:, 0], zeros, form, normal)
+    size, sigma = jnp.maximum(stop_gradient(support.max(abs(z))), 0.0), zeros
     if normal:
-        if problem.cov.size:
+        if parts_given.cov:
             cov, root, cov_unit, definite = _given_covariance(problem.cov)
         else:
             cov, root, cov_unit, definite = _pooled_covariance(z[:n], mass[:n], codes, count)
@@ -59,15 +60,18 @@ def load(problem: Problem, form: Form) -> tuple[Slots, Array, Array, Array, Arra
         valid &= definite & (problem.scale > 0) & jnp.isfinite(problem.scale)
         size = jnp.maximum(size, abs(root).max(axis=-1) / cov_unit)
     unit = _unit(size)
-    slots = replace(slots, z=z * unit[code], mass=jnp.where(valid[code], mass, 1.0))
+    support = replace(support, z=z * unit[code], mass=jnp.where(valid[code], mass, 1.0))
     if normal:
         scale = jnp.where(valid, problem.scale, 1.0)[:, None, None]
         ratio = (unit / cov_unit)[..., None]
         sigma = scale * ratio * cov * ratio.mT
-        mean = slots.sum(slots.mass[:n, None] * slots.z[:n]) / jnp.where(valid, count, 1.0)[:, None]
-        mu = slots.z[-groups:] if problem.mu.size else mean
-        slots = replace(slots, mu=mu, root=stop_gradient(jnp.sqrt(scale) * ratio * root))
-    return slots, sigma, unit, valid, empty
+        mean = (
+            support.sum(support.mass[:n, None] * support.z[:n])
+            / jnp.where(valid, count, 1.0)[:, None]
+        )
+        mu = support.z[-groups:] if parts_given.mu else mean
+        support = replace(support, mu=mu, root=stop_gradient(jnp.sqrt(scale) * ratio * root))
+    return support, sigma, unit, valid, empty
 
 
 def _unit(size: Array) -> Array:
@@ -98,4 +102,4 @@ def _pooled_covariance(
     stack = stop_gradient(jnp.sqrt(stop_gradient(weights))[:, None] * centered)
     root = gram_schmidt(stack, jnp.zeros_like(codes), jnp.zeros((1, len(unit)))).root
     cov = jnp.einsum("i,ij,ik->jk", weights, centered, centered)
-    return cov, root, unit, freedom > 0
+    return cov, root, unit, freedom > LEAST_FREEDOM

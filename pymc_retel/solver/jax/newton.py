@@ -1,46 +1,64 @@
-"""Newton's method for all groups at once. `solver.newton` explains each rule."""
+"""Newton's method for all groups at once. `numba.newton` explains each rule."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import while_loop
+from jax.typing import ArrayLike
 
 from .. import tolerances as limits
 from ..problem import Form
 from ..status import Status
 from .hessian import Factor, factorize
-from .slots import Point, Slots, evaluate
+from .objectives import Iterate, evaluate
+from .workspace import Support
 
 _RUNNING = -1
 
 
-def minimize(slots: Slots, todo: Array, limit: Array, solvable: bool) -> tuple[Array, ...]:
+class _Progress(NamedTuple):
+    steps: Array
+    multiplier: Array
+    error: Array
+    status: Array
+    taken: Array  # steps by each group
+
+
+class _Trial(NamedTuple):
+    number: Array
+    length: Array
+    short: Array  # the longest length known to fall short
+    long: Array  # the shortest length known to overshoot
+    done: Array
+
+
+def minimize(support: Support, todo: Array, limit: Array, solvable: bool) -> tuple[Array, ...]:
     """Return λ, the status, and the number of steps before the last."""
 
-    def take_step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def take_step(state: _Progress) -> _Progress:
         steps, lam, previous, before, taken = state
-        point = evaluate(slots, lam)
-        factor = factorize(slots, point)
-        step = -factor.solve(point.gradient)
-        decrement = jnp.sqrt(abs((point.gradient * step).sum(axis=-1)))
-        error = jnp.maximum(decrement, _reach(slots, point, step))
-        noise = _rounding_reach(slots, point, factor)
+        iterate = evaluate(support, lam)
+        factor = factorize(support, iterate)
+        step = -factor.solve(iterate.gradient)
+        decrement = jnp.sqrt(abs((iterate.gradient * step).sum(axis=-1)))
+        error = jnp.maximum(decrement, _reach(support, iterate, step))
+        noise = _rounding_reach(support, iterate, factor)
         if solvable:
-            noise = jnp.where(point.curvature[-len(todo) :] < limits.LIGHT_SHARE, noise, 0.0)
+            noise = jnp.where(iterate.curvature[-len(todo) :] < limits.LIGHT_SHARE, noise, 0.0)
         stalled = error <= noise
-        if slots.normal:
+        if support.normal:
             stalled = decrement <= jnp.where(steps < limits.PLAIN_STEPS, limits.SETTLED, 10.0)
         settled, blurred = error <= limits.SETTLED, noise > limits.SETTLED
         converged = (error <= limits.TOLERANCE) | (settled & (error > previous / 2))
 
         going = (before == _RUNNING) & jnp.isfinite(error) & ~(blurred & stalled)
         step = jnp.where(going[:, None], step, 0.0)
-        bend = jnp.where(going[:, None], _bend_path(slots, point, factor, step), 0.0)
-        length = _search_line(slots, lam, point, step, bend, settled | ~going, steps % 3 == 0)
-        hopeless = _separates(slots, lam, point.top) & (steps > 0)
+        bend = jnp.where(going[:, None], _bend_path(support, iterate, factor, step), 0.0)
+        length = _search_line(support, lam, iterate, step, bend, settled | ~going, steps % 3 == 0)
+        hopeless = _separates(support, lam, iterate.top) & (steps > 0)
         stuck = ~going | (length == 0) | (steps == limit)
-        if slots.form == Form.EMPIRICAL:
+        if support.form == Form.EMPIRICAL:
             hopeless |= blurred & (stuck | converged)
         status = _select(
             [before != _RUNNING, hopeless, converged & ~blurred, stuck | converged],
@@ -48,80 +66,90 @@ def minimize(slots: Slots, todo: Array, limit: Array, solvable: bool) -> tuple[A
             _RUNNING,
         )
         lam += length[:, None] * (step + length[:, None] * bend)
-        return steps + 1, lam, error, status, taken + (status == _RUNNING)
+        return _Progress(steps + 1, lam, error, status, taken + (status == _RUNNING))
 
     status = jnp.where(todo, _RUNNING, Status.NO_SOLUTION.value).astype(int)
-    start = (jnp.array(0), jnp.zeros_like(slots.mu), jnp.full(len(todo), jnp.inf), status)
-    end = while_loop(lambda state: (state[3] == _RUNNING).any(), take_step, (*start, 0 * status))
-    return end[1], end[3], end[4]
+    start = _Progress(
+        jnp.array(0), jnp.zeros_like(support.mu), jnp.full(len(todo), jnp.inf), status, 0 * status
+    )
+    end = while_loop(lambda state: (state.status == _RUNNING).any(), take_step, start)
+    return end.multiplier, end.status, end.taken
 
 
-def _separates(slots: Slots, lam: Array, top: Array) -> Array:
-    if slots.normal:
+def _separates(support: Support, lam: Array, top: Array) -> Array:
+    if support.normal:
         return jnp.zeros(len(lam), bool)
     runaway = (abs(lam).max(axis=-1) > 1 / limits.LEAST_PIVOT) & (top < 1)
-    separated = (top <= -jnp.maximum(0.0, slots.max(-slots.head_start))) & (lam != 0).any(axis=-1)
-    return separated | runaway if slots.form == Form.EMPIRICAL else separated
+    separated = (top <= -jnp.maximum(0.0, support.max(-support.offset))) & (lam != 0).any(axis=-1)
+    return separated | runaway if support.form == Form.EMPIRICAL else separated
 
 
-def _slack(slots: Slots, point: Point) -> Array:
-    if slots.form == Form.EMPIRICAL:
-        return point.lead
-    return 1 + abs(point.top[slots.code] - point.exponent)
+def _slack(support: Support, iterate: Iterate) -> Array:
+    if support.form == Form.EMPIRICAL:
+        return iterate.denominator
+    return 1 + abs(iterate.top[support.code] - iterate.exponent)
 
 
-def _reach(slots: Slots, point: Point, step: Array) -> Array:
-    centered = point.z if slots.form == Form.EMPIRICAL else point.z - point.gradient[slots.code]
-    change = abs(slots.project(centered, step))
-    if slots.normal:
-        change = change.at[-len(step) :].max(_variance_along(slots, step))
-    return slots.max(change / _slack(slots, point))
+def _reach(support: Support, iterate: Iterate, step: Array) -> Array:
+    centered = (
+        iterate.z if support.form == Form.EMPIRICAL else iterate.z - iterate.gradient[support.code]
+    )
+    change = abs(support.project(centered, step))
+    if support.normal:
+        change = change.at[-len(step) :].max(_variance_along(support, step))
+    return support.max(change / _slack(support, iterate))
 
 
-def _rounding_reach(slots: Slots, point: Point, factor: Factor) -> Array:
+def _rounding_reach(support: Support, iterate: Iterate, factor: Factor) -> Array:
     def apply(matrices: Array, z: Array) -> Array:
         if len(matrices) == 1:
             return z @ matrices[0].T
-        return jnp.einsum("sjk,sk->sj", matrices[slots.code], z)
+        return jnp.einsum("sjk,sk->sj", matrices[support.code], z)
 
-    magnitude = slots.sum((point.curvature * point.lead)[:, None] * abs(point.z))
+    magnitude = support.sum((iterate.curvature * iterate.denominator)[:, None] * abs(iterate.z))
     noise = limits.EPSILON * magnitude + limits.UNDERFLOW
-    half = apply(factor.inverse_root, point.z)
-    change = slots.project(abs(apply(factor.inverse_root.mT, half)), noise)
-    return slots.max(change / _slack(slots, point))
+    half = apply(factor.inverse_root, iterate.z)
+    change = support.project(abs(apply(factor.inverse_root.mT, half)), noise)
+    return support.max(change / _slack(support, iterate))
 
 
-def _bend_path(slots: Slots, point: Point, factor: Factor, step: Array) -> Array:
-    if not slots.normal:
+def _bend_path(support: Support, iterate: Iterate, factor: Factor, step: Array) -> Array:
+    if not support.normal:
         return jnp.zeros_like(step)
-    rise = point.curvature[-len(step) :] * _variance_along(slots, step) / 2
-    return factor.solve(rise[:, None] * (point.gradient - point.z[-len(step) :]))
+    rise = iterate.curvature[-len(step) :] * _variance_along(support, step) / 2
+    return factor.solve(rise[:, None] * (iterate.gradient - iterate.z[-len(step) :]))
 
 
-def _variance_along(slots: Slots, step: Array) -> Array:
-    return (jnp.einsum("gjk,gj->gk", slots.root, step) ** 2).sum(axis=-1)
+def _variance_along(support: Support, step: Array) -> Array:
+    return (jnp.einsum("gjk,gj->gk", support.root, step) ** 2).sum(axis=-1)
 
 
 def _search_line(
-    slots: Slots, origin: Array, start: Point, step: Array, bend: Array, settled: Array, bold: Array
+    support: Support,
+    origin: Array,
+    start: Iterate,
+    step: Array,
+    bend: Array,
+    settled: Array,
+    extrapolate: Array,
 ) -> Array:
     steepness = -(start.gradient * step).sum(axis=-1)
-    spread = jnp.sqrt(slots.sum(start.curvature[:, None] * start.z**2))
+    spread = jnp.sqrt(support.sum(start.curvature[:, None] * start.z**2))
     terms = 1 + abs(start.objective) + (abs(origin) * spread).sum(axis=-1)
     ceiling = start.objective + 64 * limits.EPSILON * terms
 
-    def try_length(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def try_length(state: _Trial) -> _Trial:
         trial, length, short, long, done = state
         lam = origin + length[:, None] * (step + length[:, None] * bend)
         tangent = step + 2 * length[:, None] * bend
-        point = evaluate(slots, lam)
-        lower = point.objective <= ceiling
-        slope = jnp.where(lower, (point.gradient * tangent).sum(axis=-1), jnp.nan)
+        iterate = evaluate(support, lam)
+        lower = iterate.objective <= ceiling
+        slope = jnp.where(lower, (iterate.gradient * tangent).sum(axis=-1), jnp.nan)
         flat = abs(slope) <= limits.FLAT_ENOUGH * steepness
-        flat = jnp.where(jnp.isinf(long) & (slope < 0), (trial == 0) & (flat | ~bold), flat)
+        flat = jnp.where(jnp.isinf(long) & (slope < 0), (trial == 0) & (flat | ~extrapolate), flat)
         flat |= (trial == 0) & (steepness < limits.SLOPE_NOISE) & lower
-        done |= flat | _separates(slots, lam, point.top) | (length == short)
-        done |= settled & jnp.isfinite(point.objective)
+        done |= flat | _separates(support, lam, iterate.top) | (length == short)
+        done |= settled & jnp.isfinite(iterate.objective)
         short, long = jnp.where(slope < 0, length, short), jnp.where(slope < 0, long, length)
         following = _select(
             [done, trial == limits.MAX_TRIALS, jnp.isinf(long), short == 0, long > 4 * short],
@@ -134,14 +162,14 @@ def _search_line(
             ],
             (short + long) / 2,
         )
-        return trial + 1, following, short, long, done | (trial == limits.MAX_TRIALS)
+        return _Trial(trial + 1, following, short, long, done | (trial == limits.MAX_TRIALS))
 
     ones = jnp.ones_like(steepness)
-    first = (jnp.array(0), ones, 0 * ones, jnp.inf * ones, ones < 0)
-    return while_loop(lambda state: ~state[4].all(), try_length, first)[1]
+    first = _Trial(jnp.array(0), ones, 0 * ones, jnp.inf * ones, ones < 0)
+    return while_loop(lambda state: ~state.done.all(), try_length, first).length
 
 
-def _select(conditions: list[Array], choices: list[Any], default: Any) -> Array:
+def _select(conditions: list[Array], choices: list[ArrayLike], default: ArrayLike) -> Array:
     """Do as `jnp.select`, which cannot be lowered if 64-bit types are only on locally."""
     for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
         default = jnp.where(condition, choice, default)

@@ -1,0 +1,1 @@
+"""What is tried when plain Newton steps do not converge. Ordinary solves never get here."""

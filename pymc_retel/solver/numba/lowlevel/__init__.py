@@ -1,0 +1,1 @@
+"""Speed, and no statistics: vector instructions, memory layout and compiler settings."""
