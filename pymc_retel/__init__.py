@@ -3,15 +3,15 @@
 from importlib.metadata import version
 
 from . import auxiliary, datasets, moments
-from .analysis.bootstrap import bootstrap_scale
-from .analysis.diagnostics import diagnose
-from .analysis.eel import eel
-from .analysis.frequentist import Estimate, estimate
-from .analysis.plots import plot_log_ratio, plot_weights
-from .analysis.report import DiagnosticWarning, Report
-from .analysis.starts import find_start
+from .estimation.bootstrap import bootstrap_scale
+from .estimation.eel import eel
+from .estimation.estimate import Estimate, estimate
 from .likelihoods.empirical import AEL, BAEL, EL
 from .likelihoods.tilted import AETEL, ETEL, RETEL, WETEL, normal_quantiles
+from .plots import plot_log_ratio, plot_weights
+from .posterior.diagnostics import diagnose
+from .posterior.report import DiagnosticWarning, Report
+from .posterior.starts import find_start
 from .solver.solution import ConvergenceWarning, Solution
 from .solver.status import Status
 

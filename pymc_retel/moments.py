@@ -11,8 +11,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import expit
 
-from .likelihoods import checks
-from .likelihoods.inputs import as_array, preview
+from .data import checks
+from .data.inputs import as_array, preview
 from .ops.arrays import Array, namespace, shape_of, static_shape
 
 __all__ = ["glm", "instrumental", "linear", "mean", "mean_variance", "quantile"]

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..data import checks
+from ..data.sample import Sample
 from ..ops.arrays import Array, held_fixed, namespace, solve
 from ..solver.problem import Problem
-from . import checks
-from .sample import Sample
 
 
 def opposite_mean(sample: Sample, a: Any) -> Problem:

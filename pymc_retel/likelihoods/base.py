@@ -13,13 +13,13 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from ..data.inputs import preview
+from ..data.sample import Sample
 from ..ops import CumulantGraph, CumulantMultiplier, LogRatio
 from ..ops.arrays import Array, restore_batch
 from ..solver.problem import Form, Problem
 from ..solver.solution import ConvergenceWarning, Solution
 from ..solver.status import Status
-from .inputs import preview
-from .sample import Sample
 
 
 class Posed(NamedTuple):

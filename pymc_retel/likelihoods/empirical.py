@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from ..data.sample import Sample
 from ..solver.problem import Form
 from .adjustments import balanced_pair, opposite_mean
 from .base import Likelihood, Posed
-from .sample import Sample
 
 
 class EL(Likelihood):

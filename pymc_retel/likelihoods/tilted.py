@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from ..auxiliary import Auxiliary, Normal
+from ..data import checks
+from ..data.sample import Sample
 from ..ops.arrays import namespace, shape_of
 from ..solver.problem import Form
-from . import checks
 from .adjustments import opposite_mean
+from .auxiliary import Auxiliary, Normal
 from .base import Likelihood, Posed
-from .sample import Sample
 
 
 class RETEL(Likelihood):

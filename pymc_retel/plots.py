@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..likelihoods.empirical import EL
-from ..likelihoods.tilted import ETEL, RETEL
-from .diagnostics import GROUP
+from .likelihoods.empirical import EL
+from .likelihoods.tilted import ETEL, RETEL
+from .posterior.diagnostics import GROUP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

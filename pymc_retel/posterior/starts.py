@@ -10,11 +10,11 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.graph import Apply, Variable
 from pytensor.graph.replace import graph_replace
 
-from ..likelihoods.checks import name_rows
+from ..data.checks import name_rows
+from ..estimation.guide import guiding_covariance
 from ..ops import LogRatio
 from ..ops.base import FIELDS
 from ..solver.problem import Form, Problem
-from .guide import guiding_covariance
 from .nodes import find_solves
 
 _ROUNDS = 12

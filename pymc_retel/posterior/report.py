@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from ..likelihoods.checks import name_rows
+from ..data.checks import name_rows
 from ..solver.status import Status
 from .nodes import Evaluator, Point
 from .probes import flat_share, stepped_columns

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares, minimize
 
-from ..auxiliary import Normal
-from ..likelihoods.sample import Sample
+from ..data.sample import Sample
+from ..likelihoods.auxiliary import Normal
 from ..likelihoods.tilted import RETEL
 from ..solver.solution import ConvergenceWarning
 from .guide import guiding_covariance

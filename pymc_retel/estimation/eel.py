@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from ..data.sample import Sample
 from ..likelihoods.empirical import EL
-from ..likelihoods.sample import Sample
 
 
 def eel(moments: Callable[[Any], Any], theta: Any, estimate: Any, *, order: int = 1) -> float:

@@ -6,8 +6,8 @@ import numpy as np
 from rich.progress import track
 from scipy.stats import chi2
 
-from ..auxiliary import Normal
-from ..likelihoods import checks
+from ..data import checks
+from ..likelihoods.auxiliary import Normal
 from ..likelihoods.tilted import RETEL
 
 _LARGEST_SCALE = 2.0**12

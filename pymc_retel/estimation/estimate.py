@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.stats import chi2
 
-from ..likelihoods.checks import level as check_level
+from ..data.checks import level as check_level
 from ..likelihoods.tilted import RETEL
 from .maximize import Criterion, fit_gmm, fit_iterated_gmm, maximize
 

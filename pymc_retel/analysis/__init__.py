@@ -1,1 +1,0 @@
-"""What comes before and after sampling: starts, diagnostics, plots and intervals."""

@@ -1,0 +1,1 @@
+"""Solving moment conditions, and setting RETEL's auxiliary from the solution."""

@@ -1,0 +1,1 @@
+"""The user's input as rows: arrays, labels, checks, groups and designs."""

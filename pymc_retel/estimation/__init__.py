@@ -1,0 +1,1 @@
+"""Point estimates, tests and intervals, without a prior."""

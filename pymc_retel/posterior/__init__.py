@@ -1,0 +1,1 @@
+"""What needs a PyMC model: sampling, starts and diagnostics."""
