@@ -14,6 +14,7 @@ from numba.core.compiler import CompileResult
 from ..problem import Details, Form, Problem
 from .entry import solve_batch
 from .lowlevel.cache import compile_entry, source_digest
+from .lowlevel.symbols import call_by_symbol
 from .packing import Request, view_details
 
 _SOLVER = Path(__file__).parents[1]
@@ -34,6 +35,9 @@ def load_kernel() -> CompileResult:
     ]
     problem, cotangent = types.NamedTuple(fields, Problem), _any_array(types.float64, 2)
     return compile_entry(solve_batch, (problem, types.intp, types.intp, cotangent), DIGEST)
+
+
+solve_by_symbol, define_symbol = call_by_symbol(load_kernel, f"pymc_retel_{DIGEST}")
 
 
 def log_ratios(problem: Problem, form: Form) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Compile an entry point once per installation, and never serve stale code."""
 
-import gc
 from collections.abc import Callable
 from hashlib import sha256
 from pathlib import Path
@@ -54,11 +53,5 @@ def _checksum(folder: Path, pattern: str) -> bytes:
 
 
 def _compile(dispatcher: numba.core.dispatcher.Dispatcher, signature: tuple) -> CompileResult:
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        dispatcher.compile(signature)
-    finally:
-        if collecting:
-            gc.enable()
+    dispatcher.compile(signature)
     return dispatcher.overloads[signature]

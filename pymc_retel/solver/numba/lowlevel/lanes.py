@@ -2,7 +2,8 @@
 
 Loops over rows take eight at a time. LLVM maps the type to whatever vector
 registers the processor has. Left to vectorise plain loops itself, it cannot do
-``exp``, and it leaves short loops, which are most of ours, in scalar code.
+``exp``, and it leaves short loops, which are most of ours, in scalar code. With one lane
+in place of eight, solves of 50 to a million rows take 1.7 to 2.6 times as long.
 """
 
 import operator
