@@ -2,15 +2,20 @@
 
 from importlib.metadata import version
 
-from . import auxiliary, datasets, moments
+from . import auxiliary, datasets, design, moments
+from .data.checks import DiagnosticWarning
 from .estimation.bootstrap import bootstrap_scale
 from .estimation.eel import eel
-from .estimation.estimate import Estimate, estimate
+from .estimation.estimate import estimate
+from .estimation.results import Estimate
+from .formula.model import Model
 from .likelihoods.empirical import AEL, BAEL, EL
-from .likelihoods.tilted import AETEL, ETEL, RETEL, WETEL, normal_quantiles
+from .likelihoods.retel import RETEL
+from .likelihoods.tilted import AETEL, ETEL, WETEL, normal_quantiles
 from .plots import plot_log_ratio, plot_weights
 from .posterior.diagnostics import diagnose
-from .posterior.report import DiagnosticWarning, Report
+from .posterior.report import Report
+from .posterior.sampling import sample
 from .posterior.starts import find_start
 from .solver.solution import ConvergenceWarning, Solution
 from .solver.status import Status
@@ -28,12 +33,14 @@ __all__ = [
     "ConvergenceWarning",
     "DiagnosticWarning",
     "Estimate",
+    "Model",
     "Report",
     "Solution",
     "Status",
     "auxiliary",
     "bootstrap_scale",
     "datasets",
+    "design",
     "diagnose",
     "eel",
     "estimate",
@@ -42,4 +49,5 @@ __all__ = [
     "normal_quantiles",
     "plot_log_ratio",
     "plot_weights",
+    "sample",
 ]

@@ -1,24 +1,25 @@
 """Common estimating functions, with one row per observation.
 
-Each takes NumPy or pandas data and returns an (n, p) tensor if a parameter is
+Each takes NumPy, pandas, polars or Arrow data and returns an (n, p) tensor if a parameter is
 symbolic, or an array if none is. So one function serves the model, a pilot estimate
 and `pymc_retel.estimate`.
 """
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy.special import expit
 
-from .data import checks
-from .data.inputs import as_array, preview
+from .data import checks, residuals
+from .data.graphs import preview
+from .data.inputs import Values, as_array, library_of
+from .data.labels import axis_labels, common_rows, dims_of, in_order, remember_rows, rows_first
 from .ops.arrays import Array, namespace, shape_of, static_shape
 
 __all__ = ["glm", "instrumental", "linear", "mean", "mean_variance", "quantile"]
 
 
-def mean(x: Any, mu: Any) -> Array:
+def mean(x: Values, mu: Values) -> Array:
     """Return ``x - mu``.
 
     Parameters
@@ -31,10 +32,20 @@ def mean(x: Any, mu: Any) -> Array:
     >>> pr.moments.mean([1.0, 4.0], 2.0).tolist()
     [[-1.0], [2.0]]
     """
-    return _columns("x", as_array("x", x) - as_array("mu", mu))
+    if dims_of(x) and dims_of(mu) and library_of(x) == library_of(mu):
+        common_rows(x=x, mu=mu if dims_of(mu)[0] == dims_of(x)[0] else None)
+        return _columns("x", (x - mu).transpose(*dims_of(x)))  # type: ignore[operator, union-attr]
+    table, center = as_array("x", x), as_array("mu", mu)
+    table = _columns("x", table if table.ndim else table[None])
+    per_row = center.ndim == 2 or (center.ndim == 1 and preview(table).shape[1] == 1)
+    if per_row:
+        center = _columns("mu", mu)
+    elif center.ndim == 1:
+        center = as_array("mu", in_order(mu, axis_labels(x, -1)))
+    return remember_rows(table - center, common_rows(x=x, mu=mu if per_row else None))
 
 
-def mean_variance(x: Any, mu: Any, variance: Any) -> Array:
+def mean_variance(x: Values, mu: Values, variance: Values) -> Array:
     """Return ``x - mu`` and ``(x - mu)**2 - variance``.
 
     Parameters
@@ -47,16 +58,17 @@ def mean_variance(x: Any, mu: Any, variance: Any) -> Array:
     >>> pr.moments.mean_variance([1.0, 4.0], 2.0, 3.0).tolist()
     [[-1.0, -2.0], [2.0, 1.0]]
     """
-    deviation = _vector("x", x) - as_array("mu", mu)
-    excess = deviation**2 - as_array("variance", variance)
+    index = common_rows(x=x, mu=mu, variance=variance)
+    deviation = _vector("x", x) - _per_row("mu", mu)
+    excess = deviation**2 - _per_row("variance", variance)
     if namespace(excess) is not pt:
-        return np.stack(np.broadcast_arrays(deviation, excess), axis=-1)
+        return remember_rows(np.stack(np.broadcast_arrays(deviation, excess), axis=-1), index)
     # The gradient of `pt.stack` takes Numba seconds to compile. Whole columns copy fastest.
     columns = pt.empty((2, *shape_of(excess)), excess.dtype)
-    return pt.moveaxis(columns[0].set(deviation)[1].set(excess), 0, -1)
+    return remember_rows(pt.moveaxis(columns[0].set(deviation)[1].set(excess), 0, -1), index)
 
 
-def linear(y: Any, X: Any, beta: Any) -> Array:
+def linear(y: Values, X: Values, beta: Values) -> Array:
     """Return the least-squares moments ``X * (y - X @ beta)``.
 
     Parameters
@@ -74,7 +86,7 @@ def linear(y: Any, X: Any, beta: Any) -> Array:
     return instrumental(y, X, X, beta)
 
 
-def instrumental(y: Any, X: Any, Z: Any, beta: Any) -> Array:
+def instrumental(y: Values, X: Values, Z: Values, beta: Values) -> Array:
     """Return the instrumental-variables moments ``Z * (y - X @ beta)``.
 
     Parameters
@@ -90,6 +102,7 @@ def instrumental(y: Any, X: Any, Z: Any, beta: Any) -> Array:
     >>> pr.moments.instrumental([1.0, 4.0], [1.0, 1.0], [[1.0, 3.0], [1.0, 5.0]], 2.0).tolist()
     [[-1.0, -3.0], [2.0, 10.0]]
     """
+    index = common_rows(y=y, X=X, Z=Z)
     y, X, predictor = _regression(y, X, beta)
     Z = _columns("Z", Z)
     _match("`Z` has {} rows, but `y` has {}.", Z, 0, y)
@@ -99,10 +112,12 @@ def instrumental(y: Any, X: Any, Z: Any, beta: Any) -> Array:
             f"{p} instruments cannot identify {k} coefficients. Include the exogenous columns of "
             "`X`, such as the intercept, in `Z`."
         )
-    return Z * (y - predictor)[:, None]
+    return remember_rows(Z * (y - predictor)[:, None], index)
 
 
-def glm(y: Any, X: Any, beta: Any, family: Literal["binomial", "poisson", "gamma"]) -> Array:
+def glm(
+    y: Values, X: Values, beta: Values, family: Literal["binomial", "poisson", "gamma"]
+) -> Array:
     """Return the score of a generalized linear model. Only its mean need be right.
 
     Parameters
@@ -117,21 +132,17 @@ def glm(y: Any, X: Any, beta: Any, family: Literal["binomial", "poisson", "gamma
     >>> pr.moments.glm([0.0, 3.0], [1.0, 2.0], 0.0, "poisson").tolist()
     [[-1.0], [4.0]]
     """
-    y, X, predictor = _regression(y, X, beta)
-    if family == "binomial":
-        if (known := preview(y)).fixed:
-            checks.probability("y", known.values)
-        residual = y - _logistic(predictor)
-    elif family == "poisson":
-        residual = y - namespace(predictor).exp(predictor)
-    elif family == "gamma":
-        residual = y * namespace(predictor).exp(-predictor) - 1
-    else:
+    if family not in ("binomial", "poisson", "gamma"):
         raise ValueError(f'`family` must be "binomial", "poisson" or "gamma", not {family!r}.')
-    return X * residual[:, None]
+    index = common_rows(y=y, X=X)
+    y, X, predictor = _regression(y, X, beta)
+    if family == "binomial" and (known := preview(y)).fixed:
+        checks.probability("y", known.values)
+    residual = {"binomial": residuals.logit, "poisson": residuals.poisson, "gamma": residuals.gamma}
+    return remember_rows(X * residual[family](y, predictor)[:, None], index)
 
 
-def quantile(y: Any, X: Any, beta: Any, q: float = 0.5, *, bandwidth: float) -> Array:
+def quantile(y: Values, X: Values, beta: Values, q: float = 0.5, *, bandwidth: float) -> Array:
     """Return quantile-regression moments, smoothed so that they have a gradient.
 
     They are ``X * (q - logistic((X @ beta - y) / bandwidth))``.
@@ -155,24 +166,27 @@ def quantile(y: Any, X: Any, beta: Any, q: float = 0.5, *, bandwidth: float) -> 
         raise ValueError(f"`q` must lie strictly between 0 and 1, not {q}. The median is 0.5.")
     if not bandwidth > 0:
         raise ValueError(f"`bandwidth` must be positive, not {bandwidth}.")
+    index = common_rows(y=y, X=X)
     y, X, predictor = _regression(y, X, beta)
-    return X * (q - _logistic((predictor - y) / bandwidth))[:, None]
+    return remember_rows(X * residuals.quantile(y, predictor, q, bandwidth)[:, None], index)
 
 
-def _logistic(x: Array) -> Array:
-    return pt.sigmoid(x) if namespace(x) is pt else expit(x)
-
-
-def _vector(name: str, value: Any) -> Array:
+def _per_row(name: str, value: Values) -> Array:
+    """Flatten an (n, 1) column, which would otherwise broadcast to n × n."""
     value = as_array(name, value)
-    if value.ndim == 2 and static_shape(value)[1] == 1:
+    return value[:, 0] if value.ndim == 2 and preview(value).shape[1] == 1 else value
+
+
+def _vector(name: str, value: Values) -> Array:
+    value = as_array(name, value)
+    if value.ndim == 2 and preview(value).shape[1] == 1:
         value = value[:, 0]
     if value.ndim > 1:
         raise ValueError(f"`{name}` has shape {static_shape(value)}. Pass a vector.")
     return value if value.ndim else value[None]
 
 
-def _columns(name: str, value: Any) -> Array:
+def _columns(name: str, value: Values) -> Array:
     value = as_array(name, value)
     if value.ndim not in (1, 2):
         raise ValueError(f"`{name}` has {value.ndim} axes. Pass one row per observation.")
@@ -185,7 +199,10 @@ def _match(message: str, matrix: Array, axis: int, vector: Array) -> None:
         raise ValueError(message.format(*sizes) + " Rows are observations, columns variables.")
 
 
-def _regression(y: Any, X: Any, beta: Any) -> tuple[Array, Array, Array]:
+def _regression(y: Values, X: Values, beta: Values) -> tuple[Array, Array, Array]:
+    if len(dims_of(X)) == 2:
+        X = rows_first(X, y)
+    beta = in_order(beta, axis_labels(X, -1))
     y, X, beta = _vector("y", y), _columns("X", X), _vector("beta", beta)
     _match("`X` has {} rows, but `y` has {}.", X, 0, y)
     _match("`X` has {} columns, but `beta` has {} entries.", X, 1, beta)

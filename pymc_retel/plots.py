@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .likelihoods.empirical import EL
-from .likelihoods.tilted import ETEL, RETEL
-from .posterior.diagnostics import GROUP
+from .likelihoods.retel import RETEL
+from .likelihoods.tilted import ETEL
+from .posterior.storage import GROUP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,6 +1,6 @@
-"""The default multiple of the sample covariance, calibrated for 95% coverage.
+"""RETEL's default τ, and the multiple of the sample covariance that gives 95% coverage.
 
-Its logarithm is a cubic polynomial in five bounded features of n, p, τ and the
+That multiple's logarithm is a cubic polynomial in five bounded features of n, p, τ and the
 covariance's degrees of freedom. ``python -m benchmarks.derive_scale`` fits the
 coefficients to simulations of normal data.
 """
@@ -36,6 +36,11 @@ _REDUCED = np.array([
       -9.6594,   -2.4205,   -0.3488,  -14.0692,   -0.1665,   27.5777,  -35.6774,   -2.1897,
 ])
 # fmt: on
+
+
+def default_tau(n: Array) -> Array:
+    """Return max(1, log n)."""
+    return namespace(n).maximum(1.0, namespace(n).log(n))
 
 
 def features(n: Array, p: Array, tau: Array, freedom: Array) -> tuple[Array, ...]:

@@ -1,50 +1,69 @@
 """Group labels as integer codes."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
+from pytensor.tensor import TensorType
 
 from ..ops.arrays import Grouping
 from ..solver.problem import Problem
 from .checks import name_rows
-from .inputs import preview
+from .graphs import preview
+from .inputs import Values, library_of
 
 NO_GROUPS = Grouping(Problem._field_defaults["codes"], Problem._field_defaults["groups"])
 
 
-def encode_groups(groups: Any, n: int | None) -> tuple[Grouping, Grouping | None, pd.Index | None]:
+def encode_groups(
+    groups: Values | None, n: int | None
+) -> tuple[Grouping, Grouping | None, pd.Index | None]:
     """Return the grouping, then its present value and labels where they are known."""
     if groups is None:
         return NO_GROUPS, NO_GROUPS, None
     if isinstance(groups, Constant):
         groups = groups.data
     if not isinstance(groups, Variable):
-        grouping, labels = _factorize(groups, n)
+        grouping, labels = factorize("groups", groups, n)
         return grouping, grouping, labels
-    levels = pt.unique(groups)
-    grouping = Grouping(pt.searchsorted(levels, groups), pt.arange(levels.shape[0], dtype="int64"))
-    values = preview(groups).values
-    return (grouping, None, None) if values is None else (grouping, *_factorize(values, n))
+    codes = groups if isinstance(groups.type, TensorType) else groups.values
+    levels = pt.unique(codes)
+    grouping = Grouping(pt.searchsorted(levels, codes), pt.arange(levels.shape[0], dtype="int64"))
+    values = preview(codes).values
+    return (grouping, None, None) if values is None else (grouping, *factorize("groups", values, n))
 
 
-def _factorize(groups: Any, n: int | None) -> tuple[Grouping, pd.Index]:
-    if not isinstance(groups, pd.Series | pd.Index | pd.Categorical | list):
-        groups = np.ma.asarray(groups)
-        groups = groups.astype(object).filled(np.nan) if np.ma.is_masked(groups) else groups.data
-    shape = (len(groups),) if isinstance(groups, list) else groups.shape
+def factorize(
+    name: str, labels: Values, n: int | None, needed: np.ndarray | bool = True
+) -> tuple[Grouping, pd.Index]:
+    """Check that every `needed` row has a label, and number the labels in their own order."""
+    shape = (len(labels),) if isinstance(labels, list | pd.MultiIndex) else np.shape(labels)
     if len(shape) != 1 or n not in (None, shape[0]):
         raise ValueError(
-            f"`groups` has shape {shape}, but the moments have {n} rows. Give one label per row."
+            f"`{name}` has shape {shape}, but the moments have {n} rows. Give one label per row."
         )
-    categorical = pd.Categorical(groups.to_flat_index() if isinstance(groups, pd.Index) else groups)
-    if (categorical.codes < 0).any():
-        raise ValueError(
-            f"`groups` has no label in {name_rows(categorical.codes < 0)}. Label them or drop them."
-        )
-    labels = categorical.categories
-    return Grouping(
-        categorical.codes.astype(np.int64), np.arange(len(labels), dtype=np.int64)
-    ), labels
+    categorical = as_categorical(labels)
+    if (missing := (categorical.codes < 0) & needed).any():
+        raise ValueError(f"`{name}` has no label in {name_rows(missing)}. Label them or drop them.")
+    return Grouping.of(categorical.codes, len(categorical.categories)), categorical.categories
+
+
+def as_categorical(labels: Values) -> pd.Categorical:
+    """Convert a column of labels, keeping its type's order and its missing values."""
+    if isinstance(getattr(labels, "dtype", None), pd.ArrowDtype):
+        labels = pd.array(labels).__arrow_array__()
+    if library_of(labels) == "pyarrow":
+        labels = labels.to_pandas()  # type: ignore[union-attr]
+    if library_of(labels) == "polars":
+        order = labels.dtype.categories.to_list() if type(labels.dtype).__name__ == "Enum" else None  # type: ignore[union-attr]
+        return pd.Categorical(labels.to_list(), categories=order)  # type: ignore[union-attr]
+    if isinstance(labels, pd.MultiIndex):
+        return pd.Categorical(labels.to_flat_index().where(labels.to_frame().notna().all(axis=1)))
+    if not isinstance(labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list):
+        masked = np.ma.asarray(labels)
+        labels = masked.astype(object).filled(np.nan) if np.ma.is_masked(masked) else masked.data
+    categorical = pd.Categorical(labels)
+    # A nullable float can hold NaN beside its own missing value.
+    if categorical.categories.dtype.kind == "f":
+        return categorical.remove_categories([x for x in categorical.categories if np.isnan(x)])
+    return categorical

@@ -1,14 +1,16 @@
 """Choose RETEL's scale from the data."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from rich.progress import track
 from scipy.stats import chi2
 
 from ..data import checks
+from ..data.inputs import Values, as_array
+from ..data.labels import rows_first
 from ..likelihoods.auxiliary import Normal
-from ..likelihoods.tilted import RETEL
+from ..likelihoods.retel import RETEL
 
 _LARGEST_SCALE = 2.0**12
 _BISECTIONS = 11  # to within a third of a percent
@@ -16,14 +18,14 @@ _CHUNK = 2**22  # floats held at once
 
 
 def bootstrap_scale(
-    moments: Any,
+    moments: Values,
     *,
     level: float = 0.95,
     tau: float | None = None,
     reduced: bool = False,
     resample: Literal["signs", "rows"] = "signs",
     replicates: int = 1000,
-    random_seed: Any = 0,
+    random_seed: int | np.random.Generator | None = 0,
     progressbar: bool = True,
 ) -> float:
     """Find the `scale` at which RETEL's regions have their level, on data like these.
@@ -50,13 +52,16 @@ def bootstrap_scale(
     Returns
     -------
     float
-        At least 1. Pass it as ``auxiliary=pr.auxiliary.Normal(scale=...)``.
+        At least 1. Pass it as ``auxiliary=pr.auxiliary.Normal(scale=..., pilot=moments)``.
+        Without `pilot`, a regression's likelihood goes flat in the tails.
 
     Examples
     --------
     >>> rows = np.random.default_rng(0).standard_t(3, size=(60, 5))
     >>> scale = pr.bootstrap_scale(rows, replicates=200, progressbar=False)
-    >>> solution = pr.RETEL.solve(rows, auxiliary=pr.auxiliary.Normal(scale=scale))
+    >>> auxiliary = pr.auxiliary.Normal(scale=scale, pilot=rows)
+    >>> bool(pr.RETEL.solve(rows, auxiliary=auxiliary).pvalue > 0.05)
+    True
     """
     checks.level(level)
     if resample not in ("signs", "rows"):
@@ -66,7 +71,7 @@ def bootstrap_scale(
     original = RETEL.solve(moments, tau=tau, reduced=reduced)  # checks the input
     if original.probabilities.ndim != 1:
         raise ValueError("`moments` is a batch. Pass one (n, p) matrix at a time.")
-    rows = np.asarray(moments, dtype=float).reshape(len(original.probabilities), -1)
+    rows = as_array("moments", rows_first(moments)).reshape(len(original.probabilities), -1)
     rows = rows - rows.mean(axis=0)
     critical, seed = (
         chi2.ppf(level, original.df),

@@ -1,16 +1,23 @@
 """Extended empirical likelihood, which stretches EL's support over all parameter values."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
+from ..data.inputs import Values
 from ..data.sample import Sample
 from ..likelihoods.empirical import EL
 
 
-def eel(moments: Callable[[Any], Any], theta: Any, estimate: Any, *, order: int = 1) -> float:
+def eel(
+    moments: Callable[[np.ndarray], Values],
+    theta: ArrayLike,
+    estimate: ArrayLike,
+    *,
+    order: int = 1,
+) -> float:
     """Return the extended empirical log likelihood ratio at `theta`.
 
     It is EL's log ratio at the θ' for which ``theta = estimate + γ · (θ' - estimate)``.
@@ -42,7 +49,7 @@ def eel(moments: Callable[[Any], Any], theta: Any, estimate: Any, *, order: int 
     theta, estimate = np.asarray(theta, dtype=float), np.asarray(estimate, dtype=float)
     if theta.shape != estimate.shape or not np.isfinite(theta).all():
         raise ValueError(f"`theta` must be finite and have the estimate's shape, {estimate.shape}.")
-    rows = Sample(moments(estimate), None, None).rows[0]
+    rows = Sample(moments(estimate)).rows[0]
     if not EL.solve(rows).statistic < 1e-6:
         raise ValueError(
             "The moments' mean is not zero at `estimate`. EEL needs as many moments as parameters, "

@@ -1,16 +1,67 @@
 """Rows that are made from the sample and added to it, to bring zero into the hull."""
 
-from typing import Any
-
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from ..data import checks
+from ..data.designs import Design
+from ..data.inputs import Values
 from ..data.sample import Sample
 from ..ops.arrays import Array, held_fixed, namespace, solve
 from ..solver.problem import Problem
+from ..solver.solution import Solution
+from .base import Dims, Likelihood, explaining_options
+from .record import Arguments
 
 
-def opposite_mean(sample: Sample, a: Any) -> Problem:
+class Adjusted(Likelihood):
+    """The forms of a likelihood whose one option is `a`."""
+
+    @explaining_options
+    def __new__(  # type: ignore[misc]
+        cls,
+        name: str,
+        moments: Values | None = None,
+        *,
+        a: Values | None = None,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
+        dims: Dims = None,
+    ) -> TensorVariable:
+        """Add the likelihood to the enclosing model as a Potential, and return that."""
+        return cls._node(name, dims, Arguments(moments, weights, groups, design, {"a": a}))
+
+    @classmethod
+    @explaining_options
+    def log_ratio(
+        cls,
+        moments: Values,
+        *,
+        a: Values | None = None,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
+    ) -> TensorVariable:
+        """Build the symbolic log ratio, without a model."""
+        return cls._graph(Arguments(moments, weights, groups, design, {"a": a}))
+
+    @classmethod
+    @explaining_options
+    def solve(
+        cls,
+        moments: Values,
+        *,
+        a: Values | None = None,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
+    ) -> Solution:
+        """Evaluate the likelihood on numbers, and return a `Solution`."""
+        return cls._solve(Arguments(moments, weights, groups, design, {"a": a}))
+
+
+def opposite_mean(sample: Sample, a: Values | None) -> Problem:
     """Add the row -a · mean."""
     if a is None:
         xp = namespace(sample.divisor)
@@ -21,7 +72,7 @@ def opposite_mean(sample: Sample, a: Any) -> Problem:
     return sample.problem(atoms=row[:, :, None], masses=np.ones((1, 1, 1)))
 
 
-def balanced_pair(sample: Sample, s: Any) -> Problem:
+def balanced_pair(sample: Sample, s: Values) -> Problem:
     """Add a row s standard deviations beyond zero, and its mirror image in the mean."""
     s = sample.option("s", s, check=checks.positive)
     sample.require_covariance("use pr.AEL or pr.RETEL", pooled=False)

@@ -2,26 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from ..calibration.scale import default_scale
 from ..data import checks
-from ..data.inputs import as_array, preview
+from ..data.graphs import preview
+from ..data.inputs import Values, as_array
+from ..data.labels import in_order
 from ..data.sample import Sample
 from ..ops import CumulantGraph
 from ..ops.arrays import Array, namespace, shape_of
 from ..solver.problem import Form
-from .base import Posed
+from .formulation import Formulation
 
 
 class Auxiliary:
     """Base class."""
 
-    def _pose(self, sample: Sample, form: Form, tau: Array) -> Posed:
+    def _formulate(self, sample: Sample, form: Form, tau: Array) -> Formulation:
         raise NotImplementedError
 
 
@@ -42,7 +44,7 @@ class Normal(Auxiliary):
         intervals and regions cover about 95% of the time for normal data.
     pilot : array_like, optional
         The moments at a pilot estimate, in place of `cov`. Their sample covariance is
-        then held fixed, without which a regression's likelihood goes flat in the tails.
+        then held fixed. ``calibrate=True`` finds the pilot itself, and does more.
 
     Examples
     --------
@@ -51,19 +53,19 @@ class Normal(Auxiliary):
     -0.2927
     """
 
-    mu: Any = None
-    cov: Any = None
-    scale: Any = None
-    pilot: Any = field(default=None, kw_only=True, repr=False)
+    mu: Values | None = None
+    cov: Values | None = None
+    scale: Values | None = None
+    pilot: Values | None = field(default=None, kw_only=True, repr=False)
 
-    def _pose(self, sample: Sample, form: Form, tau: Array) -> Posed:
-        parts = {}
+    def _formulate(self, sample: Sample, form: Form, tau: Array) -> Formulation:
+        parts, df = {}, None
         if self.mu is not None:
             parts["mu"] = sample.option("mu", self._mean(sample), (sample.p_now,))
         if self.pilot is not None:
             if self.cov is not None:
                 raise ValueError("`pilot` and `cov` both set the covariance. Give only one.")
-            parts["cov"] = sample.pilot_covariance(self.pilot)
+            parts["cov"], df = _pilot_covariance(sample, self.pilot)
         elif self.cov is not None:
             shape = (sample.p_now, sample.p_now)
             parts["cov"] = sample.option("cov", self._matrix(sample), shape, checks.covariance)
@@ -74,24 +76,58 @@ class Normal(Auxiliary):
         elif self.cov is not None:
             scale = np.ones((1, 1))
         else:
-            scale = default_scale(
-                sample.divisor, sample.p, tau, sample.freedom, form == Form.REDUCED
-            )
-        return Posed(form, sample.problem(tau=tau, scale=scale, **parts))
+            p = sample.rank if self.pilot is None else df or sample.p
+            freedom = sample.freedom - (sample.units.lost_freedom if sample.units else 0)
+            scale = default_scale(sample.divisor, p, tau, freedom, form == Form.REDUCED)
+        return Formulation(form, sample.problem(tau=tau, scale=scale, **parts), df=df)
 
     def _mean(self, sample: Sample) -> Array:
-        mu = as_array("mu", self.mu)
+        mu = as_array("mu", in_order(self.mu, sample.columns))
         if mu.ndim == 0:
             return mu * namespace(sample.p).ones((sample.p,), dtype="float64")
         return mu[..., None] if sample.p_now == 1 and preview(mu).shape[-1] != 1 else mu
 
     def _matrix(self, sample: Sample) -> Array:
-        cov = as_array("cov", self.cov)
+        cov = as_array("cov", in_order(in_order(self.cov, sample.columns), sample.columns, axis=0))
         if cov.ndim == 0:
             return cov * namespace(sample.p).eye(sample.p, dtype="float64")
         if sample.p_now == 1 and preview(cov).shape[-1] != 1:
             return cov[..., None, None]
         return namespace(cov).diag(cov) if cov.ndim == 1 else cov
+
+
+def _pilot_covariance(sample: Sample, pilot: Values) -> tuple[Array, int | None]:
+    """Return the pilot's covariance and, if some of its columns are redundant, its rank.
+
+    A redundant column gets a variance of its own. That makes the matrix invertible and
+    changes nothing else, since the tilt can ignore a column that the others determine.
+    """
+    sample.check_weights(needs_covariance=True)
+    cov = sample.covariance(sample.pilot_rows(pilot))
+    if not (known := preview(cov)).fixed:
+        return cov, None
+    left = np.nan_to_num(known.values)
+    variances = np.diagonal(left, axis1=-2, axis2=-1).reshape(-1, left.shape[-1]).max(axis=0)
+    redundant = np.zeros(len(variances), bool)
+    for j in range(len(variances)):  # Cholesky's elimination, skipping what is left empty
+        pivot = left[..., j : j + 1, j : j + 1]
+        redundant[j] = (pivot <= 1e-14 * variances[j]).all()
+        if not redundant[j]:
+            left = left - left[..., :, j : j + 1] * left[..., j : j + 1, :] / np.maximum(
+                pivot, 1e-300
+            )
+    df, padding = (
+        int(np.sum(~redundant)),
+        np.diag(redundant * np.where(variances > 0, variances, 1.0)),
+    )
+    if redundant.any() and sample.is_known and sample.frozen().rank.max() > df:
+        raise ValueError(
+            f"The covariance of `pilot` is singular in {checks.name_rows(redundant, 'column')}, but "
+            "the moments are not redundant there. Some row may be fitted exactly, as by a dummy of "
+            "its own. Use `calibrate=True`, which allows for that."
+        )
+    checks.covariance("the covariance of pilot", np.nan_to_num(known.values) + padding)
+    return (cov + padding, df) if redundant.any() else (cov, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +150,10 @@ class Discrete(Auxiliary):
     <Status.CONVERGED: 0>
     """
 
-    points: Any
-    probabilities: Any = None
+    points: Values
+    probabilities: Values | None = None
 
-    def _pose(self, sample: Sample, form: Form, tau: Array) -> Posed:
+    def _formulate(self, sample: Sample, form: Form, tau: Array) -> Formulation:
         atoms = sample.points("points", self.points)
         if self.probabilities is None:
             m = shape_of(atoms)[2]
@@ -126,7 +162,7 @@ class Discrete(Auxiliary):
             shape = preview(atoms).shape[2:3]
             shares = sample.option("probabilities", self.probabilities, shape, checks.distribution)
         masses = tau[..., None] * shares / shares.sum(axis=-1, keepdims=True)
-        return Posed(form, sample.problem(atoms=atoms, masses=masses))
+        return Formulation(form, sample.problem(atoms=atoms, masses=masses))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,10 +184,10 @@ class Bernoulli(Auxiliary):
     0.1667
     """
 
-    p: Any
-    shift: Any = None
+    p: Values
+    shift: Values | None = None
 
-    def _pose(self, sample: Sample, form: Form, tau: Array) -> Posed:
+    def _formulate(self, sample: Sample, form: Form, tau: Array) -> Formulation:
         if sample.p_now not in (1, None):
             raise ValueError(
                 f"A Bernoulli auxiliary fits one moment, not {sample.p_now}. For more, list the "
@@ -161,7 +197,7 @@ class Bernoulli(Auxiliary):
         shift = p if self.shift is None else sample.option("shift", self.shift)
         atoms = np.array([[0.0], [1.0]]) - shift[..., None, None]
         masses = tau[..., None] * namespace(p).stack([1 - p, p], axis=-1)
-        return Posed(form, sample.problem(atoms=atoms, masses=masses))
+        return Formulation(form, sample.problem(atoms=atoms, masses=masses))
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,16 +223,19 @@ class Cumulant(Auxiliary):
     <Status.CONVERGED: 0>
     """
 
-    function: Callable[[TensorVariable], Any]
-    _traces: dict[int | None, Any] = field(default_factory=dict, init=False, repr=False)
+    function: Callable[[TensorVariable], TensorVariable]
+    _traces: dict[int | None, tuple[CumulantGraph, list[Variable]]] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
-    def _pose(self, sample: Sample, form: Form, tau: Array) -> Posed:
+    def _formulate(self, sample: Sample, form: Form, tau: Array) -> Formulation:
         p = sample.p_now
         if p not in self._traces:  # kept so that `solve` compiles K only once
             if p is not None:
                 self._check_origin(p)
             self._traces[p] = CumulantGraph.trace(self.function, p)
-        return Posed(form, sample.problem(tau=tau), None, *self._traces[p])
+        graph, parameters = self._traces[p]
+        return Formulation(form, sample.problem(tau=tau), cumulant=graph, parameters=parameters)
 
     def _check_origin(self, p: int) -> None:
         _, value, fixed = preview(as_array("function", self.function(pt.zeros(p, dtype="float64"))))

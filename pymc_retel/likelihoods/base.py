@@ -1,84 +1,85 @@
 """The three forms that every likelihood has: a node, `log_ratio` and `solve`."""
 
 import inspect
+import math
 import warnings
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import wraps
+from numbers import Real
+from typing import ClassVar, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from ..data.inputs import preview
+from ..data.designs import Design
+from ..data.graphs import preview
+from ..data.inputs import Values
+from ..data.labels import dims_of, storable
 from ..data.sample import Sample
-from ..ops import CumulantGraph, CumulantMultiplier, LogRatio
 from ..ops.arrays import Array, restore_batch
-from ..solver.problem import Form, Problem
+from ..ops.marker import Marker
 from ..solver.solution import ConvergenceWarning, Solution
 from ..solver.status import Status
+from .formulation import Formulation
+from .record import Arguments, Record, guarded, split_symbolic, unchanged
+
+Dims: TypeAlias = str | Sequence[str] | None
+_Parameters, _Result = ParamSpec("_Parameters"), TypeVar("_Result")
 
 
-class Posed(NamedTuple):
-    """A likelihood as a problem for the solver."""
+def explaining_options(form: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+    """Answer an unknown keyword with the known ones."""
+    accepted = list(inspect.signature(form).parameters)[1:]
 
-    form: Form
-    problem: Problem
-    factor: Array | None = None  # multiplies the log ratio
-    cumulant: CumulantGraph | None = None  # replaces the normal part
-    parameters: Sequence[Variable] = ()  # the cumulant's
+    @wraps(form)
+    def checked(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Result:
+        if unknown := [name for name in kwargs if name not in accepted]:
+            raise TypeError(
+                f"{getattr(args[0], '__name__', '')} has no option `{unknown[0]}`. It takes "
+                f"{', '.join(accepted)}. Only RETEL has `calibrate`, and its mu, cov and scale go "
+                "inside `auxiliary=pr.auxiliary.Normal(...)`."
+            )
+        return form(*args, **kwargs)
+
+    return checked
 
 
 class Likelihood:
-    """Base class. A relative defines `_pose`, whose keywords are its options."""
+    """Base class. A relative defines `_formulate`, and repeats the forms if it has options."""
 
-    __signature__: ClassVar[inspect.Signature]
+    _bounded: ClassVar[bool] = False  # whether it is -inf outside the convex hull
+    _formulate: ClassVar[Callable[..., Formulation]]  # from a `Sample` and the options
 
-    @staticmethod
-    def _pose(sample: Sample, *args: Any, **options: Any) -> Posed:
-        raise NotImplementedError
-
-    def __init_subclass__(cls) -> None:
-        """Show the relative's own options to `help` and to editors."""
-        _, name, moments, *common, _ = inspect.signature(cls.__new__).parameters.values()
-        _, *own = inspect.signature(cls._pose).parameters.values()
-        cls.__signature__ = inspect.Signature([name, moments, *own, *common])
-
+    @explaining_options
     def __new__(  # type: ignore[misc]
         cls,
         name: str,
-        moments: Any = None,
+        moments: Values | None = None,
         *,
-        weights: Any = None,
-        groups: Any = None,
-        dims: str | Sequence[str] | None = None,
-        **options: Any,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
+        dims: Dims = None,
     ) -> TensorVariable:
-        """Add the log ratio to the enclosing model as a Potential, and return it."""
-        if not isinstance(name, str) or moments is None:
-            raise TypeError(
-                f'Give a name and then the moments: pr.{cls.__name__}("fit", y - theta).'
-            )
-        model = pm.modelcontext(None)
-        sample = Sample(moments, weights, groups)
-        value = cls._build(sample, options)
-        if dims is not None:
-            dims = _match_dims(model, (dims,) if isinstance(dims, str) else tuple(dims), sample)
-        return pm.Potential(name, value, dims=dims)
+        """Add the likelihood to the enclosing model as a Potential, and return that."""
+        return cls._node(name, dims, Arguments(moments, weights, groups, design, {}))
 
     @classmethod
+    @explaining_options
     def log_ratio(
-        cls, moments: Any, *, weights: Any = None, groups: Any = None, **options: Any
+        cls,
+        moments: Values,
+        *,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
     ) -> TensorVariable:
         """Build the symbolic log ratio, without a model.
 
-        Parameters
-        ----------
-        moments, weights, groups, **options
-            As for the node.
+        The arguments are those of the node, without `name` and `dims`.
 
         Returns
         -------
@@ -92,19 +93,22 @@ class Likelihood:
         >>> value.eval({theta: 7.0})
         array(-inf)
         """
-        return cls._build(Sample(moments, weights, groups), options)
+        return cls._graph(Arguments(moments, weights, groups, design, {}))
 
     @classmethod
+    @explaining_options
     def solve(
-        cls, moments: Any, *, weights: Any = None, groups: Any = None, **options: Any
+        cls,
+        moments: Values,
+        *,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
     ) -> Solution:
         """Evaluate the likelihood on numbers, without compiling a graph.
 
-        Parameters
-        ----------
-        moments, weights, groups, **options
-            As for the node, but not random. In a batch, a member with missing data
-            gets the status ``INVALID_INPUT`` instead of stopping the rest.
+        The arguments are those of the node, but not random. In a batch, a member with
+        missing data gets the status ``INVALID_INPUT`` instead of stopping the rest.
 
         Returns
         -------
@@ -121,24 +125,72 @@ class Likelihood:
         >>> pr.ETEL.solve(y[:, None] - np.array([2.0, 4.0, 7.0])[:, None, None]).log_ratio.round(3)
         array([-0.459, -0.297,   -inf])
         """
-        sample = Sample(moments, weights, groups, lenient=True)
-        with np.errstate(all="ignore"):  # the solver reports bad members of a batch
-            posed = cls._checked_pose(sample, options)
-        op = (
-            CumulantMultiplier(posed.form, posed.cumulant)
-            if posed.cumulant
-            else LogRatio(posed.form)
+        return cls._solve(Arguments(moments, weights, groups, design, {}))
+
+    @classmethod
+    def _inspect(cls, name: str, sample: Sample, arguments: Arguments) -> None:
+        """Warn of what is sure to go wrong with a node."""
+
+    @classmethod
+    def _node(cls, name: str, dims: Dims, arguments: Arguments) -> TensorVariable:
+        if not isinstance(name, str) or arguments.moments is None:
+            raise TypeError(
+                f'Give a name and then the moments: pr.{cls.__name__}("fit", y - theta).'
+            )
+        model, sample = pm.modelcontext(None), Sample(*arguments[:4])
+        value = cls._graph(arguments, sample)
+        if dims is not None:
+            dims = _match_dims(model, (dims,) if isinstance(dims, str) else tuple(dims), sample)
+        cls._inspect(name, sample, arguments)
+        return pm.Potential(name, value, dims=dims)
+
+    @classmethod
+    def _graph(cls, arguments: Arguments, sample: Sample | None = None) -> TensorVariable:
+        sample = sample or Sample(*arguments[:4])
+        formulation = cls._checked(sample, arguments)
+        moments, (rest, symbolic) = pt.as_tensor(sample.moments), split_symbolic(arguments)
+        fresh = unchanged([moments, *symbolic.values()]) if formulation.calibration else None
+        value = pt.cast(guarded(sample.restore(formulation.graph()), fresh), pytensor.config.floatX)
+        record = Record(
+            name=cls.__name__,
+            build=cls._graph,
+            arguments=rest,
+            symbolic=tuple(symbolic),
+            bounded=cls._bounded,
+            size=math.prod(length or 1 for length in sample.preview.shape),
+            labels=sample.labels,
+            index=sample.index,
+            units=sample.units,
+            whitener=formulation.whitener,
+            calibration=formulation.calibration,
         )
-        values, details = op.solve(*map(_numeric, (*posed.problem, *posed.parameters)))
-        if posed.factor is not None:
-            values = values * _numeric(posed.factor)
+        plain = [getattr(x, "values", x) if dims_of(x) else x for x in symbolic.values()]
+        return Marker(record)(value, pt.constant(True) if fresh is None else fresh, moments, *plain)
+
+    @classmethod
+    def _checked(cls, sample: Sample, arguments: Arguments) -> Formulation:
+        with np.errstate(all="ignore"):  # the solver reports bad members of a batch
+            formulation = cls._formulate(sample, **arguments.options)
+        sample.check_weights(needs_covariance=False)
+        return formulation
+
+    @classmethod
+    def _solve(cls, arguments: Arguments) -> Solution:
+        sample = Sample(*arguments[:4], lenient=True)
+        formulation = cls._checked(sample, arguments)
+        values, details = formulation.op.solve(
+            *map(_numeric, (*formulation.problem, *formulation.parameters))
+        )
+        if formulation.factor is not None:
+            values = values * _numeric(formulation.factor)
         batch = sample.preview.shape[:-2]
 
-        def restore(x: np.ndarray) -> Any:
+        def restore(x: np.ndarray) -> np.ndarray:
             return restore_batch(x.squeeze(1) if sample.grouping.single else x, batch)[()]
 
         status = restore(details.status.astype(np.int8))
         _warn_of_failures(cls.__name__, status)
+        df = np.minimum(details.active.sum(axis=-1), formulation.df or np.inf)
         return Solution(
             log_ratio=restore(values),
             multiplier=restore(details.multiplier),
@@ -147,28 +199,8 @@ class Likelihood:
             status=status if np.ndim(status) else Status(int(status)),
             iterations=restore(details.iterations.astype(int)),
             residual=restore(details.residual),
-            df=restore(details.active.sum(axis=-1).astype(int)),
+            df=restore(df.astype(int)),
         )
-
-    @classmethod
-    def _checked_pose(cls, sample: Sample, options: dict[str, Any]) -> Posed:
-        accepted = list(cls.__signature__.parameters)[2:-1]
-        if unknown := [name for name in options if name not in accepted]:
-            raise TypeError(
-                f"{cls.__name__} has no option `{unknown[0]}`. It takes {', '.join(accepted)}. "
-                "RETEL's mu, cov and scale go inside `auxiliary=pr.auxiliary.Normal(...)`."
-            )
-        return cls._pose(sample, **options)
-
-    @classmethod
-    def _build(cls, sample: Sample, options: dict[str, Any]) -> TensorVariable:
-        form, problem, factor, cumulant, parameters = cls._checked_pose(sample, options)
-        if cumulant:
-            value = CumulantMultiplier(form, cumulant).log_ratio(*problem, *parameters)
-        else:
-            value = LogRatio(form)(*problem)
-        value = sample.restore(value if factor is None else value * factor)
-        return pt.cast(value, pytensor.config.floatX)
 
 
 def _numeric(value: Array) -> np.ndarray:
@@ -189,7 +221,7 @@ def _warn_of_failures(name: str, status: np.ndarray) -> None:
     for failure, remedy in remedies.items():
         if failed := np.count_nonzero(status == failure.value):
             message = f"{failed} of {np.size(status)} {name} solves {remedy}. See `status`."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
 def _match_dims(model: pm.Model, dims: tuple[str, ...], sample: Sample) -> tuple[str, ...]:
@@ -202,9 +234,14 @@ def _match_dims(model: pm.Model, dims: tuple[str, ...], sample: Sample) -> tuple
     labels = sample.labels
     if labels is not None:
         if dims[-1] not in model.coords:
-            model.add_coord(dims[-1], labels)
-        coords = pd.Index(model.coords[dims[-1]] or (), tupleize_cols=False)
-        if set(coords) == set(labels) and list(coords) != list(labels):
+            model.add_coord(dims[-1], storable(labels))
+        coords, labels = storable(model.coords[dims[-1]] or ()).tolist(), storable(labels).tolist()
+        if coords == labels and not all(
+            isinstance(x, str | Real | np.datetime64) for x in model.coords[dims[-1]]
+        ):
+            # Intervals and tuples would stop the samplers, or `to_netcdf` after them.
+            model._coords[dims[-1]] = tuple(storable(model.coords[dims[-1]]))
+        if set(coords) == set(labels) and coords != labels:
             raise ValueError(
                 f"The coords of '{dims[-1]}' are not in the groups' sorted order, so results would "
                 "be mislabelled. Pass `groups=pd.Categorical(labels, categories=coords)`."

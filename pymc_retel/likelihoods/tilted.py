@@ -1,89 +1,31 @@
-"""The likelihoods that tilt exponentially."""
-
-from typing import Any
+"""ETEL, and the relatives that add rows to it."""
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from ..data import checks
+from ..data.designs import Design
+from ..data.inputs import Values
 from ..data.sample import Sample
 from ..ops.arrays import namespace, shape_of
 from ..solver.problem import Form
-from .adjustments import opposite_mean
-from .auxiliary import Auxiliary, Normal
-from .base import Likelihood, Posed
-
-
-class RETEL(Likelihood):
-    """Regularized exponentially tilted empirical likelihood.
-
-    The rows share their probability with an auxiliary distribution. With the
-    default, a normal, the likelihood is finite for every parameter value.
-
-    Calling the class adds a Potential to the model and returns it. `log_ratio` and
-    `solve` take the same arguments without `name` and `dims`.
-
-    Parameters
-    ----------
-    name : str
-        The Potential's name.
-    moments : array_like or tensor, shape (n,) or (..., n, p)
-        The estimating function, one row per observation. Leading axes are a batch of
-        independent problems.
-    tau : float or tensor, optional
-        The auxiliary's mass, in observations. The default is ``max(1, log n)``.
-    auxiliary : optional
-        A distribution from `pymc_retel.auxiliary`. The default is ``Normal()``.
-    reduced : bool, default False
-        Leave the auxiliary's own probability out of the product.
-    weights : array_like, shape (n,), optional
-        Frequencies: 3 means three copies of the row, and 0 drops it.
-    groups : array_like, shape (n,), optional
-        A label for each row. Each group is tilted separately, and the result has one
-        entry per group, in sorted order or a categorical's order.
-    dims : str or sequence of str, optional
-        Names for the result's axes: the batch, then the groups.
-
-    Examples
-    --------
-    >>> y = np.array([1.2, 0.4, 3.1, 2.2, 0.9])
-    >>> with pm.Model():
-    ...     theta = pm.Normal("theta", 0, 10)
-    ...     fit = pr.RETEL("fit", y - theta)
-    >>> bool(np.isfinite(pr.RETEL.solve(y - 100).log_ratio))
-    True
-    """
-
-    @staticmethod
-    def _pose(
-        sample: Sample,
-        *,
-        tau: Any = None,
-        auxiliary: Auxiliary | None = None,
-        reduced: bool = False,
-    ) -> Posed:
-        if tau is None:
-            xp = namespace(sample.divisor)
-            tau = xp.maximum(1.0, xp.log(sample.divisor))
-        else:
-            tau = sample.option("tau", tau, check=checks.positive)
-        if not isinstance(auxiliary, Auxiliary | None):
-            raise TypeError(
-                f"`auxiliary` must be an instance, like pr.auxiliary.Normal(), not {auxiliary!r}."
-            )
-        return (auxiliary or Normal())._pose(sample, Form.REDUCED if reduced else Form.FULL, tau)
+from ..solver.solution import Solution
+from .adjustments import Adjusted, opposite_mean
+from .base import Dims, Likelihood, explaining_options
+from .formulation import Formulation
+from .record import Arguments
 
 
 class ETEL(Likelihood):
     """Exponentially tilted empirical likelihood.
 
-    It is ``-inf`` unless zero lies inside the convex hull of the rows, so samplers
-    need `find_start`.
+    It is ``-inf`` unless zero lies inside the convex hull of the rows, so sample it
+    with `sample`. It is due to Schennach (2005).
 
     Parameters
     ----------
-    name, moments, weights, groups, dims
+    name, moments, weights, groups, design, dims
         As for `RETEL`.
 
     Examples
@@ -92,19 +34,21 @@ class ETEL(Likelihood):
     -0.2877 -inf
     """
 
+    _bounded = True
+
     @staticmethod
-    def _pose(sample: Sample) -> Posed:
-        return Posed(Form.TILTED, sample.problem())
+    def _formulate(sample: Sample) -> Formulation:
+        return Formulation(Form.TILTED, sample.problem())
 
 
-class AETEL(Likelihood):
+class AETEL(Adjusted):
     """Adjusted ETEL: ETEL with one more row, ``-a`` times the mean row.
 
     It is finite everywhere but bounded below, so the posterior has the prior's tails.
 
     Parameters
     ----------
-    name, moments, weights, groups, dims
+    name, moments, weights, groups, design, dims
         As for `RETEL`.
     a : float or tensor, optional
         Positive. The default is ``log(n) / 2``.
@@ -116,8 +60,8 @@ class AETEL(Likelihood):
     """
 
     @staticmethod
-    def _pose(sample: Sample, *, a: Any = None) -> Posed:
-        return Posed(Form.TILTED, opposite_mean(sample, a))
+    def _formulate(sample: Sample, a: Values | None = None) -> Formulation:
+        return Formulation(Form.TILTED, opposite_mean(sample, a))
 
 
 class WETEL(Likelihood):
@@ -125,7 +69,7 @@ class WETEL(Likelihood):
 
     Parameters
     ----------
-    name, moments, weights, groups, dims
+    name, moments, weights, groups, design, dims
         As for `RETEL`.
     pseudo : array_like or tensor, shape (m,) or (m, p)
         The pseudo-rows, in the moments' units. See `normal_quantiles`.
@@ -140,15 +84,68 @@ class WETEL(Likelihood):
     <Status.CONVERGED: 0>
     """
 
+    _bounded = True
+
+    @explaining_options
+    def __new__(  # type: ignore[misc]
+        cls,
+        name: str,
+        moments: Values | None = None,
+        *,
+        pseudo: Values | None = None,
+        rescale: bool = False,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
+        dims: Dims = None,
+    ) -> TensorVariable:
+        """Add the likelihood to the enclosing model as a Potential, and return that."""
+        options = {"pseudo": pseudo, "rescale": rescale}
+        return cls._node(name, dims, Arguments(moments, weights, groups, design, options))
+
+    @classmethod
+    @explaining_options
+    def log_ratio(
+        cls,
+        moments: Values,
+        *,
+        pseudo: Values | None = None,
+        rescale: bool = False,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
+    ) -> TensorVariable:
+        """Build the symbolic log ratio, without a model."""
+        options = {"pseudo": pseudo, "rescale": rescale}
+        return cls._graph(Arguments(moments, weights, groups, design, options))
+
+    @classmethod
+    @explaining_options
+    def solve(
+        cls,
+        moments: Values,
+        *,
+        pseudo: Values | None = None,
+        rescale: bool = False,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
+    ) -> Solution:
+        """Evaluate the likelihood on numbers, and return a `Solution`."""
+        options = {"pseudo": pseudo, "rescale": rescale}
+        return cls._solve(Arguments(moments, weights, groups, design, options))
+
     @staticmethod
-    def _pose(sample: Sample, *, pseudo: Any = None, rescale: bool = False) -> Posed:
+    def _formulate(
+        sample: Sample, pseudo: Values | None = None, rescale: bool = False
+    ) -> Formulation:
         if pseudo is None:
             raise TypeError("WETEL needs pseudo-rows, such as `pseudo=pr.normal_quantiles(20, p)`.")
         atoms = sample.points("pseudo", pseudo)
         m = shape_of(atoms)[2]
         masses = namespace(m).ones((1, 1, m), dtype="float64") / m
         factor = None if rescale else (sample.count + m) / (sample.count + 1)
-        return Posed(Form.TILTED, sample.problem(atoms=atoms, masses=masses), factor)
+        return Formulation(Form.TILTED, sample.problem(atoms=atoms, masses=masses), factor)
 
 
 def normal_quantiles(m: int, p: int = 1) -> np.ndarray:

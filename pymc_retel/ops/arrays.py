@@ -1,17 +1,22 @@
 """Shapes and group sums that work alike on NumPy arrays and PyTensor variables."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
+from scipy import sparse
 
-Array = Any  # a NumPy array or a PyTensor variable
+# A NumPy array or a PyTensor variable. They share no type, only their operations.
+Array: TypeAlias = Any
+Shape: TypeAlias = tuple[Array, ...]  # each length is an integer or a scalar tensor
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: object) -> ModuleType:
     """Return `pytensor.tensor` if any value is symbolic, and NumPy otherwise."""
     return pt if any(isinstance(value, Variable) for value in values) else np
 
@@ -26,7 +31,7 @@ def static_shape(x: Array) -> tuple[int | None, ...]:
     return x.type.shape if isinstance(x, Variable) else x.shape
 
 
-def shape_of(x: Array) -> tuple[Any, ...]:
+def shape_of(x: Array) -> Shape:
     """Return the shape, symbolic only in the lengths that can change."""
     return tuple(x.shape[k] if size is None else size for k, size in enumerate(static_shape(x)))
 
@@ -41,7 +46,7 @@ def solve(matrix: Array, vector: Array) -> Array:
     return pt.linalg.solve(matrix, vector, assume_a="sym", b_ndim=1)
 
 
-def flatten_batch(x: Array, batch: tuple[Any, ...], core_ndim: int) -> Array:
+def flatten_batch(x: Array, batch: Shape, core_ndim: int) -> Array:
     """Merge the axes before the last `core_ndim` into one: the batch, or length 1."""
     xp, leading = namespace(x, *batch), x.ndim - core_ndim
     if all(size == 1 for size in static_shape(x)[:leading]):
@@ -54,7 +59,7 @@ def flatten_batch(x: Array, batch: tuple[Any, ...], core_ndim: int) -> Array:
     return xp.broadcast_to(x, (*batch, *core)).reshape((size, *core))
 
 
-def restore_batch(x: Array, batch: tuple[Any, ...]) -> Array:
+def restore_batch(x: Array, batch: Shape) -> Array:
     """Undo `flatten_batch`."""
     if not batch:
         return x.squeeze(0)
@@ -67,6 +72,11 @@ class Grouping:
 
     codes: Array
     groups: Array
+
+    @classmethod
+    def of(cls, codes: np.ndarray, count: int) -> "Grouping":
+        """Group rows by codes from 0 to ``count - 1``."""
+        return cls(codes.astype(np.int64), np.arange(count, dtype=np.int64))
 
     @property
     def single(self) -> bool:
@@ -81,14 +91,20 @@ class Grouping:
         shape = (batch, shape_of(self.groups)[0], *rest)
         if namespace(x, self.codes) is pt:
             return pt.zeros(shape, dtype="float64")[:, self.codes].inc(x)
-        sums = np.zeros(shape)
-        np.add.at(sums.swapaxes(0, 1), self.codes, x.swapaxes(0, 1))
-        return sums
+        sums = self._indicators @ x.swapaxes(0, 1).reshape(x.shape[1], -1)
+        return sums.reshape(shape[1], batch, *rest).swapaxes(0, 1)
+
+    @cached_property
+    def _indicators(self) -> sparse.csc_array:
+        n = len(self.codes)
+        return sparse.csc_array((np.ones(n), self.codes, np.arange(n + 1)), (len(self.groups), n))
 
     def sum_products(self, a: Array, b: Array) -> Array:
         """Add up the outer products of the rows of each group."""
         if self.single:
             return (a.mT @ b)[:, None]
+        if namespace(a, b, self.codes) is np:  # a column at a time, to keep memory linear
+            return np.stack([self.sum(a * b[..., [j]]) for j in range(b.shape[-1])], axis=-1)
         return self.sum(a[..., :, None] * b[..., None, :])
 
     def spread(self, x: Array) -> Array:

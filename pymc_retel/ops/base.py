@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from ..solver.numba import kernel
 from ..solver.problem import INTEGER_FIELDS, Details, Form, Given, Problem, given
+from .arrays import Shape
 
 FIELDS = len(Problem._fields)
 _AXES = {"rows": 3} | {name: default.ndim for name, default in Problem._field_defaults.items()}
@@ -22,7 +23,6 @@ _AXES = {"rows": 3} | {name: default.ndim for name, default in Problem._field_de
 INTERPRETER_LOCK = threading.RLock()
 
 Item = TypeVar("Item")
-Shape = tuple[int | Variable | None, ...]
 Storage = list[list[np.ndarray | None]]  # where `perform` leaves its outputs
 
 

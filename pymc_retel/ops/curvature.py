@@ -18,7 +18,8 @@ from scipy.linalg import LinAlgWarning
 
 from ..solver.problem import INTEGER_FIELDS, Form, Problem
 from ..solver.solution import ConvergenceWarning
-from .base import FIELDS, INTERPRETER_LOCK, ProblemOp, Shape, Storage, pull_back, split
+from .arrays import Shape
+from .base import FIELDS, INTERPRETER_LOCK, ProblemOp, Storage, pull_back, split
 from .multiplier import Multiplier
 from .unpack import pack
 

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from ..solver.problem import Form, Problem
-from .arrays import Grouping
+from .arrays import Array, Grouping, namespace
 from .base import given_in_graph
 
 # λ -> K(λ), its gradient and its Hessian, for every member of the batch and group.
@@ -81,6 +81,11 @@ def expand(
     return Expansion(
         log_ratio, gradient, hessian if bend is None else hessian + b[..., None] * bend
     )
+
+
+def charge(spread: Array, at_pilot: Array, p: int) -> Array:
+    """Return -(p / 2) log(spread / at_pilot): what a calibrated RETEL charges for wide moments."""
+    return -p / 2 * namespace(spread).log(spread / at_pilot)
 
 
 def _normal(problem: Problem, grouping: Grouping, weights: TensorVariable) -> Cumulant:

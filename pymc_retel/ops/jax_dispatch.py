@@ -3,6 +3,8 @@
 from collections.abc import Callable
 
 import jax
+from pytensor.compile.mode import JAX
+from pytensor.graph import Apply, FunctionGraph
 from pytensor.link.jax.dispatch import jax_funcify
 
 from ..solver import jax as solver
@@ -11,8 +13,10 @@ from .base import FIELDS, split
 from .cumulant import CumulantMultiplier
 from .curvature import FLOATS, Curvature
 from .log_ratio import LogRatio, LogRatioAndGradients
+from .marker import Marker
 from .multiplier import Multiplier
 from .rank import Rank
+from .regression import Regression
 from .unpack import Unpack, unpack
 
 
@@ -54,6 +58,20 @@ def _curvature(op: Curvature, **_: object) -> Callable[..., object]:
 @jax_funcify.register(Rank)
 def _rank(op: Rank, **_: object) -> Callable[..., jax.Array]:
     return lambda *inputs: solver.ranks(Problem(*inputs))
+
+
+@jax_funcify.register(Regression)
+def _regression(op: Regression, node: Apply, **_: object) -> Callable[..., object]:
+    residual = node.inputs[0].type()
+    graph = FunctionGraph([residual], op.written_out(residual, *node.inputs[1:]))
+    JAX.optimizer.rewrite(graph)
+    function = jax_funcify(graph)
+    return lambda residual, *constants: function(residual)
+
+
+@jax_funcify.register(Marker)
+def _marker(op: Marker, **_: object) -> Callable[..., object]:
+    return lambda value, *others: value
 
 
 @jax_funcify.register(Unpack)

@@ -14,8 +14,8 @@ from pytensor.tensor.rewriting.basic import register_specialize
 
 from ..solver.numba import kernel
 from ..solver.problem import INTEGER_FIELDS, Gradients, Problem
-from .arrays import flatten_batch, restore_batch, shape_of
-from .base import FIELDS, ProblemOp, Shape, Storage, split
+from .arrays import Shape, flatten_batch, restore_batch, shape_of
+from .base import FIELDS, ProblemOp, Storage, split
 from .curvature import FLOATS, Curvature
 from .multiplier import Multiplier
 from .unpack import Unpack, fill_disconnected

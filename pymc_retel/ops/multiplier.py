@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorVariable
 
-from .arrays import solve
-from .base import ProblemOp, Shape, Storage, pull_back, split
+from .arrays import Shape, solve
+from .base import ProblemOp, Storage, pull_back, split
 from .formulas import Expansion, expand
 
 

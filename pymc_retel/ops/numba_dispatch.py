@@ -12,27 +12,28 @@ from pytensor.link.numba.dispatch.basic import (
     register_funcify_and_cache_key,
 )
 
-from ..solver.numba import kernel
+from ..solver.numba import kernel, regression_kernel
 from ..solver.numba.kernel import NO_COTANGENT
 from ..solver.numba.lowlevel.cache import source_digest
-from ..solver.numba.lowlevel.symbols import call_by_symbol
 from ..solver.numba.packing import Request, copy_details
 from .base import FIELDS, ProblemOp
 from .cumulant import CumulantMultiplier
 from .curvature import Curvature
 from .log_ratio import LogRatio, LogRatioAndGradients
+from .marker import Marker
 from .multiplier import Multiplier
 from .rank import Rank
+from .regression import Regression
 from .unpack import Unpack
 
 _DIGEST = source_digest(Path(__file__))
 _GRADIENTS, _DETAILS = Request.GRADIENTS.value, Request.DETAILS.value
-_solve_batch, _define_solver = call_by_symbol(kernel.load_kernel, f"pymc_retel_{kernel.DIGEST}")
+_solve_batch, _solve_regression = kernel.solve_by_symbol, regression_kernel.solve_by_symbol
 
 
 def _link(op: ProblemOp) -> str:
     """Define the solver's symbol, which a cached graph needs too, and return the Op's cache key."""
-    _define_solver()
+    kernel.define_symbol()
     return f"pymc_retel_{type(op).__name__}_{op.form.name}_{kernel.DIGEST}_{_DIGEST}"
 
 
@@ -59,6 +60,32 @@ def _log_ratio_and_gradients(
         return _solve_batch((inputs, form, _GRADIENTS, inputs[FIELDS]))
 
     return log_ratio_and_gradients, _link(op)
+
+
+@register_funcify_and_cache_key(Regression)
+def _regression(op: Regression, **_: object) -> tuple[Callable[..., object], str]:
+    form, charged = op.form.value, op.charged
+    regression_kernel.define_symbol()
+
+    @numba_njit
+    def regression(
+        residual: np.ndarray,
+        blocks: np.ndarray,
+        squares: np.ndarray,
+        tau: np.ndarray,
+        cov: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        blocks, squares = np.ascontiguousarray(blocks), np.ascontiguousarray(squares)
+        residual, cov = np.ascontiguousarray(residual), np.ascontiguousarray(cov)
+        results = _solve_regression((blocks, squares, residual, tau.item(), cov, form, charged))
+        return np.asarray(results[0]), results[1]
+
+    return regression, f"pymc_retel_Regression_{form}_{charged}_{kernel.DIGEST}_{_DIGEST}"
+
+
+@register_funcify_and_cache_key(Marker)
+def _marker(op: Marker, **_: object) -> tuple[Callable[..., object], str]:
+    return numba_njit(lambda *inputs: inputs[0]), f"pymc_retel_Marker_{_DIGEST}"
 
 
 @register_funcify_and_cache_key(Unpack)

@@ -9,8 +9,8 @@ from pytensor.graph import Apply, Variable
 
 from ..solver.numba import kernel
 from ..solver.problem import Form, Problem
-from .arrays import Array, namespace
-from .base import ProblemOp, Shape, Storage
+from .arrays import Array, Shape, namespace
+from .base import ProblemOp, Storage
 
 
 class Rank(ProblemOp):

@@ -8,7 +8,8 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, Variable
 
 from ..solver.problem import Field
-from .base import Shape, Storage
+from .arrays import Shape
+from .base import Storage
 
 
 def unpack(packed: Field, templates: Sequence[Field]) -> list[Field]:

@@ -1,27 +1,25 @@
-"""What the solver found at each posterior draw, stored beside the draws."""
-
-import warnings
-from typing import Any
+"""Run the solver at the posterior draws, store what it finds, and report."""
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import xarray as xr
-from pytensor.graph.traversal import ancestors
-from rich.progress import Progress
+from rich.progress import track
 
-from ..ops.arrays import Grouping
-from ..ops.base import FIELDS
-from ..solver.problem import Problem
-from .nodes import Evaluator, Node, Point, find_nodes
-from .report import DiagnosticWarning, Report, examine
+from ..data import checks
+from . import storage
+from .density import Density
+from .evaluation import Draw, Evaluator
+from .findings import Inspection, chain_findings
+from .geometry import Geometry, find_geometry
+from .report import Report
+from .storage import Trace
 
-GROUP = "tilting"
-_CHUNK = 100
+_BUDGET = 5e7  # entries of the moments that `sample` evaluates, over all draws
+_MARK = "sampled_by"
 
 
 def diagnose(
-    idata: Any,
+    idata: Trace,
     model: pm.Model | None = None,
     *,
     probabilities: bool = True,
@@ -33,6 +31,7 @@ def diagnose(
     ``fit_probabilities``, ``fit_auxiliary_probability``, ``fit_effective_rows`` and
     ``fit_status``. The group ``log_likelihood`` gains ``fit``, with one log ratio per
     independent group. Those are not predictive densities: do not rank models by elpd.
+    Any observed variables get their log likelihoods too.
 
     Parameters
     ----------
@@ -63,127 +62,87 @@ def diagnose(
     >>> idata["tilting"]["fit_probabilities"].shape, report.findings
     ((1, 200, 6), ())
     """
-    model = pm.modelcontext(model)
-    nodes = find_nodes(model)
-    points, sample_coords = _read_draws(idata, model)
-    reports = []
-    with Progress(disable=not progressbar, transient=True) as progress:
-        for node in nodes:
-            evaluate = Evaluator(model, node)
-            task = progress.add_task(f"Diagnosing {node.name}", total=len(points))
-            results: dict[str, np.ndarray] = {}
-            for first in range(0, len(points), _CHUNK):
-                for k, point in enumerate(points[first : first + _CHUNK], first):
-                    for name, value in _solve_at(evaluate, point, probabilities).items():
-                        if k == 0:
-                            results[name] = np.empty((len(points), *value.shape), value.dtype)
-                        results[name][k] = value
-                progress.update(task, completed=k + 1)
-            reports.append(examine(evaluate, points, results))
-            _store(idata, model, node, results, sample_coords)
-    findings = tuple(finding for report in reports for finding in report.findings)
-    for finding in findings:
-        warnings.warn(finding.message, DiagnosticWarning, stacklevel=2)
-    return Report(pd.concat([report.table for report in reports]), findings)
+    density = Density(pm.modelcontext(model))
+    if not density.nodes:
+        raise ValueError(
+            'The model has no likelihood from pymc_retel. Add one, as in pr.RETEL("fit", moments), '
+            "or pass the right `model`."
+        )
+    geometry = find_geometry(density)
+    return examine(
+        idata,
+        density,
+        geometry,
+        after_sample=False,
+        probabilities=probabilities,
+        progressbar=progressbar,
+    )
 
 
-def _read_draws(idata: Any, model: pm.Model) -> tuple[list[Point], dict[str, np.ndarray]]:
-    posterior = getattr(idata, "posterior", {})
+def examine(
+    idata: Trace,
+    density: Density,
+    geometry: Geometry | None,
+    *,
+    after_sample: bool,
+    probabilities: bool,
+    progressbar: bool,
+) -> Report:
+    """Do the work of `diagnose`. After `sample`, large data get only some of the draws."""
+    model, posterior = density.model, getattr(idata, "posterior", {})
     if missing := [x.name for x in model.free_RVs if x.name not in posterior]:
         raise ValueError(
             f"`idata` has no posterior draws of {missing}. Pass the result of sampling this "
             "model, with all its free variables kept."
         )
-    draws = [
-        posterior[x.name].transpose("chain", "draw", ...).values.astype(x.dtype, order="C")
+    step = 1
+    if after_sample:
+        posterior.attrs[_MARK] = "pymc_retel"
+        size = (
+            posterior.sizes["chain"]
+            * posterior.sizes["draw"]
+            * sum(node.record.size for node in density.nodes)
+        )
+        step = int(np.clip(np.ceil(size / _BUDGET), 1, max(posterior.sizes["draw"] // 25, 1)))
+    draws, coords = _read_draws(idata, model, step)
+    if model.observed_RVs and not after_sample:
+        storage.add_observed_log_likelihood(idata, model)
+
+    started, stats = _MARK in posterior.attrs, getattr(idata, "sample_stats", None)
+    by_gradient = stats is None or "diverging" in stats
+    rows, findings = {}, list(chain_findings(idata, model, started))
+    for node in density.nodes:
+        evaluate, results = Evaluator(model, node), dict[str, np.ndarray]()
+        for k, draw in enumerate(
+            track(draws, f"Diagnosing {node.name}", disable=not progressbar, transient=True)
+        ):
+            for name, value in evaluate(draw, probabilities).items():
+                if k == 0:
+                    results[name] = np.empty((len(draws), *value.shape), value.dtype)
+                results[name][k] = value
+        # A partial group would keep `pm.compute_log_likelihood` from adding the rest.
+        whole = not after_sample or (
+            step == 1 and (not model.observed_RVs or "log_likelihood" in idata)
+        )
+        storage.store(idata, model, node, results, evaluate.even, coords, log_likelihood=whole)
+        inspection = Inspection(evaluate, draws, results, density, geometry, started, by_gradient)
+        rows[node.name] = inspection.row()
+        findings += inspection.findings()
+    for finding in findings:
+        checks.warn(finding.message)
+    return Report(pd.DataFrame.from_dict(rows, orient="index"), tuple(findings))
+
+
+def _read_draws(
+    idata: Trace, model: pm.Model, step: int
+) -> tuple[list[Draw], dict[str, np.ndarray]]:
+    posterior = idata.posterior
+    arrays = [
+        posterior[x.name]
+        .transpose("chain", "draw", ...)
+        .values[:, ::step]
+        .astype(x.type.dtype, order="C")
         for x in model.free_RVs
     ]
-    points = [[x[(*index, ...)] for x in draws] for index in np.ndindex(draws[0].shape[:2])]
-    return points, {dim: posterior[dim].values for dim in ("chain", "draw")}
-
-
-def _solve_at(evaluate: Evaluator, point: Point, per_row: bool) -> dict[str, np.ndarray]:
-    value, inputs = evaluate(point)
-    problem, (unscaled, details) = Problem(*inputs[:FIELDS]), evaluate.node.apply.op.solve(*inputs)
-    grouping, held = Grouping(problem.codes, problem.groups), details.probabilities
-    weights = problem.weights if problem.weights.size else np.ones_like(held)
-    with np.errstate(all="ignore"):  # dropped rows and empty groups divide 0 by 0
-        squares = grouping.sum(np.where(weights > 0, held**2 / weights, 0.0))
-        effective = np.where(squares == 0, 0.0, grouping.sum(held) ** 2 / squares)
-        gain = held - weights / grouping.spread(grouping.sum(weights))
-    largest_gain = np.zeros_like(effective)
-    codes = problem.codes if len(problem.codes) else np.zeros(held.shape[1], int)
-    np.fmax.at(largest_gain.T, codes, gain.T)
-
-    # A Potential that the user reshaped or summed tells nothing about the axes.
-    shape = value.shape if value.size == effective.size else effective.shape
-    batch = shape if grouping.single else shape[:-1]
-    results = {
-        "log_ratio": np.asarray(value),
-        "multiplier": details.multiplier.reshape(*shape, -1),
-        "auxiliary_probability": details.auxiliary_probability.reshape(shape),
-        "effective_rows": effective.reshape(shape),
-        "status": details.status.astype(np.int8).reshape(shape),
-        "statistic": -2 * unscaled.reshape(shape),
-        "largest_gain": largest_gain.reshape(shape),
-    }
-    return results | ({"probabilities": held.reshape(*batch, -1)} if per_row else {})
-
-
-def _store(
-    idata: Any, model: pm.Model, node: Node, results: dict[str, np.ndarray], sample_coords: Any
-) -> None:
-    name, ndim = node.name, results["status"].ndim - 1
-    named = model.named_vars_to_dims.get(name, ()) if node.potential.ndim == ndim else ()
-    dims = [(named[k] if k < len(named) else None) or f"{name}_dim_{k}" for k in range(ndim)]
-
-    def labelled(values: np.ndarray, dims: list[str]) -> xr.DataArray:
-        values = values.reshape(*map(len, sample_coords.values()), *values.shape[1:])
-        coords = {
-            dim: np.arange(size) if model.coords.get(dim) is None else list(model.coords[dim])
-            for dim, size in zip(dims, values.shape[2:], strict=True)
-        }
-        return xr.DataArray(values, sample_coords | coords, [*sample_coords, *dims])
-
-    arrays = {
-        f"{name}_{key}": labelled(results[key], dims)
-        for key in ("auxiliary_probability", "effective_rows", "status")
-    }
-    arrays[f"{name}_multiplier"] = labelled(results["multiplier"], [*dims, f"{name}_moment"])
-    if (held := results.get("probabilities")) is not None:
-        batch = dims[: held.ndim - 2]
-        row_dim = _row_dim(model, node, held.shape[-1], dims)
-        arrays[f"{name}_probabilities"] = labelled(held, [*batch, row_dim])
-    _update(idata, GROUP, arrays, stale=f"{name}_probabilities")
-
-    log_ratio = results["log_ratio"]
-    if log_ratio.ndim == 1:  # ArviZ needs an axis of observations
-        log_ratio, dims = log_ratio[:, None], [f"{name}_group"]
-    _update(idata, "log_likelihood", {name: labelled(log_ratio, dims[: log_ratio.ndim - 1])}, name)
-
-
-def _row_dim(model: pm.Model, node: Node, n: int, taken: list[str]) -> str:
-    """Name the rows' axis after the data behind the moments, if that leaves no doubt."""
-    candidates = {
-        dim
-        for x in ancestors([node.problem.rows])
-        for dim in model.named_vars_to_dims.get(x.name, ())
-        if dim and dim not in taken and model.dim_lengths[dim].eval(mode="FAST_COMPILE") == n
-    }
-    return candidates.pop() if len(candidates) == 1 else f"{node.name}_row"
-
-
-def _update(idata: Any, group: str, arrays: dict[str, xr.DataArray], stale: str) -> None:
-    """Add to a group of an InferenceData or a DataTree, keeping what others put there."""
-    old = idata[group] if group in idata else xr.Dataset()
-    old = old.to_dataset() if isinstance(old, xr.DataTree) else old
-    kept = {name: x for name, x in old.data_vars.items() if name != stale}
-    dataset = xr.Dataset(kept | arrays, attrs=old.attrs)
-    if isinstance(idata, xr.DataTree):
-        idata[group] = dataset
-        return
-    if group in idata:
-        delattr(idata, group)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
-        idata.add_groups({group: dataset})
+    draws = [[x[(*index, ...)] for x in arrays] for index in np.ndindex(arrays[0].shape[:2])]
+    return draws, {"chain": posterior["chain"].values, "draw": posterior["draw"].values[::step]}

@@ -1,85 +1,105 @@
-"""Find the likelihoods in a model, and evaluate them at parameter values.
+"""Find the likelihoods in a model.
 
-They are recognised in the graph, not registered, so that they survive cloning.
+They are recognised in the graph by their markers, not registered, so they survive cloning.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from types import UnionType
 
 import numpy as np
+import pandas as pd
 import pymc as pm
-from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import Apply, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from ..ops.base import FIELDS, ProblemOp
-from ..solver.problem import Problem
+from ..data.graphs import interpret
+from ..data.groups import NO_GROUPS, encode_groups
+from ..likelihoods.record import Arguments, Record
+from ..ops import CumulantMultiplier, LogRatio
+from ..ops.arrays import Grouping
+from ..ops.base import split
+from ..ops.marker import Marker
+from ..ops.regression import Regression
 
-Point = list[np.ndarray]  # a value for each of the model's free variables, untransformed
 
+@dataclass(frozen=True, eq=False)
+class Node:
+    """One likelihood. Its name is its Potential's, numbered if that holds several."""
 
-class Node(NamedTuple):
-    """A Potential, and the solve behind it."""
-
+    name: str
     potential: Variable
-    apply: Apply
+    marker: Apply
+    potential_name: str = ""
 
     @property
-    def name(self) -> str:
-        """The Potential's name."""
-        return self.potential.name
+    def record(self) -> Record:
+        """How it was built."""
+        return self.marker.op.notes
 
     @property
-    def problem(self) -> Problem:
-        """The symbolic problem."""
-        return Problem(*self.apply.inputs[:FIELDS])
+    def arguments(self) -> Arguments:
+        """Its arguments, with this model's own tensors."""
+        _, _, moments, *symbolic = self.marker.inputs
+        return self.record.arguments_with(moments, symbolic)
+
+    @property
+    def labels(self) -> pd.Index | None:
+        """The groups' labels under today's data."""
+        groups = self.arguments.groups
+        return (
+            encode_groups(groups, None)[2] if isinstance(groups, Variable) else self.record.labels
+        )
+
+    @cached_property
+    def solve(self) -> Apply:
+        """The node of the graph that finds λ."""
+        return find_solves(self.marker.inputs[:1])[0]
+
+    def layout(self, inputs: Sequence[np.ndarray]) -> tuple[Grouping, np.ndarray | None]:
+        """Return the rows' groups and weights, given the values of the solve's inputs."""
+        if isinstance(self.solve.op, Regression):
+            return NO_GROUPS, None
+        problem = split(inputs)[0]
+        return Grouping(
+            problem.codes, problem.groups
+        ), problem.weights if problem.weights.size else None
 
 
 def find_solves(outputs: Sequence[Variable]) -> list[Apply]:
     """List the solves in a graph."""
-    owners = (x.owner for x in ancestors(outputs) if x.owner)
-    return list(dict.fromkeys(apply for apply in owners if isinstance(apply.op, ProblemOp)))
+    return _applications(outputs, LogRatio | CumulantMultiplier | Regression)
 
 
-def find_nodes(model: pm.Model) -> list[Node]:
-    """List the Potentials that are made of one likelihood each."""
-    found = [(potential, find_solves([potential])) for potential in model.potentials]
-    nodes = [Node(potential, solves[0]) for potential, solves in found if len(solves) == 1]
-    if not nodes:
-        raise ValueError(
-            'The model has no likelihood from pymc_retel. Add one, as in pr.RETEL("fit", moments), '
-            "or pass the right `model`."
-        )
+def current_potentials(model: pm.Model) -> list[Variable]:
+    """Return the model's Potentials, calibrated again where the data have changed."""
+    rebuilt = {}
+    for marker in _applications(model.potentials, Marker):
+        if not interpret([], marker.inputs[1:2])()[0]:
+            node = Node("", marker.outputs[0], marker)
+            rebuilt[marker.outputs[0]] = node.record.build(node.arguments)
+    return graph_replace(model.potentials, rebuilt) if rebuilt else list(model.potentials)
+
+
+def find_nodes(model: pm.Model, potentials: Sequence[Variable]) -> list[Node]:
+    """List the likelihoods in the model's current Potentials."""
+    nodes = []
+    for original, potential in zip(model.potentials, potentials, strict=True):
+        markers = _applications([potential], Marker)[::-1]
+        for k, marker in enumerate(markers):
+            nodes.append(
+                Node(
+                    original.name + (f"_{k}" if len(markers) > 1 else ""),
+                    potential,
+                    marker,
+                    original.name,
+                )
+            )
     return nodes
 
 
-class Evaluator:
-    """One node as a function of the model's free variables."""
-
-    def __init__(self, model: pm.Model, node: Node) -> None:
-        self.model, self.node = model, node
-        self._function = self._compile([node.potential, *node.apply.inputs])
-
-    def __call__(self, point: Point) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Return the Potential's value and the solver's inputs."""
-        with np.errstate(all="ignore"):
-            value, *inputs = self._function(*point)
-        return value, inputs
-
-    def log_density(self, point: Point) -> float:
-        """Return the whole model's log density."""
-        with np.errstate(all="ignore"):
-            return float(self._log_density(*point)[0])
-
-    @cached_property
-    def _log_density(self) -> Any:
-        terms = [pm.logp(x, x, warn_rvs=False).sum() for x in self.model.basic_RVs]
-        return self._compile([sum(terms) + sum(x.sum() for x in self.model.potentials)])
-
-    def _compile(self, outputs: list[Variable]) -> Any:
-        inputs = {x: x.type() for x in self.model.free_RVs}
-        data = {x: self.model.rvs_to_values[x] for x in self.model.observed_RVs}
-        outputs = graph_replace(outputs, inputs | data, strict=False)
-        return compile_graph(list(inputs.values()), outputs, on_unused_input="ignore")
+def _applications(outputs: Sequence[Variable], kind: type | UnionType) -> list[Apply]:
+    owners = (x.owner for x in ancestors(outputs) if x.owner)
+    return list(dict.fromkeys(apply for apply in owners if isinstance(apply.op, kind)))

@@ -1,70 +1,162 @@
 """Look at a likelihood between and beyond the posterior draws."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
 from scipy.special import softmax
+from scipy.stats import chi2
 
-from .nodes import Evaluator, Point
+from ..data.graphs import parameters_of
+from .density import Density
+from .evaluation import Draw, Evaluator
+from .geometry import Geometry
 
-_RAYS = 24
-_RADII = 2.0 ** np.arange(-6, 20.1, 0.25)
-
-
-def _along(start: Point, end: Point, moving: Sequence[bool], t: float) -> Point:
-    return [
-        np.asarray(a + t * (b - a), a.dtype) if moves else a
-        for a, b, moves in zip(start, end, moving, strict=True)
-    ]
+_RAYS = 12  # parameters that are followed outward
+_LEVELS_OFF = 0.2  # doubling the distance adds less than this share to the drop; a normal adds 3
 
 
-def _moving(evaluate: Evaluator) -> list[bool]:
-    """Flag the continuous variables that the moments use directly."""
-    variables = evaluate.model.free_RVs
-    used = set(ancestors([evaluate.node.problem.rows], blockers=variables))
-    return [x in used and x.dtype.startswith("float") for x in variables]
+def spaced(items: Sequence, count: int) -> list:
+    """Pick up to `count` items at even intervals."""
+    return [items[k] for k in np.unique(np.linspace(0, len(items) - 1, count).astype(int))]
 
 
-def _spaced(points: Sequence[Point]) -> list[Point]:
-    return [points[k] for k in np.linspace(0, len(points) - 1, _RAYS).astype(int)]
-
-
-def stepped_columns(evaluate: Evaluator, points: Sequence[Point]) -> np.ndarray:
+def stepped_columns(evaluate: Evaluator, draws: Sequence[Draw]) -> np.ndarray:
     """Flag the moments that differ between draws, but not over a tiny part of the way."""
-    moving, ends = _moving(evaluate), _spaced(points)
-    tiny = 1e-3 if any(x.dtype == "float32" for x in points[0]) else 1e-7
+    used = parameters_of(evaluate.node.arguments.moments)
+    moving = [x in used and x.type.dtype.startswith("float") for x in evaluate.model.free_RVs]
+    tiny = 1e-3 if any(x.dtype == "float32" for x in draws[0]) else 1e-5
+
+    def at(start: Draw, end: Draw, t: float) -> np.ndarray:
+        between = (
+            a + t * (b - a) if moves else a for a, b, moves in zip(start, end, moving, strict=True)
+        )
+        values = evaluate.moments(*between)[0]
+        return values.reshape(-1, values.shape[-1])
+
     differs, stands_still = 0, 0
-    for start, end in pairwise(ends):
-        here, near, far = (evaluate(_along(start, end, moving, t))[1][0] for t in (0, tiny, 1))
-        changed = (here != far).any(axis=(0, 1))
+    for start, end in pairwise(spaced(draws, 24 if evaluate.node.record.size < 1e5 else 4)):
+        here = at(start, end, 0)
+        changed = (here != at(start, end, 1)).any(axis=0)
         differs += changed
-        stands_still += changed & (here == near).all(axis=(0, 1))
+        stands_still += changed & (here == at(start, end, tiny)).all(axis=0)
     return np.asarray(stands_still > differs / 2)
 
 
-def flat_share(evaluate: Evaluator, points: Sequence[Point], log_ratios: np.ndarray) -> float:
-    """Estimate how much of the posterior lies where the likelihood has levelled off.
+class Plateau(NamedTuple):
+    """The share of the posterior where a likelihood has levelled off, and along what."""
 
-    The posterior is integrated along rays from the best draw through others, so the
-    estimate also counts mass that the sampler never reached.
-    """
-    moving = _moving(evaluate)
-    center = points[int(log_ratios.reshape(len(points), -1).sum(axis=1).argmax())]
-    dimension = sum(x.size for x, moves in zip(center, moving, strict=True) if moves)
-    shares = np.zeros(log_ratios[0].size)
-    for end in _spaced(points):
-        ray = [_along(center, end, moving, radius) for radius in _RADII]
-        peak, far, farthest = (evaluate(x)[0].ravel() for x in (center, ray[-5], ray[-1]))
-        with np.errstate(invalid="ignore"):  # -inf less -inf
-            depth = peak - farthest
-            levels_off = (abs(far - farthest) < 0.01 * depth) & (depth > 0.1)
-        if not levels_off.any():
-            continue
-        values = np.array([evaluate(x)[0].ravel() for x in ray])[:, levels_off]
-        density = np.nan_to_num([evaluate.log_density(x) for x in ray], nan=-np.inf)
-        # Flat: within a fifth of the whole drop of its limit, or beyond the limit.
-        flat = values < (farthest + 0.2 * np.where(levels_off, depth, 0))[levels_off]
-        shares[levels_off] += softmax(density + dimension * np.log(_RADII)) @ flat / _RAYS
-    return float(shares.max())
+    share: float
+    position: int
+
+
+class Surroundings:
+    """A node's likelihood around its maximum, in the coordinates of a `Density`."""
+
+    def __init__(self, evaluate: Evaluator, density: Density, geometry: Geometry) -> None:
+        self._evaluate, self._density, self._geometry = evaluate, density, geometry
+        self._natural = density.function(density.model.free_RVs)
+        self._quadratic, self._errors = (
+            geometry.quadratics[evaluate.node],
+            np.linalg.norm(geometry.factor, axis=1),
+        )
+        self._peak, self._top = self._log_ratio(geometry.mode), density(geometry.mode)
+
+    def strays(self, draws: Sequence[Draw]) -> tuple[Plateau, float, float]:
+        """Measure draws against the maximum.
+
+        Return those that are far from it and on a plateau, the share that are far and in
+        a trough of the density, and how many standard errors away the farthest lies.
+        """
+        mode, quadratic, positions = self._geometry.mode, self._quadratic, self._quadratic.positions
+        limit = 3 * chi2.isf(1e-9, len(mode)) + 3 * np.sum(quadratic.residual(mode) ** 2)
+        points = np.array([self._density.vector(draw) for draw in spaced(draws, 50)])
+        distances = np.array([np.sum(quadratic.residual(x) ** 2) for x in points])
+        far = points[(distances > limit) & np.isfinite(points).all(axis=1)]
+        errors = abs(far - mode)[:, positions].max(axis=0, initial=0) / self._errors[positions]
+        flat = np.array(
+            [_is_flat(*(self._peak - self._log_ratio(y) for y in (x, 2 * x - mode))) for x in far],
+            bool,
+        )
+        low = sum(-np.inf < self._density(x) < self._top - limit for x in far[~flat])
+        return (
+            Plateau(flat.sum() / len(points), int(positions[errors.argmax()])),
+            low / len(points),
+            errors.max(),
+        )
+
+    def plateau(self) -> Plateau:
+        """Integrate each parameter's marginal posterior outward, to find mass that no chain reached."""
+        if not np.isfinite(self._top):
+            return Plateau(0.0, 0)
+        found = [(*self._along(j), j) for j in spaced(self._quadratic.positions, _RAYS)]
+        worst = max(share for share, *_ in found)
+        # Correlated parameters all lead onto a plateau. It is highest along the culprit.
+        _, _, position = max((x for x in found if x[0] >= worst / 2), key=lambda x: x[1])
+        return Plateau(worst, int(position))
+
+    def _along(self, position: int) -> tuple[float, float]:
+        """Return the flat share along one parameter, with the others following it, and its height."""
+        geometry = self._geometry
+        unit = geometry.factor[position] / self._errors[position]
+        masses, flats, height = [0.0], [False], -np.inf  # first comes the mass within ±1/2
+        for sign in -1, 1:
+            points, drops = [], []
+            for radius in 2.0 ** np.arange(24):
+                points.append(geometry.mode + sign * radius * geometry.factor @ unit)
+                drops.append(self._peak - self._log_ratio(points[-1]))
+                prior = self._density.rest(geometry.mode)[0] - self._density.rest(points[-1])[0]
+                if not drops[-1] + prior < 40 + 8 * min(
+                    len(unit), 30
+                ):  # more than volume can repay
+                    break
+            flat = [k > 0 and _is_flat(*pair) for k, pair in enumerate(pairwise(drops))]
+            for k, x in enumerate(points[:-1]):
+                if any(flat):
+                    log_mass = self._density(x) - self._top + self._log_volume(x, unit)
+                else:
+                    log_mass = -(4.0**k) / 2
+                masses.append(log_mass + np.log(2.0**k * np.log(2)))
+            flats += flat
+            if any(flat):
+                height = max(height, -drops[max(np.flatnonzero(flat))])
+        return float(softmax(masses) @ flats), height
+
+    def _log_volume(self, x: np.ndarray, unit: np.ndarray) -> float:
+        """Return how much more room the other parameters have at x, where the moments are wider."""
+        widening = max(self._spread(x) / self._spread_at_mode, 1.0)
+        shares, axes = self._information
+        precision = np.maximum(1 - shares * (1 - 1 / widening), 1e-300 + shares / widening)
+        return -(np.log(precision).sum() + np.log((unit @ axes) ** 2 @ (1 / precision))) / 2
+
+    @cached_property
+    def _information(self) -> tuple[np.ndarray, np.ndarray]:
+        shares, axes = np.linalg.eigh(self._geometry.information[self._evaluate.node])
+        return shares.clip(0, 1), axes
+
+    @cached_property
+    def _spread_at_mode(self) -> float:
+        return self._spread(self._geometry.mode)
+
+    def _spread(self, x: np.ndarray) -> float:
+        conditions, positions, weighting, _ = self._quadratic
+        sample, rows = (
+            conditions.sample,
+            conditions.rows(conditions(x[positions])) @ weighting.whitener,
+        )
+        return (
+            float(
+                np.sum(sample.weighted((rows - sample.grouping.spread(sample.average(rows))) ** 2))
+            )
+            + 1e-300
+        )
+
+    def _log_ratio(self, x: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            return float(-self._evaluate(self._natural(x))["statistic"].sum() / 2)
+
+
+def _is_flat(drop: float, drop_twice_as_far: float) -> bool:
+    return bool(0.1 < drop < np.inf and drop_twice_as_far < (1 + _LEVELS_OFF) * drop)

@@ -1,0 +1,171 @@
+"""Evaluate symbolic inputs while a model is being built, without compiling them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor
+from pymc.distributions.distribution import support_point
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.compile import Mode, SharedVariable
+from pytensor.graph import Constant, Variable
+from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, truncated_graph_inputs
+from pytensor.tensor import TensorType
+from pytensor.tensor.elemwise import Elemwise
+
+from ..ops.arrays import Array, static_shape
+
+_INTERPRETER = Mode(linker="py", optimizer="merge")
+
+
+class Preview(NamedTuple):
+    """An input as far as it is known while the model is being built."""
+
+    shape: tuple[int | None, ...]
+    values: Any  # an array, with any parameters at arbitrary values; None if unknown
+    fixed: bool  # whether it depends on no parameter
+
+
+def preview(value: Array) -> Preview:
+    """Evaluate an input without compiling it."""
+    if not isinstance(value, Variable):
+        return Preview(value.shape, value, True)
+    chosen: dict[Variable, np.ndarray] = {}
+    try:
+        values = _evaluate(value, chosen, np.random.default_rng(0))
+    except _Unknowable:
+        return Preview(static_shape(value), None, False)
+    return Preview(values.shape, values, not chosen)
+
+
+def has_missing_data(value: Array) -> bool:
+    """Tell whether any data array behind this input has an entry that is not finite."""
+    if not isinstance(value, Variable):
+        return not np.isfinite(value).all()
+    for x in ancestors([value], blockers=parameters_of(value)):
+        data = x.get_value(borrow=True) if isinstance(x, SharedVariable) else getattr(x, "data", 0)
+        if isinstance(data, np.ndarray) and data.ndim and not np.isfinite(data).all():
+            return True
+    return False
+
+
+def can_saturate(value: Variable) -> bool:
+    """Tell whether varied data might give equal rows at some θ, as an indicator does."""
+    arithmetic = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Sqr", "Pow", "Cast", "Log", "Exp"}
+    parameters = parameters_of(value)
+    owners = (x.owner for x in ancestors([value], parameters) if x.owner and x not in parameters)
+    steps = (owner.op.scalar_op for owner in owners if isinstance(owner.op, Elemwise))
+    return any(type(step).__name__ not in arithmetic for step in steps)
+
+
+def data_of(values: Sequence[Variable]) -> list[SharedVariable]:
+    """List the arrays behind these inputs that `pm.set_data` can change."""
+    blockers = [x for value in values for x in parameters_of(value)]
+    shared = (x for x in ancestors(values, blockers) if isinstance(x, SharedVariable))
+    return [x for x in shared if _is_array(x)]
+
+
+def parameters_of(value: Variable) -> list[Variable]:
+    """List the random variables and free inputs that the value uses directly."""
+
+    def is_parameter(x: Variable) -> bool:
+        if x.owner is None:
+            return not isinstance(x, Constant | SharedVariable)
+        return _is_array(x) and _is_random(x)
+
+    everything = [x for x in ancestors([value]) if is_parameter(x)]
+    return [x for x in ancestors([value], blockers=everything) if is_parameter(x)]
+
+
+def typical_values(parameters: Sequence[Variable]) -> list[np.ndarray] | None:
+    """Pick a value for each parameter as `preview` does, or return None if that cannot be done."""
+    chosen: dict[Variable, np.ndarray] = {}
+    rng = np.random.default_rng(0)
+    try:
+        return [_arbitrary(x, chosen, rng) for x in parameters]
+    except _Unknowable:
+        return None
+
+
+def interpret(
+    inputs: Sequence[Variable], outputs: Sequence[Variable]
+) -> Callable[..., list[np.ndarray]]:
+    """Make a NumPy function of a graph in milliseconds. The inputs may be random variables.
+
+    What does not depend on the inputs is evaluated now, with today's data.
+    """
+    stand_ins = [x.type() for x in inputs]
+    outputs = graph_replace(list(outputs), dict(zip(inputs, stand_ins, strict=True)), strict=False)
+    graph = set(ancestors(outputs))
+    outputs = lowered(outputs)
+    used = [x for x in stand_ins if x in graph]
+    fixed = [
+        x
+        for x in (truncated_graph_inputs(outputs, used) if used else ())
+        if x.owner and isinstance(x.type, TensorType)
+    ]
+    values = interpret([], fixed)() if fixed else []
+    folded = {x: x.type.make_constant(value) for x, value in zip(fixed, values, strict=True)}
+    outputs = graph_replace(outputs, folded, strict=False)
+    function = pytensor.function(stand_ins, outputs, mode=_INTERPRETER, on_unused_input="ignore")
+
+    def evaluate(*values: np.ndarray) -> list[np.ndarray]:
+        typed = (np.asarray(v, x.type.dtype) for v, x in zip(values, inputs, strict=True))
+        with np.errstate(all="ignore"):
+            return function(*typed)
+
+    return evaluate
+
+
+class _Unknowable(Exception):
+    """The graph has an input of unknown shape, or cannot run in Python."""
+
+
+def _is_array(x: Variable) -> bool:
+    return hasattr(x.type, "dtype") and hasattr(x.type, "shape")
+
+
+def _is_random(x: Variable) -> bool:
+    # The random variables of `pymc.dims` are not measurable until they are lowered.
+    return isinstance(x.owner.op, MeasurableOp) or type(x.owner.op).__name__ == "XRV"
+
+
+def lowered(outputs: Sequence[Variable]) -> list[Variable]:
+    """Rewrite operations on named dimensions, which cannot be interpreted, as plain ones."""
+    if not any(hasattr(x.type, "dims") for x in ancestors(outputs)):
+        return list(outputs)
+    return list(rewrite_graph(clone_replace(list(outputs)), include=("lower_xtensor",)))
+
+
+def _evaluate(
+    value: Variable, chosen: dict[Variable, np.ndarray], rng: np.random.Generator
+) -> np.ndarray:
+    parameters = parameters_of(value)
+    values = [_arbitrary(x, chosen, rng) for x in parameters]
+    try:
+        return np.asarray(interpret(parameters, [value])(*values)[0])
+    except (NotImplementedError, np.linalg.LinAlgError) as error:
+        raise _Unknowable from error
+
+
+def _arbitrary(
+    x: Variable, chosen: dict[Variable, np.ndarray], rng: np.random.Generator
+) -> np.ndarray:
+    """Pick a typical value, moved a little so that no moment vanishes by coincidence."""
+    if x in chosen:
+        return chosen[x]
+    if x.owner is None:
+        if not isinstance(x.type, TensorType) or None in x.type.shape:
+            raise _Unknowable
+        center = np.zeros(x.type.shape)
+    else:
+        try:
+            named = not isinstance(x.type, TensorType) and not isinstance(x.owner.op, MeasurableOp)
+            center = _evaluate(lowered([x.values])[0] if named else support_point(x), chosen, rng)
+        except NotImplementedError as error:
+            raise _Unknowable from error
+    nudge = rng.uniform(0.01, 0.1, center.shape) if x.type.dtype.startswith("float") else 0
+    chosen[x] = np.asarray(center + nudge, dtype=x.type.dtype)
+    return chosen[x]

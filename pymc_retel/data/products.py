@@ -1,0 +1,72 @@
+"""Recognise moments that are fixed instruments times one residual, however they were written."""
+
+from collections import deque
+
+import numpy as np
+from pytensor.graph import Constant, Variable
+from pytensor.graph.basic import equal_computations
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+from .graphs import interpret, parameters_of
+
+_REARRANGEMENTS = {"DimShuffle", "Join", "SpecifyShape"}
+_SCALINGS = {"Mul", "Neg", "TrueDiv", "Cast", "Identity"}
+
+
+def split_product(
+    moments: Variable, shape: tuple[int | None, ...]
+) -> tuple[np.ndarray, TensorVariable] | None:
+    """Return today's (n, p) instruments and the (n,) residual, if the moments are their product."""
+    if len(shape) != 2 or None in shape or not (parameters := set(parameters_of(moments))):
+        return None
+    found, queue = [], deque([moments])
+    while queue:  # walk down to where the rearranging and scaling ends
+        x = queue.popleft()
+        if parameters.isdisjoint(ancestors([x])):
+            continue
+        if x not in parameters and _scales(x, parameters):
+            queue.extend(x.owner.inputs)
+        elif x not in found:
+            found.append(x)
+    residual = found[0]
+    if residual.type.broadcastable.count(False) != 1 or not residual.dtype.startswith("float"):
+        return None
+    if not all(equal_computations([residual], [x]) for x in found[1:]):
+        return None
+
+    n, evaluate = shape[0], interpret(found, [moments])
+    laid_out = [1 if one else n for one in residual.type.broadcastable]
+    try:
+        instruments = evaluate(*[np.ones(laid_out)] * len(found))[0]
+        probe = np.random.default_rng(0).normal(size=n).astype(residual.dtype)
+        rows = evaluate(*[probe.reshape(laid_out)] * len(found))[0]
+    except (TypeError, ValueError):  # the vector is not one value per row
+        return None
+    if rows.shape != shape or not all(
+        np.allclose(a, probe * b, atol=0) for a, b in zip(rows.T, instruments.T, strict=True)
+    ):
+        return None
+    for x in ancestors([moments], found):  # share the user's own matrix, to save memory
+        if (
+            isinstance(x, Constant)
+            and getattr(x, "dtype", None) == "float64"
+            and np.array_equal(x.data, instruments)
+        ):
+            instruments = x.data
+    return instruments, residual.squeeze().astype("float64")
+
+
+def _scales(x: Variable, parameters: set[Variable]) -> bool:
+    """Tell whether x only moves or rescales one input that depends on the parameters."""
+    if x.owner is None:
+        return False
+    if type(x.owner.op).__name__ in _REARRANGEMENTS:
+        return not isinstance(x.owner.op, DimShuffle) or x.owner.inputs[0].ndim > 0
+    if not isinstance(x.owner.op, Elemwise) or type(x.owner.op.scalar_op).__name__ not in _SCALINGS:
+        return False
+    varying = [not parameters.isdisjoint(ancestors([y])) for y in x.owner.inputs]
+    return sum(varying) == 1 and not (
+        type(x.owner.op.scalar_op).__name__ == "TrueDiv" and varying[1]
+    )

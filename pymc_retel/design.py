@@ -1,0 +1,8 @@
+"""Sampling designs, for observations that are dependent or unequally weighted.
+
+Pass one as ``design=`` to any likelihood, to `estimate` or to `Model`.
+"""
+
+from .data.designs import Clusters, Survey, TimeSeries
+
+__all__ = ["Clusters", "Survey", "TimeSeries"]

@@ -1,0 +1,52 @@
+"""A likelihood, reduced to a problem for the solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+
+from ..calibration.rule import Calibration
+from ..ops import CumulantGraph, CumulantMultiplier, LogRatio
+from ..ops.arrays import Array
+from ..solver.problem import Form, Problem
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """The problem, and what else it takes to get from its solution to the log likelihood."""
+
+    form: Form
+    problem: Problem
+    factor: Array | None = None  # multiplies the log ratio
+    charge: Array | None = None  # is added to it
+    cumulant: CumulantGraph | None = None  # replaces the normal part
+    parameters: Sequence[Variable] = ()  # the cumulant's
+    df: int | None = None  # the number of moments, if the problem hides that some are redundant
+    whitener: np.ndarray | None = None  # the solver sees the moments times this
+    calibration: Calibration | None = None
+    shortcut: TensorVariable | None = None  # a faster graph for the same scalar
+
+    @property
+    def op(self) -> LogRatio | CumulantMultiplier:
+        """The Op that solves the problem."""
+        return (
+            CumulantMultiplier(self.form, self.cumulant) if self.cumulant else LogRatio(self.form)
+        )
+
+    def graph(self) -> TensorVariable:
+        """Build the (B, G) log likelihood."""
+        if self.shortcut is not None:
+            return self.shortcut[None, None]
+        op = self.op
+        return self.finish(
+            op(*self.problem)
+            if isinstance(op, LogRatio)
+            else op.log_ratio(*self.problem, *self.parameters)
+        )
+
+    def finish(self, log_ratio: Array) -> Array:
+        """Apply the factor and the charge."""
+        value = log_ratio if self.factor is None else log_ratio * self.factor
+        return value if self.charge is None else value + self.charge

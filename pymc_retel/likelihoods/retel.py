@@ -1,0 +1,175 @@
+"""Regularized exponentially tilted empirical likelihood."""
+
+from collections.abc import Mapping
+
+from pytensor.tensor import TensorVariable
+
+from ..calibration.rule import Calibration
+from ..calibration.scale import default_tau
+from ..data import checks
+from ..data.designs import Design
+from ..data.inputs import Values
+from ..data.sample import Sample
+from ..solver.problem import Form
+from ..solver.solution import Solution
+from . import calibrated
+from .auxiliary import Auxiliary, Normal
+from .base import Dims, Likelihood, explaining_options
+from .formulation import Formulation
+from .plateau import warn_if_flat
+from .record import Arguments
+
+
+class RETEL(Likelihood):
+    """Regularized exponentially tilted empirical likelihood.
+
+    The rows share their probability with an auxiliary distribution. With the
+    default, a normal, the likelihood is finite for every parameter value.
+
+    Calling the class adds a Potential to the model and returns it. `log_ratio` and
+    `solve` take the same arguments without `name` and `dims`.
+
+    Parameters
+    ----------
+    name : str
+        The Potential's name.
+    moments : array_like or tensor, shape (n,) or (..., n, p)
+        The estimating function, one row per observation. Leading axes are a batch of
+        independent problems.
+    tau : float or tensor, optional
+        The auxiliary's mass, in observations. The default is ``max(1, log n)``.
+    auxiliary : optional
+        A distribution from `pymc_retel.auxiliary`. The default is ``Normal()``.
+    reduced : bool, default False
+        Leave the auxiliary's own probability out of the product.
+    calibrate : bool, default False
+        Solve the moment conditions, hold the auxiliary's covariance at that solution, and
+        correct for small samples. Use it for any regression, and whenever groups differ
+        in variance. It needs smooth moments that determine the parameters in them.
+    weights : array_like, shape (n,), optional
+        Frequencies: 3 means three copies of the row, and 0 drops it. For sampling
+        weights, use `design`.
+    groups : array_like, shape (n,), optional
+        A label for each row. Each group is tilted separately, and the result has one
+        entry per group, in sorted order or a categorical's order.
+    design : optional
+        Clusters, a survey or a time series, from `pymc_retel.design`. By default the rows
+        are independent.
+    dims : str or sequence of str, optional
+        Names for the result's axes: the batch, then the groups.
+
+    References
+    ----------
+    Kim, MacEachern and Peruggia (2023), doi:10.48550/arXiv.2312.17015.
+
+    Examples
+    --------
+    >>> y = np.array([1.2, 0.4, 3.1, 2.2, 0.9])
+    >>> with pm.Model():
+    ...     theta = pm.Normal("theta", 0, 10)
+    ...     fit = pr.RETEL("fit", y - theta)
+    >>> bool(np.isfinite(pr.RETEL.solve(y - 100).log_ratio))
+    True
+    """
+
+    @explaining_options
+    def __new__(  # type: ignore[misc]
+        cls,
+        name: str,
+        moments: Values | None = None,
+        *,
+        tau: Values | None = None,
+        auxiliary: Auxiliary | None = None,
+        reduced: bool = False,
+        calibrate: bool = False,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
+        dims: Dims = None,
+    ) -> TensorVariable:
+        """Add the likelihood to the enclosing model as a Potential, and return that."""
+        options = {"tau": tau, "auxiliary": auxiliary, "reduced": reduced, "calibrate": calibrate}
+        return cls._node(name, dims, Arguments(moments, weights, groups, design, options))
+
+    @classmethod
+    @explaining_options
+    def log_ratio(
+        cls,
+        moments: Values,
+        *,
+        tau: Values | None = None,
+        auxiliary: Auxiliary | None = None,
+        reduced: bool = False,
+        calibrate: bool = False,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
+    ) -> TensorVariable:
+        """Build the symbolic log ratio, without a model."""
+        options = {"tau": tau, "auxiliary": auxiliary, "reduced": reduced, "calibrate": calibrate}
+        return cls._graph(Arguments(moments, weights, groups, design, options))
+
+    @classmethod
+    @explaining_options
+    def solve(
+        cls,
+        moments: Values,
+        *,
+        tau: Values | None = None,
+        auxiliary: Auxiliary | None = None,
+        reduced: bool = False,
+        calibrate: bool = False,
+        weights: Values | None = None,
+        groups: Values | None = None,
+        design: Design | None = None,
+    ) -> Solution:
+        """Evaluate the likelihood on numbers, and return a `Solution`."""
+        options = {"tau": tau, "auxiliary": auxiliary, "reduced": reduced, "calibrate": calibrate}
+        return cls._solve(Arguments(moments, weights, groups, design, options))
+
+    @staticmethod
+    def _formulate(
+        sample: Sample,
+        tau: Values | None = None,
+        auxiliary: Auxiliary | None = None,
+        reduced: bool = False,
+        calibrate: bool | Calibration = False,
+    ) -> Formulation:
+        if not isinstance(auxiliary, Auxiliary | None):
+            raise TypeError(
+                f"`auxiliary` must be an instance, like pr.auxiliary.Normal(), not {auxiliary!r}."
+            )
+        form, auxiliary = Form.REDUCED if reduced else Form.FULL, auxiliary or Normal()
+        mass = (
+            default_tau(sample.divisor)
+            if tau is None
+            else sample.option("tau", tau, check=checks.positive)
+        )
+        if not calibrate:
+            formulation = auxiliary._formulate(sample, form, mass)
+            held = (
+                isinstance(auxiliary, Normal)
+                and auxiliary.pilot is not None
+                and auxiliary.mu is None
+            )
+            return calibrated.fast_route(sample, formulation) if held else formulation
+        if not isinstance(calibrate, Calibration):  # `Model` and `estimate` bring their own
+            options = calibrated.options_for(sample, tau, auxiliary, reduced)
+            calibrate = calibrated.calibrate_graph(sample, options)
+        return calibrated.formulate(sample, form, calibrate.tau if tau is None else mass, calibrate)
+
+    @classmethod
+    def _inspect(cls, name: str, sample: Sample, arguments: Arguments) -> None:
+        if follows_the_rows(arguments.options):
+            warn_if_flat(name, sample)
+
+
+def follows_the_rows(options: Mapping[str, object]) -> bool:
+    """Tell whether RETEL with these options takes its covariance from the rows at each θ."""
+    auxiliary = options.get("auxiliary") or Normal()
+    held = (
+        not isinstance(auxiliary, Normal)
+        or auxiliary.cov is not None
+        or auxiliary.pilot is not None
+    )
+    return not held and not options.get("calibrate")

@@ -1,0 +1,77 @@
+"""An Op that does nothing, but lets a likelihood be found again in a model's graph."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, FunctionGraph, Op, Variable, node_rewriter
+from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.rewriting.basic import in2out
+
+from .arrays import Shape
+from .base import Storage
+
+
+class Notes(Protocol):
+    """What a marker carries."""
+
+    def before_gradient(self, value: Variable) -> None:
+        """Object if the gradient that is being built cannot work."""
+
+
+class Marker(Op):
+    """Return the first input. The others stay in the graph, and so follow a model's clones.
+
+    Compilation removes the node, so it costs nothing to run.
+    """
+
+    view_map = {0: [0]}  # noqa: RUF012
+
+    def __init__(self, notes: Notes) -> None:
+        self.notes = notes
+
+    def make_node(self, value: Variable, *others: Variable) -> Apply:
+        """Declare the output."""
+        return Apply(self, [value, *others], [value.type()])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
+        """Pass the value on."""
+        outputs[0][0] = inputs[0]
+
+    def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
+        """Pass its shape on."""
+        return [args[-1][0]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Connect the value alone."""
+        return [[k == 0] for k in range(len(node.inputs))]
+
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        """Pass the cotangent back."""
+        self.notes.before_gradient(inputs[0])
+        return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
+
+    L_op = pullback
+
+
+@node_rewriter([Marker])
+def remove_marker(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
+    """Drop the node, and with it the inputs that only it used."""
+    return node.inputs[:1]
+
+
+optdb.register(
+    "pymc_retel_marker", in2out(remove_marker), "fast_run", "fast_compile", position=0.01
+)
+
+
+@_vectorize_node.register(Marker)
+def _vectorize(op: Marker, node: Apply, *inputs: Variable) -> Apply:
+    return op.make_node(*inputs)

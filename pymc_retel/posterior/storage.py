@@ -1,0 +1,160 @@
+"""Write to ArviZ's objects, which are an InferenceData under PyMC 5 and a DataTree under 6."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import find_constants, find_observations
+from pytensor.graph.traversal import ancestors
+
+from ..data.labels import storable
+from .nodes import Node
+
+Trace: TypeAlias = Any  # the two classes share no base
+GROUP = "tilting"
+
+
+def store(
+    idata: Trace,
+    model: pm.Model,
+    node: Node,
+    results: dict[str, np.ndarray],
+    even: np.ndarray | None,
+    sample_coords: dict[str, np.ndarray],
+    log_likelihood: bool,
+) -> None:
+    """Add a node's results, whose first axis runs over chains and draws."""
+    name, shape = node.name, results["status"].shape[1:]
+    named = model.named_vars_to_dims.get(node.potential_name, ())
+    dims = _dims(name, named if results["potential"].shape[1:] == shape else (), len(shape))
+    coords = {dim: storable(x) for dim, x in model.coords.items() if x is not None and dim in named}
+    if node.labels is not None and dims[-1] in coords:
+        coords[dims[-1]] = _group_coords(node, dims[-1], coords[dims[-1]])
+
+    def labelled(values: np.ndarray, dims: list[str]) -> xr.DataArray:
+        values = values.reshape(*map(len, sample_coords.values()), *values.shape[1:])
+        own = {
+            dim: coords.get(dim, np.arange(size))
+            for dim, size in zip(dims, values.shape[2:], strict=True)
+        }
+        return xr.DataArray(values, sample_coords | own, [*sample_coords, *dims])
+
+    arrays = {
+        f"{name}_{key}": labelled(results[key], dims)
+        for key in ("auxiliary_probability", "effective_rows", "status")
+    }
+    arrays[f"{name}_multiplier"] = labelled(results["multiplier"], [*dims, f"{name}_moment"])
+    if (held := results.get("probabilities")) is not None:
+        row_dim, units = _row_dim(model, node, held.shape[-1], dims), node.record.units
+        if (labels := units.labels if units else model.coords.get(row_dim)) is not None:
+            coords[row_dim] = storable(labels)
+        extras = {f"{name}_even": (row_dim, even)}
+        if (
+            not units
+            and labels is None
+            and node.record.index is not None
+            and len(node.record.index) == held.shape[-1]
+        ):
+            extras[f"{name}_label"] = (row_dim, storable(node.record.index))
+        array = labelled(held, [*dims[: held.ndim - 2], row_dim]).assign_coords(extras)
+        arrays[f"{name}_probabilities"] = array.assign_attrs(unit=units.noun if units else "row")
+    _update(idata, GROUP, arrays, [f"{name}_probabilities"])
+
+    if log_likelihood:
+        value, name = results["potential"], node.potential_name
+        dims = _dims(name, named, value.ndim - 1)
+        if value.ndim == 1:  # ArviZ needs an axis of observations
+            value, dims = value[:, None], [f"{name}_group"]
+        _update(idata, "log_likelihood", {name: labelled(value, dims)})
+
+
+def add_observed_log_likelihood(idata: Trace, model: pm.Model) -> None:
+    """Add the observed variables' terms, which PyMC cannot add to a group that exists."""
+    present = idata["log_likelihood"].data_vars if "log_likelihood" in idata else ()
+    if missing := [x.name for x in model.observed_RVs if x.name not in present]:
+        computed = pm.compute_log_likelihood(
+            idata, var_names=missing, extend_inferencedata=False, model=model, progressbar=False
+        )
+        _update(idata, "log_likelihood", {name: computed[name] for name in missing})
+
+
+def add_data(idata: Trace, model: pm.Model) -> None:
+    """Add the groups in which `pm.sample` keeps a model's data."""
+    for group, found in (
+        ("observed_data", find_observations(model)),
+        ("constant_data", find_constants(model)),
+    ):
+        arrays = {}
+        for name, values in found.items():
+            dims = _dims(name, model.named_vars_to_dims.get(name, ()), np.ndim(values))
+            coords = {
+                dim: storable(model.coords[dim])
+                for dim in dims
+                if model.coords.get(dim) is not None
+            }
+            arrays[name] = xr.DataArray(values, coords, dims)
+        if arrays:
+            _update(idata, group, arrays)
+
+
+def drop(idata: Trace, names: Sequence[str]) -> None:
+    """Remove variables from the draws."""
+    for group in "posterior", "warmup_posterior":
+        if names and group in idata:
+            _update(idata, group, {}, names)
+
+
+def _dims(name: str, named: Sequence[str | None], ndim: int) -> list[str]:
+    return [(named[k] if k < len(named) else None) or f"{name}_dim_{k}" for k in range(ndim)]
+
+
+def _group_coords(node: Node, dim: str, coords: np.ndarray) -> np.ndarray:
+    """Label the groups as they are today, which `pm.set_data` may have changed."""
+    now, built = (storable(x).tolist() for x in (node.labels, node.record.labels))
+    if now == built or set(coords) in ({*now}, {*built}):
+        return coords if now == built and set(coords) != set(now) else storable(now)
+    if len(now) == len(coords) != len(built):  # they were set along with the data
+        return coords
+    raise ValueError(
+        f"The `groups` of '{node.name}' have changed, so the coords of '{dim}' may no longer name "
+        f"them. Call `model.set_dim('{dim}', {len(now)}, labels)` with the groups' own labels."
+    )
+
+
+def _row_dim(model: pm.Model, node: Node, n: int, taken: list[str]) -> str:
+    """Name the rows' axis after the data behind the moments, if that leaves no doubt."""
+    if node.record.units:
+        return f"{node.name}_{node.record.units.noun.split()[-1]}"
+    candidates = {
+        dim
+        for x in ancestors([node.arguments.moments])
+        for dim in model.named_vars_to_dims.get(x.name, ())
+        if dim and dim not in taken and model.dim_lengths[dim].eval(mode="FAST_COMPILE") == n
+    }
+    return candidates.pop() if len(candidates) == 1 else f"{node.name}_row"
+
+
+def _update(
+    idata: Trace, group: str, arrays: Mapping[str, xr.DataArray], stale: Sequence[str] = ()
+) -> None:
+    """Add to a group, keeping what others put there unless it covers other draws."""
+    old = idata[group] if group in idata else xr.Dataset()
+    old = old.to_dataset() if isinstance(old, xr.DataTree) else old
+    draws = {x.sizes.get("draw") for x in arrays.values()} or {old.sizes.get("draw")}
+    kept = {
+        name: x
+        for name, x in old.data_vars.items()
+        if name not in (*stale, *arrays) and x.sizes.get("draw") in {*draws, None}
+    }
+    dataset = xr.Dataset(kept | dict(arrays), attrs=old.attrs)
+    if isinstance(idata, xr.DataTree):
+        idata[group] = dataset
+    elif group in idata:
+        setattr(idata, group, dataset)
+    else:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
+            idata.add_groups({group: dataset})

@@ -1,0 +1,95 @@
+"""Sample z in x = center + L z, so that NUTS sees a round posterior near the origin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.replace import graph_replace
+
+from ..data.graphs import data_of, lowered
+from ..data.labels import storable
+from ..ops.arrays import Array, namespace
+from .density import Density, like, plain
+from .geometry import Geometry
+
+WHITENED = "whitened"  # the name of z
+_LARGEST_BLOCK = 300
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """L is dense for the entries in `block`, and diagonal for the others."""
+
+    center: np.ndarray
+    scales: np.ndarray
+    block: np.ndarray
+    dense: np.ndarray
+
+    @classmethod
+    def around(cls, center: np.ndarray, geometry: Geometry | None) -> "Whitening":
+        """Use correlations only where the moments determine them."""
+        if geometry is None:
+            return cls(center, np.ones(len(center)), np.empty(0, int), np.empty((0, 0)))
+        inverse = np.linalg.inv(geometry.factor)  # a root of the precision
+        block = np.flatnonzero(geometry.determined | geometry.complete)
+        block = block[: 0 if len(block) > _LARGEST_BLOCK else None]
+        dense = (
+            np.linalg.inv(np.linalg.qr(inverse[:, block], mode="r"))
+            if len(block)
+            else np.empty((0, 0))
+        )
+        return cls(center, 1 / np.linalg.norm(inverse, axis=0), block, dense)
+
+    def __call__(self, z: Array) -> Array:
+        """Return x."""
+        if len(self.block) == len(self.center):
+            return self.center + namespace(z).dot(self.dense, z)
+        steps = self.scales * z
+        if len(self.block) and namespace(z) is pt:
+            steps = steps[self.block].set(pt.dot(self.dense, z[self.block]))
+        elif len(self.block):
+            steps[self.block] = self.dense @ z[self.block]
+        return self.center + steps
+
+    def dispersed(self, density: Density, rng: np.random.Generator) -> "Whitening":
+        """Rescale L for the samplers' own jitter, which starts each chain in [-1, 1].
+
+        Chains start up to two standard deviations out, or less if that leaves the hull.
+        """
+        floor = density(self.center) - 20 - 3 * len(self.center)
+        for factor in 2.0 ** np.arange(1, -40, -1):
+            trial = replace(self, scales=factor * self.scales, dense=factor * self.dense)
+            if all(density(trial(z)) > floor for z in rng.uniform(-1, 1, (6, len(self.center)))):
+                break
+        return trial
+
+
+def whitened_model(density: Density, whitening: Whitening, names: Sequence[str]) -> pm.Model:
+    """Build the same posterior over z, with the user's variables as Deterministics."""
+    model = density.model
+    outputs = [density.logp, *model.replace_rvs_by_values([plain(model[name]) for name in names])]
+    with pm.Model(model=None, check_bounds=model.check_bounds) as inner:
+        for dim, labels in model.coords.items():
+            length = (
+                int(model.dim_lengths[dim].eval(mode="FAST_COMPILE")) if labels is None else None
+            )
+            inner.add_coord(dim, None if labels is None else storable(labels), length=length)
+        x = whitening(pm.Flat(WHITENED, shape=len(whitening.center)))
+        parts = (
+            [x] if density.packing.shapes == [whitening.center.shape] else density.packing.split(x)
+        )
+        values = {v: like(v, part) for v, part in zip(density.variables, parts, strict=True)}
+        # Today's data become constants, which lets the compiler drop the checks on them.
+        values |= {v: _constant(v) for v in data_of(outputs)}
+        logp, *variables = lowered(graph_replace(outputs, values, strict=False))
+        pm.Potential(f"{WHITENED}_density", logp)
+        for name, value in zip(names, variables, strict=True):
+            pm.Deterministic(name, value, dims=model.named_vars_to_dims.get(name))
+    return inner
+
+
+def _constant(data: SharedVariable) -> pt.TensorVariable:
+    return like(data, pt.constant(data.get_value()))
