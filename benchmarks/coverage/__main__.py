@@ -1,0 +1,66 @@
+"""Print the coverage table: ``python -m benchmarks.coverage [cell ...]``."""
+
+import argparse
+import warnings
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy import stats
+
+from .cells import CELLS
+from .posterior import quantiles
+from .rivals import rivals
+
+LEVELS = np.array([0.8, 0.95, 0.99])
+TAILS = np.r_[(1 - LEVELS) / 2, (1 + LEVELS) / 2]
+
+
+def intervals(name: str, seed: int, replicate: int) -> dict[str, np.ndarray]:
+    """Return each method's lower and upper ends, at each level, for one data set."""
+    cell, rng = CELLS[name], np.random.default_rng([seed, list(CELLS).index(name), replicate])
+    data = cell.draw(rng)
+    with warnings.catch_warnings(action="ignore"):
+        ends = {"ours": quantiles(cell.model(data), TAILS, rng)[0]}
+        for method, (center, error, df) in rivals(cell, data).items():
+            ends[method] = center + error * stats.t.ppf(TAILS, df)
+    return {method: x.reshape(2, -1) for method, x in ends.items()}
+
+
+def row(name: str, replicates: int, seed: int, jobs: int) -> str:
+    """Summarise one cell as a line of the table."""
+    found = Parallel(jobs)(delayed(intervals)(name, seed, k) for k in range(replicates))
+    ends, truth = (
+        {method: np.array([x[method] for x in found]) for method in found[0]},
+        CELLS[name].truth,
+    )
+    covered = {
+        m: 100 * ((x[:, 0] <= truth) & (truth <= x[:, 1])).mean(axis=0) for m, x in ends.items()
+    }
+    lengths = {
+        m: np.median(np.diff(x[..., 1]) / np.diff(ends["usual"][..., 1])) for m, x in ends.items()
+    }
+    cells = [
+        f"{covered[m][1]:.1f} ({lengths[m]:.2f})" if m in ends else ""
+        for m in ("ours", "HC1", "HC3")
+    ]
+    cells.insert(1, f"{covered['usual'][1]:.1f}")
+    others = [f"{covered['ours'][k]:.1f} / {covered['usual'][k]:.1f}" for k in (0, 2)]
+    return f"| {' | '.join([CELLS[name].title, *cells, *others])} |"
+
+
+def main() -> None:
+    """Run the chosen cells, printing each as it ends."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cells", nargs="*", help=f"any of {', '.join(CELLS)}; the default is all")
+    parser.add_argument("--replicates", type=int, default=2000)
+    parser.add_argument("--seed", type=int, default=1, help="the rule was chosen on seed 0")
+    parser.add_argument("--jobs", type=int, default=-1)
+    options = parser.parse_args()
+    print("| Data | Ours | Usual | HC1 | HC3 | 80%: ours / usual | 99%: ours / usual |")
+    print("|---" * 7 + "|")
+    for name in options.cells or CELLS:
+        print(row(name, options.replicates, options.seed, options.jobs), flush=True)
+
+
+if __name__ == "__main__":
+    main()
