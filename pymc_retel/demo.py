@@ -5,13 +5,13 @@ Current Population Survey, as ``wage1`` in Wooldridge's *Introductory Econometri
 Split by region and industry, they leave 3 to 57 workers in a cell.
 """
 
+import warnings
 from importlib.util import find_spec
-from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 from matplotlib.figure import Figure
 
 import pymc_retel as pr
@@ -37,7 +37,7 @@ def build_model(wage: np.ndarray, cell: pd.Categorical) -> pm.Model:
         mean = pm.Deterministic("mean", pm.math.exp(level + spread * offset), dims="cell")
 
         # The likelihood: a moment condition where a distribution would usually stand.
-        pr.RETEL("fit", wage - mean[cell.codes], groups=cell, dims="cell")
+        pr.RETEL("fit", wage - mean[cell.codes], groups=cell, calibrate=True, dims="cell")
     return model
 
 
@@ -54,18 +54,23 @@ def load_workers() -> pd.DataFrame:
     return pd.DataFrame({"wage": survey["wage"], "cell": cell.astype("category")})
 
 
-def plot_estimates(workers: pd.DataFrame, draws: Any) -> Figure:
-    """Draw each cell's sample mean beside its pooled estimate, smallest cells first."""
-    cells = workers.groupby("cell", observed=True)["wage"].agg(["size", "mean"])
-    cells[["low", "pooled", "high"]] = draws.quantile([0.025, 0.5, 0.975], ["chain", "draw"]).T
-    cells = cells.sort_values("size", ascending=False)
-    labels = [f"{name} ({size})" for name, size in cells["size"].items()]
+def tabulate(workers: pd.DataFrame, draws: xr.DataArray) -> pd.DataFrame:
+    """Put each cell's sample mean beside its pooled estimate and central 95% interval."""
+    cells = workers.groupby("cell", observed=True)["wage"].agg(workers="size", direct="mean")
+    cells[["pooled", "2.5%", "97.5%"]] = draws.quantile([0.5, 0.025, 0.975], ["chain", "draw"]).T
+    return cells.sort_values("workers", kind="stable")
+
+
+def plot_estimates(cells: pd.DataFrame) -> Figure:
+    """Draw that table, with the smallest cells at the top."""
+    cells = cells[::-1]
+    labels = [f"{name} ({size})" for name, size in cells["workers"].items()]
 
     figure = Figure(figsize=(7.5, 8), layout="constrained")
     ax = figure.subplots()
-    ax.hlines(labels, cells["low"], cells["high"], alpha=0.5)
+    ax.hlines(labels, cells["2.5%"], cells["97.5%"], alpha=0.5)
     ax.plot(cells["pooled"], labels, "o", label="pooled, with 95% interval")
-    ax.plot(cells["mean"], labels, "x", label="direct")
+    ax.plot(cells["direct"], labels, "x", label="direct")
     ax.set(xlabel="Mean hourly wage (1976 dollars)", ylabel="Cell (workers)")
     figure.legend(loc="outside upper right", ncols=2)
     return figure
@@ -78,15 +83,16 @@ def main() -> None:
     workers = load_workers()
 
     print("Compiling the model. The first run also compiles the solver, which takes a while.")
-    with build_model(workers["wage"].to_numpy(), workers["cell"].array):
-        idata = pm.sample(chains=4, target_accept=0.9, random_seed=1976)
+    with build_model(workers["wage"].to_numpy(), workers["cell"].array), warnings.catch_warnings():
+        # PyMC 5 from pip has no BLAS to link to, and this model has no use for one.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        idata = pr.sample(chains=4, random_seed=1976)
         report = pr.diagnose(idata)
 
-    summary = az.summary(idata, var_names=["level", "spread", "mean"], round_to=3)
-    print(summary.to_string(), report, sep="\n\n")
-    print(f"\nDivergences: {int(idata.sample_stats['diverging'].sum())}")
-    print(f"Largest R-hat: {summary['r_hat'].max():.3f}")
-    plot_estimates(workers, idata.posterior["mean"]).savefig("wages.png", dpi=150)
+    cells = tabulate(workers, idata.posterior["mean"])
+    print("Mean hourly wage: each cell's own, and pooled, with a 95% credible interval.")
+    print(cells.round(2).to_string(), report, sep="\n\n")
+    plot_estimates(cells).savefig("wages.png", dpi=150)
     print("Saved the plot as wages.png")
 
 

@@ -2,27 +2,43 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
+from .data.designs import Design
+from .data.inputs import Values, as_array
+from .data.labels import common_rows, rows_first
+from .likelihoods.auxiliary import Normal
+from .likelihoods.base import Likelihood
 from .likelihoods.empirical import EL
 from .likelihoods.retel import RETEL
 from .likelihoods.tilted import ETEL
-from .posterior.storage import GROUP
+from .posterior.storage import GROUP, Trace
+from .solver.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Method: TypeAlias = type[Likelihood] | Callable[..., Solution]
+
+_DEPTH = 20.0  # ETEL plunges at the hull's edge, which would flatten all the other curves
+_LABELLED = 5  # outlying rows, at most
+
 
 def plot_log_ratio(
-    moments: Callable[[float], Any],
-    grid: Any,
-    methods: Sequence[Any] | Mapping[str, Any] = (RETEL, ETEL, EL),
+    moments: Callable[[float], Values],
+    grid: ArrayLike,
+    methods: Sequence[Method] | Mapping[str, Method] = (RETEL, ETEL, EL),
     *,
+    design: Design | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot log ratios along a parameter, shading where zero is outside the hull.
+
+    The legend says so when a curve lies wholly below the view.
 
     Parameters
     ----------
@@ -33,6 +49,8 @@ def plot_log_ratio(
     methods : sequence or mapping, default (RETEL, ETEL, EL)
         Likelihood classes. To set options, map labels to functions such as
         ``functools.partial(pr.RETEL.solve, tau=5)``.
+    design : optional
+        As for `RETEL`.
     ax : Axes, optional
 
     Returns
@@ -47,33 +65,61 @@ def plot_log_ratio(
     >>> [line.get_label() for line in ax.lines]
     ['RETEL', 'ETEL', 'EL']
     """
-    grid = np.asarray(grid, dtype=float)
-    if grid.ndim != 1 or len(grid) < 2:
+    grid = as_array("grid", grid)
+    if grid.ndim != 1 or len(grid) < 2 or not np.isfinite(grid).all():
         raise ValueError("`grid` must list at least two parameter values, as np.linspace does.")
     grid = np.sort(grid)
-    batch = np.stack([np.asarray(moments(theta), dtype=float) for theta in grid])
-    batch = batch.reshape(*batch.shape[:2], -1)
     if not isinstance(methods, Mapping):
         methods = {method.__name__: method for method in methods}
-    solvers: list[Any] = [getattr(method, "solve", method) for method in methods.values()]
-    ax = _axes(ax)
-    curves = np.array([f(batch).log_ratio.reshape(len(grid), -1).sum(axis=1) for f in solvers])
+    solvers: list[Callable[..., Solution]] = [
+        getattr(method, "solve", method) for method in methods.values()
+    ]
+    given = {} if design is None else {"design": design}
+    # The hull is that of the rows which the first method sees.
+    options = getattr(solvers[0], "keywords", {}) | given
+    layout: dict[str, Any] = {
+        key: options[key] for key in ("weights", "groups", "design") if key in options
+    }
+    rows = layout.get("weights"), layout.get("groups")
+    common_rows(moments=moments(grid[0]), weights=rows[0], groups=rows[1])
+    batch = np.stack([as_array("moments", rows_first(moments(theta), *rows)) for theta in grid])
+    batch = batch.reshape(*batch.shape[:2], -1)
+    RETEL.solve(
+        batch[0], auxiliary=Normal(cov=1.0), **layout
+    )  # raises on bad input, unlike a batch
+
+    def total(solution: Solution) -> np.ndarray:
+        return np.reshape(solution.log_ratio, (len(batch), -1)).sum(axis=1)
+
+    ax, curves = _axes(ax), np.array([total(solve(batch, **given)) for solve in solvers])
+    finite = curves[np.isfinite(curves)] if np.isfinite(curves).any() else np.zeros(1)
+    depth = min(np.ptp(finite), _DEPTH) or 1.0
+    bottom, top = finite.max() - 1.05 * depth, finite.max() + 0.05 * depth
     for label, curve, style in zip(methods, curves, cycle(["-", "--", "-.", ":"])):
-        ax.plot(grid, curve, style, label=label)
-    if (outside := np.isneginf(ETEL.solve(batch).log_ratio)).any():
-        shading: dict[str, Any] = {"color": "0.9", "transform": ax.get_xaxis_transform()}
-        ax.fill_between(grid, 0, 1, outside.tolist(), label="outside the hull", **shading)
-    if (finite := curves[np.isfinite(curves)]).size > 1:
-        # ETEL plunges at the hull's edge, which would flatten all the other curves.
-        depth = min(np.ptp(finite), 20.0) or 1.0
-        ax.set_ylim(finite.max() - 1.05 * depth, finite.max() + 0.05 * depth)
+        highest = np.nanmax(np.append(curve, -np.inf))
+        note = "−∞ throughout" if highest == -np.inf else f"at most {highest:.3g}"
+        ax.plot(
+            grid,
+            curve,
+            style,
+            label=label if highest > bottom else f"{label} (out of view: {note})",
+        )
+    if (outside := np.isneginf(total(ETEL.solve(batch, **layout)))).any():
+        across = ax.get_xaxis_transform()
+        ax.fill_between(
+            grid, 0, 1, outside.tolist(), label="outside the hull", color="0.9", transform=across
+        )
+    ax.set_ylim(bottom, top)
     ax.set(xlabel="θ", ylabel="log ratio", xlim=(grid[0], grid[-1]))
     ax.legend()
     return ax
 
 
-def plot_weights(idata: Any, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot each row's posterior probability: its median and 90% interval.
+def plot_weights(idata: Trace, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot each row's tilted weight, relative to an even one: its median and 90% interval.
+
+    A row at 2 counts double, and a row at 0.5 counts half. The rows that stray farthest from
+    1 are labelled. Under a design, the plot shows clusters, sampling units or blocks.
 
     Parameters
     ----------
@@ -93,7 +139,7 @@ def plot_weights(idata: Any, name: str | None = None, *, ax: "Axes | None" = Non
     >>> from matplotlib.figure import Figure
     >>> stored = xr.Dataset({"fit_probabilities": (("chain", "draw", "row"), [[[0.2, 0.8]]])})
     >>> pr.plot_weights({"tilting": stored}, ax=Figure().subplots()).lines[0].get_ydata()
-    array([0.2, 0.8])
+    array([0.4, 1.6])
     """
     stored = idata[GROUP].data_vars if GROUP in idata else {}
     nodes = [key.removesuffix("_probabilities") for key in stored if key.endswith("_probabilities")]
@@ -101,19 +147,48 @@ def plot_weights(idata: Any, name: str | None = None, *, ax: "Axes | None" = Non
         raise ValueError("`idata` has no row probabilities. Call `pr.diagnose(idata)` first.")
     if name is None and len(nodes) == 1:
         name = nodes[0]
-    if name not in nodes:
+    if name is None or name not in nodes:
         raise ValueError(f"Choose a node with `name`: one of {nodes}.")
     draws = stored[f"{name}_probabilities"]
     if draws.ndim != 3:
         raise ValueError(f"'{name}' is a batch. Select one member first, with `idata.sel(...)`.")
-    low, median, high = draws.quantile([0.05, 0.5, 0.95], ["chain", "draw"]).values
-    ax, rows = _axes(ax), np.arange(len(median))
+    even, unit = _even(stored, name), draws.attrs.get("unit", "row")
+    labels = draws.coords.get(f"{name}_label", draws[draws.dims[-1]]).values
+    rows = np.arange(len(labels)) if even is None else np.flatnonzero(even > 0)
+    relative = draws.values[..., rows] / (1.0 if even is None else even[rows])
+    low, median, high = np.nanquantile(relative, [0.05, 0.5, 0.95], axis=(0, 1))
+    ax = _axes(ax)
     ax.vlines(rows, low, high, alpha=0.5)
     ax.plot(rows, median, ".")
-    if len(rows) <= 60:
-        ax.set_xticks(rows, draws[draws.dims[-1]].values, rotation=90, fontsize="small")
-    ax.set(xlabel="row", ylabel="probability", ylim=(0, None))
+    if even is not None:
+        ax.axhline(1, color="0.5", linewidth=0.8, zorder=0)
+        reach = np.maximum(high - 1, 1 - low)
+        for k in np.argsort(-reach)[:_LABELLED]:
+            if reach[k] > 3 * np.median(reach):
+                ax.annotate(
+                    str(labels[rows[k]]),
+                    (rows[k], high[k]),
+                    (0, 2),
+                    textcoords="offset points",
+                    ha="center",
+                    fontsize="small",
+                )
+    if len(labels) <= 60:
+        ax.set_xticks(rows, labels[rows], rotation=90, fontsize="small")
+    ax.margins(y=0.08)
+    ax.set(xlabel=unit, ylabel="probability" if even is None else "weight, relative to even")
     return ax
+
+
+def _even(stored: Mapping[str, xr.DataArray], name: str) -> np.ndarray | None:
+    """Return the rows' probabilities without tilting, unless an older file leaves them unknown."""
+    draws, status = stored[f"{name}_probabilities"], stored.get(f"{name}_status")
+    if f"{name}_even" in draws.coords:
+        return draws[f"{name}_even"].values
+    if status is not None and status.ndim > 2:  # it does not say which rows form a group
+        return None
+    used = np.nanmax(draws.values, axis=(0, 1)) > 0
+    return used * np.nanmean(draws.values[..., used])
 
 
 def _axes(ax: "Axes | None") -> "Axes":
