@@ -20,9 +20,10 @@ def main() -> None:
 
     import pymc as pm
 
-    from . import income, kernels, processes
+    from . import income, kernels, processes, regressions
 
     functions = (
+        *(regressions.regressions, regressions.bambi, regressions.million),
         *(income.gradients, income.sampling),
         *(kernels.passes, kernels.rivals, kernels.groups, kernels.batch, kernels.cumulant),
         *(processes.compilation, processes.growth),

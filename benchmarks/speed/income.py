@@ -49,6 +49,12 @@ def retel(y: np.ndarray, theta: Any) -> None:
     pr.RETEL("fit", pr.moments.mean_variance(y, theta, 1), auxiliary=pr.auxiliary.Normal(scale=1))
 
 
+def stacked(y: np.ndarray, theta: Any) -> None:
+    """Add the same, with the moments written by hand."""
+    moments = pt.stack([y - theta, (y - theta) ** 2 - 1], axis=1)
+    pr.RETEL("fit", moments, auxiliary=pr.auxiliary.Normal(scale=1))
+
+
 def generic_optimizer(y: np.ndarray, theta: Any) -> None:
     """Add the same likelihood, with λ from PyTensor's own optimiser."""
     g, lam, n, tau = (
@@ -89,12 +95,13 @@ def gradients() -> Iterator[Row]:
         return [function(point) for point in points]
 
     for backend, mode in (("C", "CVM"), ("Numba", "NUMBA")):
-        ours, baseline = (partial(sweep, compile_gradient(build(f), mode)) for f in (retel, normal))
-        times = race(ours, baseline) / len(points)
-        beside = f"a Normal likelihood ({1e6 * times[1]:.1f} µs)"
-        yield at_most(
-            f"Income model, logp and gradient, {backend}", beside, times[0] / times[1], 1.5
+        by_hand, ours, baseline = (
+            partial(sweep, compile_gradient(build(f), mode)) for f in (stacked, retel, normal)
         )
+        *times, unit = race(ours, by_hand, baseline) / len(points)
+        for name, seconds in zip(("", ", with `pt.stack`"), times, strict=True):
+            work = f"Income model{name}, logp and gradient, {backend}"
+            yield at_most(work, f"a Normal likelihood ({1e6 * unit:.1f} µs)", seconds / unit, 1.5)
 
     with warnings.catch_warnings(action="ignore"):  # it needs Numba's object mode
         rival = partial(sweep, compile_gradient(build(generic_optimizer), "NUMBA"))

@@ -5,6 +5,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -17,13 +18,14 @@ from . import income, kernels
 from .timing import Row, at_most, race
 
 
-def _in_new_process(function: Callable[..., Any], *arguments: Any, cache: str | None = None) -> Any:
+def in_new_process(function: Callable[..., Any], *arguments: Any, cache: str | None = None) -> Any:
+    """Call a function in a new interpreter, with its own caches if a folder is given."""
     folders = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
     with (
         mock.patch.dict(os.environ, folders if cache else {}),
-        multiprocessing.get_context("spawn").Pool(1) as pool,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
     ):
-        return pool.apply(function, arguments)
+        return pool.submit(function, *arguments).result()
 
 
 def _time_model(likelihood: Callable[..., None]) -> float:
@@ -46,12 +48,12 @@ def compilation() -> Iterator[Row]:
         pairs = (income.retel, ours), (income.normal, theirs)
         cold, *warm = np.array(
             [
-                [_in_new_process(_time_model, f, cache=folder) for f, folder in pairs]
+                [in_new_process(_time_model, f, cache=folder) for f, folder in pairs]
                 for _ in range(4)
             ]
         )
         counts = 10, 1000, 10000, 1001, 10001  # each a new graph; the first only warms up
-        times = [_in_new_process(_time_groups, count, cache=ours) for count in counts]
+        times = [in_new_process(_time_groups, count, cache=ours) for count in counts]
         few, many = min(times[1::2]), min(times[2::2])
     for name, (seconds, baseline), limit in (
         ("empty", cold, 20),
@@ -65,7 +67,8 @@ def compilation() -> Iterator[Row]:
     )
 
 
-def _kilobytes(field: str) -> int:
+def kilobytes(field: str) -> int:
+    """Read one of this process's memory figures, on Linux."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field))
 
@@ -75,15 +78,15 @@ def _peak_memory(n: int) -> float:
     g = np.random.default_rng(0).standard_normal((n, 5))
     function(g[:100])
     Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
-    before = _kilobytes("VmRSS")
+    before = kilobytes("VmRSS")
     function(g)
-    return 1024 * (_kilobytes("VmHWM") - before) / g.nbytes
+    return 1024 * (kilobytes("VmHWM") - before) / g.nbytes
 
 
 def growth() -> Iterator[Row]:
     """Measure peak memory, on Linux, and time per row."""
     for power, name in (6, "10⁶"), (7, "10⁷"):
-        peak = _in_new_process(_peak_memory, 10**power)
+        peak = in_new_process(_peak_memory, 10**power)
         yield at_most(f"RETEL, peak extra memory, ({name}, 5)", "the moment matrix", peak, 4)
     function = kernels.compile_value_and_gradient(pr.RETEL, (None, 5))
     g = np.random.default_rng(0).standard_normal((10**7, 5))

@@ -1,7 +1,9 @@
 """Time contestants against each other on a noisy machine."""
 
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,3 +44,14 @@ def race(*contestants: Callable[[], Any], rounds: int = 21) -> np.ndarray:
     calls = [max(1, int(0.02 / run(function, 2))) for function in contestants]
     times = [list(map(run, contestants, calls)) for _ in range(rounds)]
     return np.median(times, axis=0)
+
+
+@contextmanager
+def all_cores() -> Iterator[None]:
+    """Let new processes use every core, although this one is pinned."""
+    pinned = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, range(os.cpu_count() or 1))
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, pinned)
