@@ -11,7 +11,7 @@ _DF = 5
 def quantiles(
     model: pr.Model, levels: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """Return quantiles of the coefficient of `x1` under the default priors, and the effective draws.
+    """Return the posterior quantiles of the coefficient of `x1`, and the effective draws.
 
     Each round draws from a t fitted to the rounds before it, and all are weighted together.
     """

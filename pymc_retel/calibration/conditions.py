@@ -68,6 +68,7 @@ class Conditions:
 
     @cached_property
     def _instruments_root(self) -> np.ndarray:
+        assert self.instruments is not None
         return square_root(self._scaled(self.instruments))
 
     def _scaled(self, observations: np.ndarray) -> np.ndarray:

@@ -127,7 +127,7 @@ def linearize(
         fraction=min(2 * (conditions.precision * cancellation) ** (1 / 3), 0.05),
         one_sided=any(one.one_sided for one in found),
         jumps=any(one.jumps for one in found),
-        exact=not sizes.any() or (changes.any() and changes[changes > 0].min() > 1e4),
+        exact=not sizes.any() or bool(changes.any() and changes[changes > 0].min() > 1e4),
     )
 
 

@@ -5,6 +5,7 @@ in the coordinates of a `Linearization`, in which G is the frame's transpose.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,8 +35,23 @@ class RegressionSlopes:
         return shifts, shifts - self.derivatives @ ((weights * shifts) @ pulls)
 
     def partial(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Return left' G Dᵢ right for each row."""
-        return (self.instruments @ (self.influence @ left)) * (self.derivatives @ right)
+        """Return the variance that each row is expected to add to a contrast, up to a factor.
+
+        That is left' G Dᵢ right where a row's variance follows its derivative, as in a
+        generalized linear model. A quantile's does not, and there all residuals count alike.
+        """
+        pulls = self.instruments @ (self.influence @ left)
+        return pulls * (self.derivatives @ right) if self._variance_follows else pulls**2
+
+    @cached_property
+    def _variance_follows(self) -> bool:
+        """Compare the two working variances by the normal likelihood of the residuals."""
+        pulls = self.instruments @ self.influence
+        even = np.einsum("ij,ij->i", pulls @ np.linalg.pinv(pulls.T @ pulls), pulls)
+        actual = abs(np.einsum("ij,ij->i", pulls, self.derivatives))
+        kept = (even > 0) & (self.residuals != 0)
+        squares, variance = self.residuals[kept] ** 2, (actual[kept] / even[kept]).clip(1e-100)
+        return bool(np.log(np.mean(squares / variance) / squares.mean()) < -np.log(variance).mean())
 
 
 @dataclass(frozen=True)
@@ -47,7 +63,7 @@ class Slopes:
     rows: np.ndarray  # (n, r)
 
     def shifts(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return what turns gᵢ into (I - Hᵢ)^(-1/2) gᵢ, and that less its effect on the estimate."""
+        """Return what turns gᵢ into (I - Hᵢ)^(-1/2) gᵢ, and that less its pull on θ̂."""
         shifts, term = np.zeros_like(self.rows), self.rows
         active, derivatives = np.arange(len(term)), self.derivatives
         for power in range(1, _TERMS + 1):

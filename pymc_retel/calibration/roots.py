@@ -222,7 +222,10 @@ def _ascend(conditions: Conditions, local: Linearization) -> Linearization:
         direction = sign * whitener @ axes @ (local.residual @ axes / (abs(curvatures) + damping))
 
         def slope(
-            length: float, origin: np.ndarray = local.params, step: np.ndarray = direction
+            length: float,
+            origin: np.ndarray = local.params,
+            step: np.ndarray = direction,
+            sign: float = sign,
         ) -> float:
             with np.errstate(all="ignore"):
                 value = sign * conditions.sums(conditions(origin + length * step))[0, 0] @ step

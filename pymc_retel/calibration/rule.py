@@ -22,7 +22,10 @@ from .leverage import RegressionSlopes, Slopes, slopes_at
 from .roots import Root, find_root
 from .scale import default_scale, default_tau
 from .shrinkage import shrunk_covariances
+from .tails import Tails, tails_for
 
+# The likelihood's own tails are heavier than a normal's, and supply the rest of the t ratio.
+_POWER = 0.8
 _ADVICE = "Leave out `calibrate`, or give `auxiliary=pr.auxiliary.Normal(cov=...)`."
 
 
@@ -59,6 +62,7 @@ class Calibration:
     residual_shifts: np.ndarray | None = None  # (n,): the same for a regression, in less memory
     instruments: np.ndarray | None = None
     sandwich: np.ndarray | None = None  # (k, k): the estimate's HC2 or CR2 covariance
+    tails: Tails | None = None
 
     def rows(self, rows: Array) -> Array:
         """Whiten (B, n, p) rows, and correct them for leverage."""
@@ -163,7 +167,9 @@ def _calibrate_one(
 
     freedom = np.maximum(sample.freedom - (sample.units.lost_freedom if sample.units else 0), 1.0)
     scale = options.scale_for(sample.divisor, len(squares), freedom)
-    variance = ((n + tau * scale * n / sample.freedom) / (n + tau)).item() * filled
+    # The scale allows for one fitted mean, which the correction for leverage has done already.
+    mass = np.maximum(tau * scale - 1, tau * scale / 2)
+    variance = ((n + mass) / (n + tau)).item() * filled
     variance = _widen(variance, slopes, weights, root, freedom.item())
 
     # Whiten again, so that C + τΣ is the identity.
@@ -178,6 +184,7 @@ def _calibrate_one(
         weighting=Weighting(whitener @ turn * np.sqrt(1 + tau.item() / n)),
         root=root,
         sandwich=influence @ robust @ influence.T,
+        tails=tails_for(conditions, root, local.frame.T @ variance @ local.frame),
     )
     if isinstance(slopes, RegressionSlopes):
         return replace(result, residual_shifts=shifts, instruments=slopes.instruments)
@@ -199,9 +206,10 @@ def _widen(
     root: Root,
     freedom: float,
 ) -> np.ndarray:
-    """Multiply each coefficient's standard error by t(ν) / t(n - 1), at the 97.5% point.
+    """Multiply each coefficient's standard error by (t(ν) / t(n - 1))^0.8, at the 97.5% point.
 
-    ν is one less than the effective number of rows that inform the coefficient.
+    ν is one less than the effective number of rows that inform the coefficient. Degrees of
+    freedom that strata take are added to it as reciprocals, as Satterthwaite's are.
     """
     frame, basis = root.local.frame, root.local.basis
     contrasts = basis / np.linalg.norm(basis, axis=1, keepdims=True).clip(1e-300)
@@ -212,10 +220,9 @@ def _widen(
     for contrast in contrasts:
         leverage = abs(slopes.partial(contrast, cov @ contrast))
         effective.append((weights @ leverage) ** 2 / (weights @ leverage**2))
-    nu = np.array(effective) * (freedom + 1) / weights.sum() - 1
-    factors = stdtrit(np.clip(nu, min(2, freedom), freedom), 0.975) / stdtrit(
-        freedom, 0.975
-    )
+    nu = 1 / (1 / np.maximum(np.array(effective) - 1, 1) + 1 / freedom - 1 / (weights.sum() - 1))
+    ratios = stdtrit(np.clip(nu, min(2, freedom), freedom), 0.975) / stdtrit(freedom, 0.975)
+    factors = ratios**_POWER
 
     half = np.linalg.cholesky(cov)
     stretch = np.linalg.solve(contrasts @ half, factors[:, None] * contrasts @ half)

@@ -162,7 +162,7 @@ class Survey(Design):
             weights=frequencies[None] if len(cell) > len(held) else None,
             members=Grouping.of(members.codes, len(cell)),
             multiplier=self._checked_weights(kept) * (1.0 if weights is None else weights),
-            lost_freedom=groups * (np.count_nonzero(size) - 1),
+            lost_freedom=groups * float(np.count_nonzero(size) - 1),
             occupied=np.bincount(group, minlength=groups)[None].astype(float),
             strata=Grouping.of(cell, len(empty) + 1),
             stratum_size=np.r_[size[cell_stratum], 2.0][cell],
@@ -251,7 +251,7 @@ def _codes(name: str, labels: ArrayLike | str, kept: np.ndarray) -> tuple[np.nda
 
 
 def _cross(outer: Grouping, inner: np.ndarray) -> tuple[Grouping, np.ndarray, np.ndarray]:
-    """Number the pairs of codes that occur, and return each pair's two codes too."""
+    """Give a code to each pair of codes that occurs, and return each pair's two codes too."""
     width = inner.max() + 1
     pairs, codes = np.unique(
         inner + (0 if outer.single else width * outer.codes), return_inverse=True

@@ -61,7 +61,9 @@ def as_categorical(labels: Values) -> pd.Categorical:
         return pd.Categorical(labels.to_flat_index().where(labels.to_frame().notna().all(axis=1)))
     if not isinstance(labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list):
         masked = np.ma.asarray(labels)
-        labels = masked.astype(object).filled(np.nan) if np.ma.is_masked(masked) else masked.data
+        labels = (
+            np.ma.filled(masked.astype(object), np.nan) if np.ma.is_masked(masked) else masked.data
+        )
     categorical = pd.Categorical(labels)
     # A nullable float can hold NaN beside its own missing value.
     if categorical.categories.dtype.kind == "f":

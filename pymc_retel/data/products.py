@@ -36,11 +36,11 @@ def split_product(
     if not all(equal_computations([residual], [x]) for x in found[1:]):
         return None
 
-    n, evaluate = shape[0], interpret(found, [moments])
+    n, evaluate = int(shape[0] or 0), interpret(found, [moments])
     laid_out = [1 if one else n for one in residual.type.broadcastable]
     try:
         instruments = evaluate(*[np.ones(laid_out)] * len(found))[0]
-        probe = np.random.default_rng(0).normal(size=n).astype(residual.dtype)
+        probe = np.asarray(np.random.default_rng(0).normal(size=n), residual.dtype)
         rows = evaluate(*[probe.reshape(laid_out)] * len(found))[0]
     except (TypeError, ValueError):  # the vector is not one value per row
         return None

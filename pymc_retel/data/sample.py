@@ -108,7 +108,7 @@ class Sample:
         other = copy.copy(self)
         for name in "count", "divisor", "freedom", "rank":
             vars(other).pop(name, None)
-        other.moments, other.grouping = self.preview.values, self._grouping_now
+        other.moments, other.grouping = self.preview.values, self._grouping_now or self.grouping
         other.weights, other._frequencies = (
             None if x is None else preview(x).values for x in (self.weights, self._frequencies)
         )
@@ -157,7 +157,7 @@ class Sample:
         ):
             full = self.frozen().rank == self.p_now
             if full.all() and namespace(self.weights) is np:  # no need to count at every θ
-                return np.full((1, 1), float(self.p_now))
+                return np.full((1, 1), self.p_now, float)
         return rank(self.rows, self.weights)
 
     @property
@@ -275,9 +275,9 @@ class Sample:
         if (spare < now.p).any() and spare.min() < now.rank.max():
             within = "" if grouping.single else f" in {len(grouping.groups)} groups"
             raise ValueError(
-                f"Too few rows for a sample covariance: {rows.sum(axis=1).min():g} {self.noun}s{within} "
-                f"for {now.p} moments. Rows are observations; if the matrix is transposed, pass "
-                f"`moments.T`. Otherwise {advice}."
+                f"Too few rows for a sample covariance: {rows.sum(axis=1).min():g} "
+                f"{self.noun}s{within} for {now.p} moments. Rows are observations; if the matrix "
+                f"is transposed, pass `moments.T`. Otherwise {advice}."
             )
         if (freedom <= 0.1).any():
             raise ValueError(

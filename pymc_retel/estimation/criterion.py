@@ -32,7 +32,7 @@ class Criterion:
         return min(value, self.ceiling(params) / 2) if self.ceiling else value
 
     def at(self, observations: np.ndarray, charged: bool) -> np.ndarray:
-        """Return the (B, G) log ratios of (B, N, p) moments, with or without a calibration's charge."""
+        """Return the (B, G) log ratios of (B, N, p) moments, with or without the charge."""
         sample = self.conditions.sample
         with np.errstate(all="ignore"):
             formulation = self.method._formulate(

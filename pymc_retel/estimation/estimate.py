@@ -160,9 +160,9 @@ def fit(
         best, log_ratio = maximize(criterion, root.local, best, root.local.basis)
     if log_ratio == -np.inf:
         raise RuntimeError(
-            f"Found no parameter value at which {criterion.method.__name__} is finite: zero was never "
-            "inside the convex hull of the moments. They may contradict each other. pr.RETEL needs "
-            "no hull."
+            f"Found no parameter value at which {criterion.method.__name__} is finite: zero was "
+            "never inside the convex hull of the moments. They may contradict each other. "
+            "pr.RETEL needs no hull."
         )
     calibration = criterion.options.get("calibrate")
     cov = (

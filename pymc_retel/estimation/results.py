@@ -174,7 +174,8 @@ class Estimate:
         sample = self._criterion.conditions.sample
         corrected = ", corrected for leverage" * bool(self._criterion.options.get("calibrate"))
         notes = [
-            f"{self._criterion.method.__name__} on {sample.n:,} {sample.noun}s, with robust errors{corrected}."
+            f"{self._criterion.method.__name__} on {sample.n:,} {sample.noun}s, with robust "
+            f"errors{corrected}."
         ]
         if self._root.df:
             notes.append(
@@ -206,8 +207,9 @@ class Estimate:
             parsed = LinearConstraints.from_spec(text, variable_names=list(self.names))
         except (FormulaicError, KeyError, RuntimeError) as error:
             raise ValueError(
-                f"Cannot read {text!r} as linear in the parameters, which are {', '.join(self.names)}. "
-                "Put backticks around a name that has brackets or spaces."
+                f"Cannot read {text!r} as linear in the parameters, which are "
+                f"{', '.join(self.names)}. Put backticks around a name that has brackets or "
+                "spaces."
             ) from error
         return np.array(parsed.constraint_matrix, float), np.array(parsed.constraint_values, float)
 
@@ -234,7 +236,7 @@ class Estimate:
         return matrix, np.ravel(values).astype(float)
 
     def _statistic(self, matrix: np.ndarray, targets: np.ndarray) -> tuple[float, int]:
-        """Return twice the fall in the log ratio under ``matrix @ params = targets``, and its rank."""
+        """Return twice the fall in the log ratio if ``matrix @ params = targets``, and the rank."""
         local, matrix = self._root.local, matrix @ self._reported
         in_errors, missing = matrix @ local.basis, targets - matrix @ self._best
         lengths = np.linalg.norm(in_errors, axis=1).clip(1e-300)

@@ -72,8 +72,8 @@ class Pooled:
         self.whole, self.groups = whole, groups
         if len(groups.sizes) < 2 or len(groups.sizes) == len(whole.y):
             raise ValueError(
-                f"(1 | {groups.name}) needs at least two groups, and some with more than one row. It "
-                f"has {len(groups.sizes)} groups for {len(whole.y)} rows."
+                f"(1 | {groups.name}) needs at least two groups, and some with more than one row. "
+                f"It has {len(groups.sizes)} groups for {len(whole.y)} rows."
             )
         y = whole.y if whole.offset is None else whole.y - whole.offset
         self._y, self._y_means, self._x_means = y, groups.means(y), groups.means(whole.covariates)

@@ -78,7 +78,8 @@ def find_family(name: str, link: str | None) -> Family:
             return family
     known = ", ".join(f"{x.name} ({x.link})" for x in _FAMILIES)
     raise ValueError(
-        f"There is no `family` {name!r}{f' with the link {link!r}' if link else ''}. Choose from {known}."
+        f"There is no `family` {name!r}{f' with the link {link!r}' if link else ''}. Choose from "
+        f"{known}."
     )
 
 
@@ -91,7 +92,7 @@ def quantile_family(q: float, bandwidth: float) -> Family:
 
 
 def default_bandwidth(errors: np.ndarray) -> float:
-    """Return the errors' median absolute deviation over ∛n, so the bias vanishes faster than the noise."""
+    """Return the errors' median absolute deviation over ∛n: the bias falls faster than noise."""
     deviations = abs(errors - np.median(errors))
     spread = np.median(deviations)
     return float(spread if spread > 1e-9 * deviations.mean() else deviations.mean()) / len(

@@ -179,8 +179,9 @@ class Model:
         for name, value in strength.items():
             if value < _WEAK:
                 checks.warn(
-                    f"The instruments for '{name}' are weak: the first stage's F is {value:.1f}. Its "
-                    "posterior will depend on the prior, and its standard error is unreliable."
+                    f"The instruments for '{name}' are weak: the first stage's F is {value:.1f}. "
+                    "Its posterior will depend on the prior, and its standard error is "
+                    "unreliable."
                 )
         return pd.Series(strength, dtype=float, name="F")
 
@@ -267,7 +268,8 @@ class Model:
         beta = as_array("beta", in_order(beta, pd.Index(self.terms)))
         if beta.shape[-1:] != (len(self.terms),):
             raise ValueError(
-                f"`beta` has shape {beta.shape}, but its last axis must hold the terms: {self.terms}."
+                f"`beta` has shape {beta.shape}, but its last axis must hold the terms: "
+                f"{self.terms}."
             )
         if (intercepts is None) != (self._pooled is None):
             raise ValueError("Give `intercepts` if the model has pooled intercepts, and only then.")
@@ -327,8 +329,8 @@ class Model:
         beta, rng = results.draws_of(idata, "beta", self.terms), np.random.default_rng(random_seed)
         groups = self._pooled.groups if self._pooled else self._absorbed
         if new_data is None:
-            X, offset, index = self._X.values, self._terms.matrices.get("offset"), self._index
-            offset = None if offset is None else offset.values
+            X, index, matrices = self._X.values, self._index, self._terms.matrices
+            offset = matrices["offset"].values if "offset" in matrices else None
             codes, unseen = groups.codes if groups else None, pd.Index([])
             if self._absorbed:
                 X = X + self._X.apply(self._means[1])[codes]
@@ -366,8 +368,9 @@ class Model:
             )
         if len(unseen):
             raise ValueError(
-                f"The new data has a level of '{absorbed.name}' that the model has not seen: {unseen[0]}. "
-                f"It has no fixed effect. Drop those rows, or pool with (1 | {absorbed.name})."
+                f"The new data has a level of '{absorbed.name}' that the model has not seen: "
+                f"{unseen[0]}. It has no fixed effect. Drop those rows, or pool with (1 | "
+                f"{absorbed.name})."
             )
         variance = absorbed.variance(self._regression.residual(self._regression.root.params))
         return rng.normal(

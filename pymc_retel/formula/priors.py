@@ -58,7 +58,8 @@ class Priors:
                 or parameters_of(prior) != [prior]
             ):
                 raise TypeError(
-                    f"The prior for '{key}' must be one unnamed distribution, such as pm.Normal.dist(0, 1)."
+                    f"The prior for '{key}' must be one unnamed distribution, such as "
+                    "pm.Normal.dist(0, 1)."
                 )
             self._given |= dict.fromkeys(known[key], prior)
 

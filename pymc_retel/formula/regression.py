@@ -11,12 +11,14 @@ from pytensor.tensor import TensorVariable
 from ..calibration.conditions import Conditions
 from ..calibration.roots import Root, find_root
 from ..calibration.rule import calibrate
+from ..calibration.tails import Tails
 from ..data.designs import Design
 from ..data.sample import Sample
 from ..estimation.criterion import Criterion
 from ..estimation.estimate import criterion_at
 from ..likelihoods.base import Likelihood
 from ..likelihoods.calibrated import options_for
+from ..likelihoods.record import Arguments
 from ..likelihoods.retel import RETEL
 from ..likelihoods.tilted import WETEL, normal_quantiles
 from ..ops.arrays import Array, namespace
@@ -36,7 +38,7 @@ class Method:
     def settle(
         self, conditions: Conditions, start: np.ndarray, absorbed: np.ndarray | float = 0.0
     ) -> tuple[Root | None, dict[str, Any]]:
-        """Return the solution of the conditions, if one is needed, and the options that follow from it."""
+        """Solve the conditions, if that is needed, and return the options that follow too."""
         options = dict(self.options)
         if self.likelihood is RETEL and options.setdefault("calibrate", "auxiliary" not in options):
             given = options_for(
@@ -79,7 +81,7 @@ class Regression:
 
     @cached_property
     def conditions(self) -> Conditions:
-        """The moment conditions. The instruments stand in for the moments, which have their shape."""
+        """The moment conditions. The instruments lend the moments their shape."""
         return Conditions(
             self.residual, Sample(self.instruments, design=self.method.design), self.instruments
         )
@@ -112,12 +114,19 @@ class Regression:
             with np.errstate(all="ignore"):
                 moments = self.instruments * self.residual(b[first : first + step])[..., None]
             values[first : first + step] = self.criterion.at(moments, charged=True)[:, 0]
-        return values
+        return self._tails(values, b) if self._tails else values
+
+    @property
+    def _tails(self) -> Tails | None:
+        return getattr(self._settled[1].get("calibrate"), "tails", None)
 
     def add_node(self, name: str, b: TensorVariable) -> None:
         """Add the likelihood to the enclosing model."""
         moments = self.instruments * self.residual(b)[:, None]
-        self.method.likelihood(name, moments, design=self.method.design, **self._settled[1])
+        options = self._settled[1] | ({"params": b} if self._tails else {})
+        self.method.likelihood._node(
+            name, None, Arguments(moments, None, None, self.method.design, options)
+        )
 
     def first_stage(self, column: int, excluded: np.ndarray) -> float:
         """Return the robust F statistic of the `excluded` instruments for one covariate."""

@@ -47,7 +47,7 @@ def summarize(idata: Trace, estimate: Estimate, group: str | None, level: float)
 
 
 def locate(groups: Groups, data: Table) -> tuple[np.ndarray, pd.Index]:
-    """Number each new row's group. Unseen ones are numbered after the known ones, and returned."""
+    """Return each new row's group, and the unseen groups, which come after the known ones."""
     labels = as_categorical(column(data, groups.name)).remove_unused_categories()
     if (labels.codes < 0).any():
         raise ValueError(

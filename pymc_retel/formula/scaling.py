@@ -76,7 +76,7 @@ def scale(
             kept.append(j)
     return Scaled(
         values=matrix if len(kept) == len(names) else matrix[:, kept],
-        names=[names[j] for j in kept],
+        names=[names[int(j)] for j in kept],
         dropped=[name for j, name in enumerate(names) if j not in kept],
         positions=np.array(kept, int),
         center=center[kept],

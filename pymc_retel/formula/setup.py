@@ -32,9 +32,9 @@ def scale_terms(matrix: Matrix, absorbed: Groups | None, noun: str) -> Scaled:
     n, k = matrix.values.shape
     if k + (len(absorbed.sizes) - ("Intercept" in matrix.names) if absorbed else 0) >= n:
         raise ValueError(
-            f"There are too many {noun}s: {k}{' and the absorbed effects' if absorbed else ''} for {n} "
-            "complete rows. There must be more rows than terms. A text column makes a term of each "
-            "value, so check that numbers were read as numbers."
+            f"There are too many {noun}s: {k}{' and the absorbed effects' if absorbed else ''} "
+            f"for {n} complete rows. There must be more rows than terms. A text column makes a "
+            "term of each value, so check that numbers were read as numbers."
         )
     scaled = scale(matrix.values, matrix.names, absorbed.demean if absorbed else None)
     if not scaled.names:
@@ -55,7 +55,8 @@ def warn_of_collinearity(dropped: list[str], absorbed: Groups | None) -> None:
             else "earlier terms"
         )
         checks.warn(
-            f"Dropped {', '.join(dropped)}, as collinear with {others}. Leave them out of the formula."
+            f"Dropped {', '.join(dropped)}, as collinear with {others}. Leave them out of the "
+            "formula."
         )
 
 
@@ -69,8 +70,9 @@ def require_instruments(covariates: Scaled, instruments: Scaled) -> None:
         )
     if len(instruments.names) < len(covariates.names):
         raise ValueError(
-            f"Too few instruments: {len(excluded)} ({', '.join(excluded) or 'none'}) for {len(endogenous)} "
-            f"endogenous terms ({', '.join(endogenous)}). Add instruments that are not covariates already."
+            f"Too few instruments: {len(excluded)} ({', '.join(excluded) or 'none'}) for "
+            f"{len(endogenous)} endogenous terms ({', '.join(endogenous)}). Add instruments that "
+            "are not covariates already."
         )
 
 
@@ -139,8 +141,8 @@ def check_choices(
     }
     if unknown := sorted(set(options) - own):
         raise TypeError(
-            f"Model has no argument `{unknown[0]}`, and {likelihood.__name__} has no such option. For "
-            "sampling weights or clusters, use `design`."
+            f"Model has no argument `{unknown[0]}`, and {likelihood.__name__} has no such option. "
+            "For sampling weights or clusters, use `design`."
         )
     grouped = parts.group is not None or absorb is not None
     if quantile is not None and family != "gaussian":

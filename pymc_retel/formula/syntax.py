@@ -25,7 +25,7 @@ def parse(formula: str) -> Parts:
         or not sides[0][1]
     ):
         raise ValueError(
-            f'Write the formula as "response ~ terms", with one ~ outside brackets, not {formula!r}.'
+            f'Write the formula as "response ~ terms", with one ~ outside brackets: {formula!r}.'
         )
     plain, offsets, blocks, groups = ["1"], [], [], []
     for sign, term in _split(sides[1][1], "+-"):

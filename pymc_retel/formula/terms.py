@@ -77,7 +77,8 @@ class Terms:
         columns = Columns(data, dict.fromkeys(x for name in specs for x in self._variables[name]))
         if not columns.complete.all():
             raise ValueError(
-                f"The new data has missing values in {name_rows(~columns.complete)}. Fill or drop them."
+                f"The new data has missing values in {name_rows(~columns.complete)}. Fill or drop "
+                "them."
             )
         frame = columns.frame(columns.complete)
         with warnings.catch_warnings(action="error", category=DataMismatchWarning):
@@ -86,8 +87,9 @@ class Terms:
             except DataMismatchWarning as warning:
                 levels = re.search(r"\{.*\}", str(warning))
                 raise ValueError(
-                    f"The new data has a level that the model has not seen: {levels[0] if levels else warning}. "
-                    "A fixed term has no coefficient for it. Drop those rows, or pool with (1 | group)."
+                    "The new data has a level that the model has not seen: "
+                    f"{levels[0] if levels else warning}. A fixed term has no coefficient for it. "
+                    "Drop those rows, or pool with (1 | group)."
                 ) from None
 
     def _variables_of(self, formula: Formula, data: Table) -> list[str]:
@@ -114,7 +116,8 @@ class Terms:
             ).startswith(("date", "timedelta"))
             if dates and not re.search(rf"C\(`?{re.escape(name)}\b", self.parts.exogenous):
                 raise ValueError(
-                    f"'{name}' holds dates. Convert it to a number, such as days, or write C({name}) for a term per date."
+                    f"'{name}' holds dates. Convert it to a number, such as days, or write "
+                    f"C({name}) for a term per date."
                 )
         return {name: self._evaluate(formula, frame) for name, formula in formulas.items()}, frame
 
@@ -136,7 +139,8 @@ class Terms:
         response = self.matrices["response"]
         if any(kind.value == "categorical" for kind, _ in response.spec.encoder_state.values()):
             raise ValueError(
-                f"The response '{self.parts.response}' is text or categorical, but it must be numeric. "
+                f"The response '{self.parts.response}' is text or categorical, but it must be "
+                "numeric. "
                 'For a binary outcome, write it as in I(answer == "yes").'
             )
         if response.values.shape[1] != 1:
@@ -148,8 +152,9 @@ class Terms:
                 rows = np.zeros(len(self.kept), bool)
                 rows[self.kept] = infinite.any(axis=1)
                 raise ValueError(
-                    f"'{matrix.names[infinite.any(axis=0).argmax()]}' is infinite in {name_rows(rows)}, "
-                    "as the log of 0 is. Drop those rows, or use another transform."
+                    f"'{matrix.names[infinite.any(axis=0).argmax()]}' is infinite in "
+                    f"{name_rows(rows)}, as the log of 0 is. Drop those rows, or use another "
+                    "transform."
                 )
 
 

@@ -122,9 +122,9 @@ def _pilot_covariance(sample: Sample, pilot: Values) -> tuple[Array, int | None]
     )
     if redundant.any() and sample.is_known and sample.frozen().rank.max() > df:
         raise ValueError(
-            f"The covariance of `pilot` is singular in {checks.name_rows(redundant, 'column')}, but "
-            "the moments are not redundant there. Some row may be fitted exactly, as by a dummy of "
-            "its own. Use `calibrate=True`, which allows for that."
+            f"The covariance of `pilot` is singular in {checks.name_rows(redundant, 'column')}, "
+            "but the moments are not redundant there. Some row may be fitted exactly, as by a "
+            "dummy of its own. Use `calibrate=True`, which allows for that."
         )
     checks.covariance("the covariance of pilot", np.nan_to_num(known.values) + padding)
     return (cov + padding, df) if redundant.any() else (cov, None)

@@ -27,7 +27,8 @@ from .formulation import Formulation
 from .record import Arguments, Record, guarded, split_symbolic, unchanged
 
 Dims: TypeAlias = str | Sequence[str] | None
-_Parameters, _Result = ParamSpec("_Parameters"), TypeVar("_Result")
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
 
 
 def explaining_options(form: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:

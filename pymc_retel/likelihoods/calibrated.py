@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
@@ -48,8 +49,8 @@ def options_for(
     return Options(**known, reduced=reduced)
 
 
-def calibrate_graph(sample: Sample, options: Options) -> Calibration:
-    """Calibrate symbolic moments, as a function of the random variables that they use."""
+def calibrate_graph(sample: Sample, options: Options) -> tuple[Calibration, TensorVariable]:
+    """Calibrate symbolic moments. Return θ too: the random variables that they use, in a row."""
     parameters = parameters_of(sample.moments) if isinstance(sample.moments, Variable) else []
     if not parameters:
         raise ValueError(
@@ -69,7 +70,8 @@ def calibrate_graph(sample: Sample, options: Options) -> Calibration:
     instruments, output = sample.product or (None, sample.moments)
     packing = Packing([x.shape for x in start])
     conditions = conditions_of(output, parameters, packing, sample.frozen(), instruments)
-    return calibrate(conditions, _feasible(conditions, packing.join(start)), options)
+    params = pt.concatenate([getattr(x, "values", x).ravel() for x in parameters])
+    return calibrate(conditions, _feasible(conditions, packing.join(start)), options), params
 
 
 def _feasible(conditions: Conditions, start: np.ndarray) -> np.ndarray:

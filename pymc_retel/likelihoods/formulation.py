@@ -27,6 +27,7 @@ class Formulation:
     whitener: np.ndarray | None = None  # the solver sees the moments times this
     calibration: Calibration | None = None
     shortcut: TensorVariable | None = None  # a faster graph for the same scalar
+    params: TensorVariable | None = None  # θ, for the calibration's tails
 
     @property
     def op(self) -> LogRatio | CumulantMultiplier:
@@ -37,6 +38,11 @@ class Formulation:
 
     def graph(self) -> TensorVariable:
         """Build the (B, G) log likelihood."""
+        if self.calibration and self.calibration.tails and self.params is not None:
+            return self.calibration.tails(self._untailed(), self.params)
+        return self._untailed()
+
+    def _untailed(self) -> TensorVariable:
         if self.shortcut is not None:
             return self.shortcut[None, None]
         op = self.op

@@ -52,13 +52,12 @@ class Record:
     def arguments_with(self, moments: Values, symbolic: Sequence[Values]) -> Arguments:
         """Put the marker's inputs, or their values, back among the arguments."""
         given = dict(zip(self.symbolic, symbolic, strict=True))
-        common = {name: given.pop(name) for name in ("weights", "groups") if name in given}
-        return self.arguments._replace(
-            moments=moments, options={**self.arguments.options, **given}, **common
-        )
+        _, weights, groups, design, options = self.arguments
+        weights, groups = given.pop("weights", weights), given.pop("groups", groups)
+        return Arguments(moments, weights, groups, design, {**options, **given})
 
     def before_gradient(self, value: Variable) -> None:
-        """Refuse a variational fit that starts outside the hull, where it would return the prior."""
+        """Refuse a variational fit that starts outside the hull: it would return the prior."""
         draws = parameters_of(value) if self.bounded else []
         if not draws or any(x.owner is None or x.name for x in draws):
             return  # these are a model's variables, not an approximation's noise

@@ -1,6 +1,7 @@
 """Regularized exponentially tilted empirical likelihood."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from pytensor.tensor import TensorVariable
 
@@ -134,6 +135,7 @@ class RETEL(Likelihood):
         auxiliary: Auxiliary | None = None,
         reduced: bool = False,
         calibrate: bool | Calibration = False,
+        params: TensorVariable | None = None,
     ) -> Formulation:
         if not isinstance(auxiliary, Auxiliary | None):
             raise TypeError(
@@ -155,8 +157,9 @@ class RETEL(Likelihood):
             return calibrated.fast_route(sample, formulation) if held else formulation
         if not isinstance(calibrate, Calibration):  # `Model` and `estimate` bring their own
             options = calibrated.options_for(sample, tau, auxiliary, reduced)
-            calibrate = calibrated.calibrate_graph(sample, options)
-        return calibrated.formulate(sample, form, calibrate.tau if tau is None else mass, calibrate)
+            calibrate, params = calibrated.calibrate_graph(sample, options)
+        mass = calibrate.tau if tau is None else mass
+        return replace(calibrated.formulate(sample, form, mass, calibrate), params=params)
 
     @classmethod
     def _inspect(cls, name: str, sample: Sample, arguments: Arguments) -> None:

@@ -53,8 +53,8 @@ class ProblemOp(Op):
             dtype = "int64" if name in INTEGER_FIELDS else "float64"
             problem = problem._replace(**{name: x.astype(dtype)})
         variables = [*problem, *others]
-        batch, _, p = problem.rows.type.shape
-        shape = batch, *problem.groups.type.shape, p
+        batch, _, p = pt.as_tensor(problem.rows).type.shape
+        shape = batch, *pt.as_tensor(problem.groups).type.shape, p
         return Apply(self, variables, self.make_outputs(variables, shape))
 
     def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:

@@ -114,7 +114,7 @@ def _solve_each(
             values[b, g] = out.multiplier[b, g] = out.auxiliary_probability[b, g] = 0.0
             out.status[b, g], out.residual[b, g] = Status.CONVERGED, 0.0
         elif len(rows) and np.isfinite(rows).all() and np.isfinite(mass).all() and mass.min() > 0:
-            found, *report = reference.solve(rows, held, form, tau[b, g], cumulant)
+            found, *report = reference.solve(rows, held, form, float(tau[b, g]), cumulant)
             out.status[b, g], out.iterations[b, g], out.residual[b, g] = report
             if out.status[b, g] == Status.CONVERGED:
                 values[b, g] = reference.log_ratio(found, held, form)

@@ -72,7 +72,7 @@ class LogRatioAndGradients(ProblemOp):
     def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
         """Give the outputs' shapes."""
         rows, *others = split(inputs)[0].differentiable()
-        return [shape[:2], rows, (sum(map(math.prod, others)),)]
+        return [shape[:2], tuple(rows), (sum(map(math.prod, others)),)]
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         """Run the solver."""

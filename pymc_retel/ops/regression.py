@@ -83,7 +83,7 @@ class Regression(Op):
         value = LogRatio(self.form)(*problem)[0, 0]
         if self.charged:
             squares = ((problem.rows - problem.rows.mean(axis=1)) ** 2).sum()
-            p = problem.cov.type.shape[-1]
+            p = pt.as_tensor(problem.cov).type.shape[-1]
             value += charge(squares + problem.tau[0, 0] * pt.trace(problem.cov[0, 0]), p, p)
         return [value, pt.grad(value, residual)]
 

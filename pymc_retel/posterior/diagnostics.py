@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 from rich.progress import track
 
 from ..data import checks
@@ -89,7 +90,7 @@ def examine(
     progressbar: bool,
 ) -> Report:
     """Do the work of `diagnose`. After `sample`, large data get only some of the draws."""
-    model, posterior = density.model, getattr(idata, "posterior", {})
+    model, posterior = density.model, getattr(idata, "posterior", xr.Dataset())
     if missing := [x.name for x in model.free_RVs if x.name not in posterior]:
         raise ValueError(
             f"`idata` has no posterior draws of {missing}. Pass the result of sampling this "

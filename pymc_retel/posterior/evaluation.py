@@ -40,7 +40,7 @@ class Evaluator:
     def __call__(self, draw: Draw, per_row: bool = False) -> dict[str, np.ndarray]:
         """Return the results, each shaped like the node's value, with any further axis last."""
         potential, value, *varying = self._function(*draw)
-        inputs = [getattr(x, "data", None) for x in self.node.solve.inputs]
+        inputs = [getattr(x, "data", x) for x in self.node.solve.inputs]
         for k, x in zip(self._varying, varying, strict=True):
             inputs[k] = x
         log_ratio, details = self.node.solve.op.solve(*inputs)

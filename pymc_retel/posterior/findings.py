@@ -60,8 +60,9 @@ def chain_findings(idata: Trace, model: pm.Model, started: bool) -> Iterator[Fin
         yield Finding(
             "",
             "divergences",
-            f"{share:.0%} of the draws diverged, so part of the posterior may be missing. {advice}. "
-            "The edge of the convex hull, or a hierarchical prior's funnel, can also cause this.",
+            f"{share:.0%} of the draws diverged, so part of the posterior may be missing. "
+            f"{advice}. The edge of the convex hull, or a hierarchical prior's funnel, can also "
+            "cause this.",
         )
 
 
@@ -102,8 +103,8 @@ class Inspection:
             advice = "" if self.started else ", and sample with pr.sample()"
             yield (
                 "failed",
-                f"{failed.size} solves failed ({kinds}), so those draws have no density. Check that "
-                f"the model still holds the data that was sampled{advice}.",
+                f"{failed.size} solves failed ({kinds}), so those draws have no density. Check "
+                f"that the model still holds the data that was sampled{advice}.",
             )
         limit = _MISFIT_MARGIN * chi2.isf(_MISFIT_LEVEL, self.results["multiplier"].shape[-1])
         least = self._root.statistic if self._root else 0.0  # that much is the moments' own fault
@@ -111,8 +112,8 @@ class Inspection:
         if (flagged := shares > _MISFIT_SHARE).any():
             yield (
                 "misfit",
-                f"the data reject the moments{self._where(flagged)} at {shares.max():.0%} of the draws, "
-                f"where -2 log R is over {limit + least:.0f}. {self._if_stuck}",
+                f"the data reject the moments{self._where(flagged)} at {shares.max():.0%} of the "
+                f"draws, where -2 log R is over {limit + least:.0f}. {self._if_stuck}",
             )
         if (
             flagged := (mean := self._mean("auxiliary_probability")) > _AUXILIARY_PROBABILITY
@@ -122,42 +123,44 @@ class Inspection:
             )
             yield (
                 "auxiliary",
-                f"the auxiliary part carries the fit{self._where(flagged)}, with probability {mean.max():.2f}. "
-                f"Check whether the prior or other moments hold the parameter away from the data.{tau}",
+                f"the auxiliary part carries the fit{self._where(flagged)}, with probability "
+                f"{mean.max():.2f}. Check whether the prior or other moments hold the parameter "
+                f"away from the data.{tau}",
             )
         if (flagged := (mean := self._mean("largest_gain")) > _ROW_GAIN).any():
             noun = record.units.noun if record.units else "row"
             yield (
                 "dominant row",
-                f"one {noun} dominates{self._where(flagged)}: tilting adds {mean.max():.2f} to its "
-                "probability. Find it with pr.plot_weights, check it for errors, and check that the "
-                "prior and the moments agree with the data.",
+                f"one {noun} dominates{self._where(flagged)}: tilting adds {mean.max():.2f} to "
+                "its probability. Find it with pr.plot_weights, check it for errors, and check "
+                "that the prior and the moments agree with the data.",
             )
 
     def _of_moments(self) -> Iterator[tuple[str, str]]:
         if self._root and self._root.pvalue < _REJECTION_LEVEL:
             yield (
                 "rejected",
-                f"the data reject the over-identifying moments: J is {self._root.statistic:.1f} on "
-                f"{self._root.df} degrees of freedom (p = {self._root.pvalue:.2g}). No parameter value "
-                "satisfies them all, so the posterior is a compromise, and too narrow. Find the "
-                "moments or instruments that are wrong, and drop them.",
+                f"the data reject the over-identifying moments: J is {self._root.statistic:.1f} "
+                f"on {self._root.df} degrees of freedom (p = {self._root.pvalue:.2g}). No "
+                "parameter value satisfies them all, so the posterior is a compromise, and too "
+                "narrow. Find the moments or instruments that are wrong, and drop them.",
             )
         if self.by_gradient and (flagged := stepped_columns(self.evaluate, self.draws)).any():
             yield (
                 "zero gradient",
-                f"the moments' gradient is zero in {name_rows(flagged, 'column')}, as an indicator's "
-                "is, so NUTS cannot see them. Smooth them, as pr.moments.quantile does, or sample "
-                "with pm.Slice, pm.Metropolis or pm.sample_smc.",
+                f"the moments' gradient is zero in {name_rows(flagged, 'column')}, as an "
+                "indicator's is, so NUTS cannot see them. Smooth them, as pr.moments.quantile "
+                "does, or sample with pm.Slice, pm.Metropolis or pm.sample_smc.",
             )
         if (ratios := self._variance_ratios()) is not None and (
             flagged := (abs(np.log(ratios)) > np.log(_VARIANCE_RATIO)).any(axis=1)
         ).any():
             yield (
                 "unequal groups",
-                f"the groups share one covariance, but their own variances run from {ratios.min():.2g} to "
-                f"{ratios.max():.2g} times it, so intervals are too wide or too narrow"
-                f"{self._where(flagged)}. Use `calibrate=True`, which gives each group its own.",
+                "the groups share one covariance, but their own variances run from "
+                f"{ratios.min():.2g} to {ratios.max():.2g} times it, so intervals are too wide or "
+                f"too narrow{self._where(flagged)}. Use `calibrate=True`, which gives each group "
+                "its own.",
             )
 
     def _of_surroundings(self) -> Iterator[tuple[str, str]]:
@@ -173,22 +176,30 @@ class Inspection:
         if stuck > _MISFIT_SHARE and geometry.complete:
             yield (
                 "misfit",
-                f"{stuck:.0%} of the draws lie up to {errors:,.0f} standard errors from the likelihood's maximum, where the density is far lower. {self._if_stuck}",
+                f"{stuck:.0%} of the draws lie up to {errors:,.0f} standard errors from the "
+                f"likelihood's maximum, where the density is far lower. {self._if_stuck}",
             )
         seen = plateau.share > _MISFIT_SHARE
         if seen or (plateau := surroundings.plateau()).share > _FLAT_SHARE:
             mass = (
-                f"{plateau.share:.0%} of the draws lie, up to {errors:,.0f} standard errors from its maximum"
+                f"{plateau.share:.0%} of the draws lie, up to {errors:,.0f} standard errors from "
+                "its maximum"
                 if seen
-                else f"about {plateau.share:.0%} of the posterior lies, whether or not the chains got there"
+                else f"about {plateau.share:.0%} of the posterior lies, whether sampled or not"
             )
             if node.record.calibration:
-                advice = "The moments say little about that parameter, as with weak instruments or few rows. Give it an informative prior, and report that it matters."
+                advice = (
+                    "The moments say little about that parameter, as with weak instruments or few "
+                    "rows. Give it an informative prior, and report that it matters."
+                )
             else:
-                advice = f"Use {'' if node.record.name == 'RETEL' else 'pr.RETEL with '}`calibrate=True`{'' if self.started else ' and pr.sample()'}, or tighten the prior."
+                switch = "" if node.record.name == "RETEL" else "pr.RETEL with "
+                sampler = "" if self.started else " and pr.sample()"
+                advice = f"Use {switch}`calibrate=True`{sampler}, or tighten the prior."
             yield (
                 "flat tails",
-                f"the likelihood levels off along {self.density.name_of(plateau.position)}. Only the prior acts on that plateau, where {mass}. {advice}",
+                f"the likelihood levels off along {self.density.name_of(plateau.position)}. Only "
+                f"the prior acts on that plateau, where {mass}. {advice}",
             )
 
     def _variance_ratios(self) -> np.ndarray | None:
@@ -245,5 +256,6 @@ class Inspection:
         labels = self.evaluate.node.labels
         if flagged.ndim == 1 and labels is not None:
             names = [str(x) for x in labels[flagged]]
-            return f" in group{'s' * (len(names) > 1)} {', '.join(names[:8])}{f' and {len(names) - 8} more' * (len(names) > 8)}"
+            rest = f" and {len(names) - 8} more" * (len(names) > 8)
+            return f" in group{'s' * (len(names) > 1)} {', '.join(names[:8])}{rest}"
         return f" in {name_rows(flagged, 'group')}" if flagged.ndim else ""

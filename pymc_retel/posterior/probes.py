@@ -18,7 +18,7 @@ _RAYS = 12  # parameters that are followed outward
 _LEVELS_OFF = 0.2  # doubling the distance adds less than this share to the drop; a normal adds 3
 
 
-def spaced(items: Sequence, count: int) -> list:
+def spaced(items: Sequence | np.ndarray, count: int) -> list:
     """Pick up to `count` items at even intervals."""
     return [items[k] for k in np.unique(np.linspace(0, len(items) - 1, count).astype(int))]
 
@@ -74,6 +74,9 @@ class Surroundings:
         limit = 3 * chi2.isf(1e-9, len(mode)) + 3 * np.sum(quadratic.residual(mode) ** 2)
         points = np.array([self._density.vector(draw) for draw in spaced(draws, 50)])
         distances = np.array([np.sum(quadratic.residual(x) ** 2) for x in points])
+        if self._geometry.complete:  # bounded moments stay small however far a draw goes
+            wald = np.linalg.solve(self._geometry.factor, (points - mode).T) ** 2
+            distances = np.maximum(distances, wald.sum(axis=0))
         far = points[(distances > limit) & np.isfinite(points).all(axis=1)]
         errors = abs(far - mode)[:, positions].max(axis=0, initial=0) / self._errors[positions]
         flat = np.array(
@@ -88,7 +91,7 @@ class Surroundings:
         )
 
     def plateau(self) -> Plateau:
-        """Integrate each parameter's marginal posterior outward, to find mass that no chain reached."""
+        """Integrate each parameter's marginal posterior outward, for mass that no chain reached."""
         if not np.isfinite(self._top):
             return Plateau(0.0, 0)
         found = [(*self._along(j), j) for j in spaced(self._quadratic.positions, _RAYS)]
@@ -98,7 +101,7 @@ class Surroundings:
         return Plateau(worst, int(position))
 
     def _along(self, position: int) -> tuple[float, float]:
-        """Return the flat share along one parameter, with the others following it, and its height."""
+        """Return the flat share along one parameter, which the others follow, and its height."""
         geometry = self._geometry
         unit = geometry.factor[position] / self._errors[position]
         masses, flats, height = [0.0], [False], -np.inf  # first comes the mass within ±1/2

@@ -9,9 +9,9 @@ import pandas as pd
 
 _LEGEND = {
     "rows": "how many rows, clusters or blocks the likelihood has.",
-    "effective rows": "how many equally weighted rows the tilted weights are worth, on average. Far "
-    "fewer than `rows` means that a few carry the fit.",
-    "auxiliary probability": "the share of probability that the data leave to the auxiliary, on average.",
+    "effective rows": "how many equally weighted rows the tilted weights are worth, on average. "
+    "Far fewer than `rows` means that a few carry the fit.",
+    "auxiliary probability": "the mean share that the data leave to the auxiliary distribution.",
     "failed solves": "draws at which the likelihood could not be computed.",
 }
 

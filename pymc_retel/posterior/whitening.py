@@ -57,12 +57,12 @@ class Whitening:
     def dispersed(self, density: Density, rng: np.random.Generator) -> "Whitening":
         """Rescale L for the samplers' own jitter, which starts each chain in [-1, 1].
 
-        Chains start up to two standard deviations out, or less if that leaves the hull.
+        Chains start up to two standard deviations out, or less if that leaves the bulk.
         """
-        floor = density(self.center) - 20 - 3 * len(self.center)
+        floor = density(self.center) - 2 - len(self.center)  # any lower, and a plateau can trap
         for factor in 2.0 ** np.arange(1, -40, -1):
             trial = replace(self, scales=factor * self.scales, dense=factor * self.dense)
-            if all(density(trial(z)) > floor for z in rng.uniform(-1, 1, (6, len(self.center)))):
+            if all(density(trial(z)) > floor for z in rng.uniform(-1, 1, (12, len(self.center)))):
                 break
         return trial
 
