@@ -15,7 +15,7 @@ STUDIES = {
         *(paper_bayes.uniformity, paper_bayes.intervals, paper_bayes.information),
         *(paper_regions.mean_regions, paper_regions.regression_regions),
         *(defaults.default_intervals, defaults.default_regions, defaults.bootstrap_regions),
-        hierarchy.hierarchy,
+        *(hierarchy.hierarchy, hierarchy.areas),
     )
 }
 

@@ -9,13 +9,13 @@ from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import Constant, Variable
-from pytensor.graph.replace import clone_replace, graph_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, truncated_graph_inputs
 from pytensor.tensor import TensorType
 from pytensor.tensor.elemwise import Elemwise
 
 from ..ops.arrays import Array, static_shape
+from ..ops.lowering import lowered
 
 _INTERPRETER = Mode(linker="py", optimizer="merge")
 
@@ -130,13 +130,6 @@ def _is_array(x: Variable) -> bool:
 def _is_random(x: Variable) -> bool:
     # The random variables of `pymc.dims` are not measurable until they are lowered.
     return isinstance(x.owner.op, MeasurableOp) or type(x.owner.op).__name__ == "XRV"
-
-
-def lowered(outputs: Sequence[Variable]) -> list[Variable]:
-    """Rewrite operations on named dimensions, which cannot be interpreted, as plain ones."""
-    if not any(hasattr(x.type, "dims") for x in ancestors(outputs)):
-        return list(outputs)
-    return list(rewrite_graph(clone_replace(list(outputs)), include=("lower_xtensor",)))
 
 
 def _evaluate(

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -45,7 +46,7 @@ class Sample:
                 f"`design` must be an instance, like pr.design.Clusters(labels), not {design!r}."
             )
         per_row = {"weights": weights, "groups": groups} | (design._columns() if design else {})
-        self.layout = {"weights": weights, "groups": groups, "design": design}
+        self.layout: dict[str, Any] = {"weights": weights, "groups": groups, "design": design}
         moments = rows_first(moments, *per_row.values())
         partial = design is not None and design._kept is not None
         self.index = None if partial else common_rows(moments=moments, **per_row)
@@ -89,7 +90,7 @@ class Sample:
         """Combine the observations of each unit: the first half of `arrange`."""
         if self._frequencies is not None:  # not even NaN may get out of a row of weight 0
             rows = namespace(rows, self._frequencies).where(
-                self._frequencies[..., None] == 0, 0.0, rows
+                abs(self._frequencies[..., None]) <= 0, 0.0, rows
             )
         if self.units and namespace(rows) is pt:  # compiled indexing checks no bounds
             rows = pt.specify_shape(rows, (None, self.preview.shape[-2], None))

@@ -59,7 +59,9 @@ def eel(
     slope, power = (1 / (2 * n), 1.0) if order == 1 else (_bartlett(rows) / n, n**-0.5)
 
     def statistic(fraction: float) -> float:
-        return max(0.0, EL.solve(moments(estimate + fraction * (theta - estimate))).statistic)
+        return max(
+            0.0, float(EL.solve(moments(estimate + fraction * (theta - estimate))).statistic)
+        )
 
     # θ' is the fraction 1 / γ of the way; this form stays finite outside the hull.
     fraction = brentq(lambda t: t - 1 / (1 + slope * statistic(t) ** power), 0, 1, xtol=1e-300)

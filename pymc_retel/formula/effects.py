@@ -129,16 +129,17 @@ class Pooled:
         sizes, pooled = self.groups.sizes, self.groups.variance(self._errors)
         return (sizes * self.groups.means(self._errors**2) + 4 * pooled) / (sizes + 3) / sizes
 
+    def by_group(self, means: np.ndarray) -> np.ndarray:
+        """Return each group's log likelihood at (m, G) values of x̄'b + u."""
+        conditions, options = self._between
+        moments = self._errors + (self._y_means - means)[:, self.groups.codes]
+        criterion = Criterion(conditions, self.whole.method.likelihood, options)
+        return criterion.at(moments[..., None], charged=True)
+
     def log_likelihood(self, b: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Add up both nodes at (m, k) coefficients and (m, G) intercepts."""
-        conditions, options = self._between
-        moments = self._errors + (self._y_means - b @ self._x_means.T - u)[:, self.groups.codes]
-        value = Criterion(conditions, self.whole.method.likelihood, options).at(
-            moments[..., None], charged=True
-        )
-        return value.sum(axis=1) + (
-            self.within.log_likelihood(b @ self._to_within.T) if self.within else 0.0
-        )
+        within = self.within.log_likelihood(b @ self._to_within.T) if self.within else 0.0
+        return within + self.by_group(b @ self._x_means.T + u).sum(axis=1)
 
     @cached_property
     def marginal(self) -> Regression:

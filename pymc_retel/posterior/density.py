@@ -14,9 +14,10 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from ..calibration.conditions import Conditions
-from ..data.graphs import interpret, lowered, parameters_of
+from ..data.graphs import interpret, parameters_of
 from ..data.sample import Sample
 from ..likelihoods.symbolic import Packing, conditions_of
+from ..ops.lowering import lowered
 from .nodes import Node, current_potentials, find_nodes
 
 Point = dict[str, np.ndarray]

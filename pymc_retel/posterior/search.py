@@ -20,6 +20,7 @@ from ..data.checks import name_rows
 from ..data.graphs import interpret
 from ..ops import LogRatio
 from ..ops.base import FIELDS, split
+from ..ops.lowering import lowered
 from ..solver.problem import Form, Problem
 from .density import Density, Point, like, plain
 from .nodes import find_solves
@@ -107,7 +108,9 @@ class _GuidedModel:
             }
             for x in self.model.continuous_value_vars:
                 values[x] = like(x, pm.Flat(x.name, shape=point[x.name].shape))
-            pm.Potential("guided density", graph_replace(self.logp, values, strict=False))
+            pm.Potential(
+                "guided density", *lowered([graph_replace(self.logp, values, strict=False)])
+            )
             return pm.NUTS(max_treedepth=8, rng=rng)
 
     def covariances(self, point: Point) -> list[np.ndarray]:

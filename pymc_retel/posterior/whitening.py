@@ -9,9 +9,10 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 
-from ..data.graphs import data_of, lowered
+from ..data.graphs import data_of
 from ..data.labels import storable
 from ..ops.arrays import Array, namespace
+from ..ops.lowering import lowered
 from .density import Density, like, plain
 from .geometry import Geometry
 

@@ -170,6 +170,7 @@ assert not jax.config.jax_enable_x64
     )
 
 
+@pytest.mark.slow
 def test_graphs_are_cached_and_an_edited_kernel_is_not_served_stale(tmp_path):
     pr.EL.solve(Y - 1)  # so that the copy starts with a cached kernel
     shutil.copytree(Path(pr.__file__).parent, tmp_path / "pymc_retel")
@@ -190,3 +191,21 @@ print(function([-1.0, 3.0]), sum(function.vm.jit_fn.stats.cache_hits.values()))
         callee.read_text().replace("return k * _LOG2_HIGH", "return 1.0 + k * _LOG2_HIGH")
     )
     assert run()[0] == pytest.approx(np.log(0.75) - 2)  # each of the two logs gained 1
+
+
+@pytest.mark.slow
+def test_jax_with_its_optimiser_on():
+    """The other tests turn it off, to compile sooner. It must not change the answers."""
+    run_python(
+        """
+import os
+os.environ["XLA_FLAGS"] = ""
+import numpy as np, pytensor, pymc_retel as pr
+g = pytensor.tensor.matrix(shape=(20, 2))
+value = pytensor.tensor.stack([pr.RETEL.log_ratio(g), pr.EL.log_ratio(g)])
+function = pytensor.function([g], value, mode="JAX")
+rows = np.sin(np.arange(40.0) ** 2).reshape(20, 2)
+for x in rows + 0.2, rows + 1e4, rows * [1e-30, 1e30], rows[:, [0, 0]]:
+    np.testing.assert_allclose(function(x), [pr.RETEL.solve(x).log_ratio, pr.EL.solve(x).log_ratio])
+"""
+    )

@@ -8,27 +8,17 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-import xarray as xr
 from independent import assert_draws_match, mean_and_sd
 from matplotlib.figure import Figure
 from modes import PYTHON
 from scipy import stats
 from scipy.special import softmax
+from traces import as_idata
 
 import pymc_retel as pr
 
 Y = np.random.default_rng(0).exponential(size=30)
 GRID = np.linspace(-3, 9, 1201)
-
-
-def as_idata(**draws):
-    posterior = xr.Dataset(
-        {k: (["chain", "draw", *"xy"[: v.ndim - 1]], v[None]) for k, v in draws.items()}
-    )
-    posterior = posterior.assign_coords(chain=[0], draw=range(posterior.sizes["draw"]))
-    if az.__version__.startswith("0."):
-        return az.InferenceData(posterior=posterior)
-    return xr.DataTree.from_dict({"posterior": posterior})
 
 
 def kinds(idata, **options):
@@ -76,6 +66,7 @@ def test_one_stuck_chain_among_ten_is_a_misfit():
         assert kinds(as_idata(theta=theta[:90])) == set()
 
 
+@pytest.mark.filterwarnings("ignore:'fit' goes flat")
 def test_flat_tails_and_their_remedy():
     rng = np.random.default_rng(0)
     X = np.c_[np.ones(8), rng.normal(size=8)]
@@ -94,6 +85,7 @@ def test_flat_tails_and_their_remedy():
         assert_draws_match(idata.posterior["beta"][..., k], *right)
 
 
+@pytest.mark.filterwarnings("ignore:'fit' goes flat")
 def test_silent_on_a_regression_with_enough_rows():
     rng = np.random.default_rng(0)
     X = np.c_[np.ones(200), rng.normal(size=200)]
@@ -168,8 +160,11 @@ def test_rows_can_be_left_out_and_a_second_call_replaces_the_first():
 def test_plots(grouped):
     left, right = Figure().subplots(1, 2)
     assert pr.plot_weights(grouped[0], "fit", ax=left) is left
-    medians = grouped[0]["tilting"]["fit_probabilities"].median(["chain", "draw"])
-    np.testing.assert_allclose(left.lines[0].get_ydata(), medians)
+    held = grouped[0]["tilting"]["fit_probabilities"]
+    left_over = grouped[0]["tilting"]["fit_auxiliary_probability"].sel(site=grouped[1])
+    relative = 10 * held.values / (1 - left_over.values)
+    np.testing.assert_allclose(left.lines[0].get_ydata(), np.median(relative, (0, 1)), rtol=0.05)
+    assert f"w{Y.argmax()}" in [text.get_text() for text in left.texts]
     with pytest.raises(ValueError, match="Choose a node"):
         pr.plot_weights(grouped[0])
 
@@ -177,3 +172,17 @@ def test_plots(grouped):
     assert right.lines[1].get_ydata()[400] == pytest.approx(pr.EL.solve(Y - 1).log_ratio)
     below, above = (path.vertices[:, 0] for path in right.collections[0].get_paths())
     np.testing.assert_allclose([below.max(), above.min()], [Y.min(), Y.max()], atol=0.01)
+
+
+def test_a_curve_out_of_view_is_named():
+    ax = pr.plot_log_ratio(
+        lambda t: Y - t, [50, 60], [pr.AEL, pr.RETEL, pr.EL], ax=Figure().subplots()
+    )
+    assert ["out of view" in line.get_label() for line in ax.lines] == [False, True, True]
+
+
+def test_an_all_clear_needs_chains_that_agree():
+    with pm.Model():
+        pr.RETEL("fit", Y - pm.Normal("theta"))
+        draws = Y.mean() + np.random.default_rng(0).normal([[-0.1], [0.1]], 0.05, (2, 200))
+        assert kinds(as_idata(2, theta=draws.ravel())) == {"convergence"}

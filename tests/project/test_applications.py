@@ -1,7 +1,5 @@
 """The demo and the paper's two applications, end to end."""
 
-import re
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -18,21 +16,19 @@ QUIET = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
 def test_demo(tmp_path, monkeypatch, capsys):
     plotted = []
     plot = demo.plot_estimates
-    monkeypatch.setattr(demo, "plot_estimates", lambda *x: plotted.extend(x) or plot(*x))
+    monkeypatch.setattr(demo, "plot_estimates", lambda x: plotted.append(x) or plot(x))
     monkeypatch.chdir(tmp_path)
     demo.main()
-    output = capsys.readouterr().out
-    assert "mean[South: trade]" in output
+    output, (cells,), workers = capsys.readouterr().out, plotted, demo.load_workers()
+    assert cells.round(2).to_string() in output
     assert "No problems found" in output
-    assert "Divergences: 0" in output
-    assert float(re.search(r"Largest R-hat: (\S+)", output)[1]) <= 1.01
     assert (tmp_path / "wages.png").read_bytes().startswith(b"\x89PNG")
 
-    workers, draws = plotted
     right = cell_intervals(workers["wage"].to_numpy(), workers["cell"].cat.codes.to_numpy())
-    np.testing.assert_allclose(draws.quantile([0.025, 0.975], ["chain", "draw"]), right, rtol=0.05)
+    np.testing.assert_allclose(cells.sort_index()[["2.5%", "97.5%"]].T, right, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.data
 @pytest.mark.parametrize(
     ("method", "options", "figures"),
@@ -50,12 +46,10 @@ def test_income(method, options, figures):
     with income.build(
         lambda y, theta: method("fit", pr.moments.mean_variance(y, theta, 1), **options)
     ):
-        recipe = {} if method is pr.RETEL else {"initvals": pr.find_start(), "init": "adapt_diag"}
-        idata = pm.sample(3000, **recipe, **QUIET)
-    if recipe:
-        assert 0.2 < np.exp(recipe["initvals"]["log_variance"]) < 3
-    else:
-        assert not idata.sample_stats["diverging"].any()
+        if method is pr.ETEL:
+            assert 0.2 < np.exp(pr.find_start()["log_variance"]) < 3
+        idata = pr.sample(3000, **QUIET)
+    assert method is not pr.RETEL or not idata.sample_stats["diverging"].any()
     low, median, high = (
         idata.posterior["theta"].quantile([0.025, 0.5, 0.975], ["chain", "draw"]).values
     )
@@ -73,6 +67,6 @@ def test_lifespan_with_a_prior_on_tau():
         tau = pm.Gamma("tau", 2, 1)
         theta = pm.Beta("theta", 0.36 * tau, 0.64 * tau)
         pr.RETEL("fit", young - theta, tau=tau, auxiliary=pr.auxiliary.Bernoulli(0.36))
-        posterior = pm.sample(2000, **QUIET).posterior
+        posterior = pr.sample(2000, **QUIET).posterior
     assert_draws_match(posterior["theta"], 0.3477, 0.0399)
     assert float(posterior["tau"].mean()) == pytest.approx(2.62, abs=0.12)

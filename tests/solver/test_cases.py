@@ -8,6 +8,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import recompute
 from pymc.sampling.jax import get_jaxified_graph
 from scipy.linalg import block_diag
 
@@ -136,3 +137,8 @@ def test_jax_backend_and_jax_grad(case):
     ranks = tuple((name, x.ndim) for name, x in inputs.items())
     gradients, value = differentiated_by_jax(ranks, rest)(inputs)
     check(case, np.asarray(value), np.asarray(gradients["moments"])[original], gradients.get("tau"))
+
+
+@pytest.mark.parametrize("cases", [CASES[::20], pytest.param(CASES, marks=pytest.mark.slow)])
+def test_the_stored_values_can_be_recomputed(cases):
+    assert [case["id"] for case in cases if not recompute.agrees(case)] == []

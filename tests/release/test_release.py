@@ -1,0 +1,51 @@
+"""What was written or saved under a release keeps working."""
+
+import json
+
+import arviz as az
+import numpy as np
+import program
+import pytest
+from matplotlib.figure import Figure
+
+import pymc_retel as pr
+
+VALUES = json.loads((program.HERE / "values.json").read_text())
+
+
+@pytest.mark.parametrize(
+    ("part", "rtol"),
+    [
+        (program.likelihoods, 1e-9),
+        (program.moments, 1e-12),
+        (program.estimates, 1e-5),  # both are the ends of numerical searches
+        pytest.param(program.datasets, 1e-12, marks=pytest.mark.data),
+    ],
+)
+def test_the_program_gives_the_released_values(part, rtol):
+    for name, found in part().items():
+        np.testing.assert_allclose(
+            np.asarray(found, float), VALUES[name], rtol, 1e-12, err_msg=name
+        )
+
+
+def test_a_saved_file_opens_whole_and_plots():
+    saved = az.from_netcdf(program.HERE / "diagnosed.nc")
+    theta = saved["posterior"]["theta"].values[0]
+    solution = pr.RETEL.solve((program.Y - theta[:, None])[..., None])
+    np.testing.assert_allclose(saved["log_likelihood"]["whole"][0, :, 0], solution.log_ratio)
+    np.testing.assert_allclose(saved["tilting"]["whole_probabilities"][0], solution.probabilities)
+
+    whole = pr.plot_weights(saved, "whole", ax=Figure().subplots()).lines[0].get_ydata()
+    np.testing.assert_allclose(
+        whole, np.median(solution.probabilities, axis=0) / solution.probabilities.mean()
+    )
+    assert len(pr.plot_weights(saved, "fit", ax=Figure().subplots()).lines[0].get_ydata()) == 24
+
+
+def test_new_results_keep_the_saved_layout():
+    saved, new = az.from_netcdf(program.HERE / "diagnosed.nc"), program.diagnosed()
+    for group in "tilting", "log_likelihood":
+        for name, old in saved[group].data_vars.items():
+            assert dict(new[group][name].sizes) == dict(old.sizes)
+            assert new[group][name].dtype == old.dtype
