@@ -51,7 +51,8 @@ class RegressionSlopes:
         actual = abs(np.einsum("ij,ij->i", pulls, self.derivatives))
         kept = (even > 0) & (self.residuals != 0)
         squares, variance = self.residuals[kept] ** 2, (actual[kept] / even[kept]).clip(1e-100)
-        return bool(np.log(np.mean(squares / variance) / squares.mean()) < -np.log(variance).mean())
+        loss = np.log(np.mean(squares / variance) / squares.mean()) + np.log(variance).mean()
+        return bool(loss < 1e-6)  # in least squares they are the same, and rounding must not choose
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,10 @@ _SEPARATION = (
     "This is separation, where some covariates predict a binary or zero outcome perfectly. Drop "
     "or merge those terms."
 )
+_DEFICIENT = (
+    "The moment conditions have no solution, and identify only {} of the {} parameters. Drop "
+    "collinear or unused parameters, or start nearer the estimate."
+)
 _STALLED = (
     "Found no solution of the moment conditions: the search stopped {:.3g} standard errors short. "
     "They may have none, as under separation. Check the moments, or start nearer the estimate."
@@ -124,6 +128,8 @@ def _search(
         return local, _SEPARATION
     if local.distance < _CLOSE_ENOUGH and not local.one_sided and len(local.residual) > len(start):
         return local, None  # over-identified in some directions, and not in others
+    if local.distance < _CLOSE_ENOUGH and not local.one_sided and local.rank < len(start):
+        return local, _DEFICIENT.format(local.rank, len(start))
     short = max(local.distance, float(np.linalg.norm(local.residual)))
     return local, _STALLED.format(short)
 

@@ -25,7 +25,8 @@ from .shrinkage import shrunk_covariances
 from .tails import Tails, tails_for
 
 # The likelihood's own tails are heavier than a normal's, and supply the rest of the t ratio.
-_POWER = 0.8
+_POWER = 2 / 3
+_LEAST_FREEDOM = 1.5
 _ADVICE = "Leave out `calibrate`, or give `auxiliary=pr.auxiliary.Normal(cov=...)`."
 
 
@@ -79,6 +80,11 @@ class Calibration:
         squares = sample.grouping.sum(sample.weighted(centered**2).sum(axis=-1))
         spread = squares + self.tau * np.trace(self.cov, axis1=-2, axis2=-1)
         return charge(spread, self.spread, self.cov.shape[-1])
+
+    @property
+    def n_shifted(self) -> int | None:
+        """The number of rows, if each has a correction of its own."""
+        return None if self._shifts is None else len(self._shifts)
 
     @cached_property
     def _shifts(self) -> np.ndarray | None:
@@ -167,10 +173,15 @@ def _calibrate_one(
 
     freedom = np.maximum(sample.freedom - (sample.units.lost_freedom if sample.units else 0), 1.0)
     scale = options.scale_for(sample.divisor, len(squares), freedom)
-    # The scale allows for one fitted mean, which the correction for leverage has done already.
-    mass = np.maximum(tau * scale - 1, tau * scale / 2)
-    variance = ((n + mass) / (n + tau)).item() * filled
+    variance = ((n - 1 + tau * scale) / (n + tau)).item() * filled
     variance = _widen(variance, slopes, weights, root, freedom.item())
+
+    # The scale allows for a fitted mean, so the rows get only the leverage beyond a mean's.
+    own, share = (
+        slopes.residuals if isinstance(slopes, RegressionSlopes) else slopes.rows,
+        1 - 1 / n,
+    )
+    shifts, squares = np.sqrt(share) * (own + shifts) - own, share * squares
 
     # Whiten again, so that C + τΣ is the identity.
     turn = np.linalg.inv(np.linalg.cholesky(variance * (n + tau.item()) / n)).T
@@ -206,7 +217,7 @@ def _widen(
     root: Root,
     freedom: float,
 ) -> np.ndarray:
-    """Multiply each coefficient's standard error by (t(ν) / t(n - 1))^0.8, at the 97.5% point.
+    """Multiply each coefficient's standard error by (t(ν) / t(n - 1))^(2/3), at the 97.5% point.
 
     ν is one less than the effective number of rows that inform the coefficient. Degrees of
     freedom that strata take are added to it as reciprocals, as Satterthwaite's are.
@@ -221,7 +232,9 @@ def _widen(
         leverage = abs(slopes.partial(contrast, cov @ contrast))
         effective.append((weights @ leverage) ** 2 / (weights @ leverage**2))
     nu = 1 / (1 / np.maximum(np.array(effective) - 1, 1) + 1 / freedom - 1 / (weights.sum() - 1))
-    ratios = stdtrit(np.clip(nu, min(2, freedom), freedom), 0.975) / stdtrit(freedom, 0.975)
+    ratios = stdtrit(np.clip(nu, min(_LEAST_FREEDOM, freedom), freedom), 0.975) / stdtrit(
+        freedom, 0.975
+    )
     factors = ratios**_POWER
 
     half = np.linalg.cholesky(cov)

@@ -155,7 +155,7 @@ def _arbitrary(
         center = np.zeros(x.type.shape)
     else:
         try:
-            named = not isinstance(x.type, TensorType) and not isinstance(x.owner.op, MeasurableOp)
+            named = type(x.owner.op).__name__ == "XRV"
             center = _evaluate(lowered([x.values])[0] if named else support_point(x), chosen, rng)
         except NotImplementedError as error:
             raise _Unknowable from error

@@ -82,6 +82,7 @@ class Pooled:
         if varying.names:
             # Terms that differ only by a constant in each group, as age and year do, merge here.
             self._to_within = np.linalg.lstsq(varying.values, groups.demean(whole.covariates))[0]
+            self._to_within[abs(self._to_within) < 1e-10] = 0.0  # terms that are constant in groups
             self.within = replace(
                 whole,
                 y=self._errors,

@@ -19,6 +19,7 @@ from ..solver.numba.regression_kernel import to_blocks
 from ..solver.problem import Form
 from .auxiliary import Auxiliary, Normal
 from .formulation import Formulation
+from .record import of_length
 from .symbolic import Packing, conditions_of
 
 
@@ -89,7 +90,9 @@ def formulate(sample: Sample, form: Form, tau: Array, calibration: Calibration) 
     if shifts is not None and namespace(tau) is np and (parts := _as_regression(sample)):
         instruments, residual = parts
         constants = *to_blocks(instruments, calibration.whitener), tau.item(), cov[0, 0]
-        value = Regression(form, charged=True)(residual + shifts, *constants)[0]
+        value = Regression(form, charged=True)(
+            of_length(residual, 0, len(shifts)) + shifts, *constants
+        )[0]
         return Formulation(
             form,
             sample.problem(),
@@ -97,7 +100,7 @@ def formulate(sample: Sample, form: Form, tau: Array, calibration: Calibration) 
             calibration=calibration,
             whitener=calibration.whitener,
         )
-    white = sample.with_rows(calibration.rows(sample.rows))
+    white = sample.with_rows(calibration.rows(of_length(sample.rows, 1, calibration.n_shifted)))
     return Formulation(
         form,
         white.problem(tau=tau, scale=np.ones((1, 1)), cov=cov),

@@ -16,6 +16,7 @@ from ..data.designs import Design
 from ..data.graphs import data_of, interpret, parameters_of
 from ..data.inputs import Values
 from ..data.units import Units
+from ..ops.arrays import Array
 
 STALE = (
     "The data changed after `calibrate=True` found its pilot. Use pr.sample, which calibrates "
@@ -98,3 +99,10 @@ def guarded(value: TensorVariable, fresh: TensorVariable | None) -> TensorVariab
     if fresh is None:
         return value
     return CheckAndRaise(ValueError, STALE)(value, fresh) * pt.switch(fresh, 1.0, np.nan)
+
+
+def of_length(rows: Array, axis: int, n: int | None) -> Array:
+    """Report resized data as stale, before they fail to broadcast against the calibration."""
+    if n is None or not isinstance(rows, Variable) or rows.type.shape[axis] is not None:
+        return rows
+    return CheckAndRaise(ValueError, STALE)(rows, pt.eq(rows.shape[axis], n))

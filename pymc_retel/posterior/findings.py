@@ -187,6 +187,7 @@ class Inspection:
                 if seen
                 else f"about {plateau.share:.0%} of the posterior lies, whether sampled or not"
             )
+            along = " and ".join(map(self.density.name_of, plateau.positions[:3]))
             if node.record.calibration:
                 advice = (
                     "The moments say little about that parameter, as with weak instruments or few "
@@ -198,7 +199,7 @@ class Inspection:
                 advice = f"Use {switch}`calibrate=True`{sampler}, or tighten the prior."
             yield (
                 "flat tails",
-                f"the likelihood levels off along {self.density.name_of(plateau.position)}. Only "
+                f"the likelihood levels off along {along}. Only "
                 f"the prior acts on that plateau, where {mass}. {advice}",
             )
 

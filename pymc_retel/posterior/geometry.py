@@ -5,6 +5,7 @@ no plateau and no hull. Gauss–Newton then finds the mode with the priors inclu
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -82,7 +83,11 @@ def find_geometry(density: Density) -> Geometry | None:
             conditions, positions, weighting, root if root and not root.failure else None
         )
     solution, stand_ins = x.copy(), list(quadratics.values())
-    if not np.isfinite(density.rest(x)[1]).all():
+    # Where the moments leave θ free, their solution can be one that the priors rule out.
+    strayed = not determined[used].all() and _height(density, stand_ins, x) < _height(
+        density, stand_ins, density.start
+    )
+    if strayed or not np.isfinite(density.rest(x)[1]).all():
         x = density.start
     if not quadratics or not np.isfinite(density.rest(x)[1]).all():
         return None
@@ -109,6 +114,10 @@ def _moderate(conditions: Conditions, start: np.ndarray) -> np.ndarray:
     return start
 
 
+def _height(density: Density, stand_ins: list[Quadratic], x: np.ndarray) -> float:
+    return density.rest(x)[0] - sum(np.sum(one.residual(x) ** 2) for one in stand_ins) / 2
+
+
 def _newton(
     density: Density,
     stand_ins: list[Quadratic],
@@ -117,10 +126,7 @@ def _newton(
     moves: bool = True,
 ) -> _Newton:
     """Climb along the columns of `factor`, and rescale them until they whiten the curvature."""
-
-    def height(x: np.ndarray) -> float:
-        return density.rest(x)[0] - sum(np.sum(one.residual(x) ** 2) for one in stand_ins) / 2
-
+    height = partial(_height, density, stand_ins)
     information: list[np.ndarray] = []
     for _ in range(40 if factor.size else 0):
         gradient, residuals = density.rest(x)[1], [one.residual(x) for one in stand_ins]

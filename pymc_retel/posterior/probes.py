@@ -49,7 +49,7 @@ class Plateau(NamedTuple):
     """The share of the posterior where a likelihood has levelled off, and along what."""
 
     share: float
-    position: int
+    positions: list[int]
 
 
 class Surroundings:
@@ -85,7 +85,10 @@ class Surroundings:
         )
         low = sum(-np.inf < self._density(x) < self._top - limit for x in far[~flat])
         return (
-            Plateau(flat.sum() / len(points), int(positions[errors.argmax()])),
+            Plateau(
+                flat.sum() / len(points),
+                [int(positions[j]) for j in np.argsort(-errors) if errors[j] >= 0.9 * errors.max()],
+            ),
             low / len(points),
             errors.max(),
         )
@@ -93,12 +96,12 @@ class Surroundings:
     def plateau(self) -> Plateau:
         """Integrate each parameter's marginal posterior outward, for mass that no chain reached."""
         if not np.isfinite(self._top):
-            return Plateau(0.0, 0)
+            return Plateau(0.0, [])
         found = [(*self._along(j), j) for j in spaced(self._quadratic.positions, _RAYS)]
         worst = max(share for share, *_ in found)
         # Correlated parameters all lead onto a plateau. It is highest along the culprit.
-        _, _, position = max((x for x in found if x[0] >= worst / 2), key=lambda x: x[1])
-        return Plateau(worst, int(position))
+        heights = {int(j): height for share, height, j in found if share >= worst / 2}
+        return Plateau(worst, [j for j, x in heights.items() if x >= max(heights.values()) - 0.3])
 
     def _along(self, position: int) -> tuple[float, float]:
         """Return the flat share along one parameter, which the others follow, and its height."""

@@ -102,14 +102,15 @@ class _GuidedModel:
 
     def sampler(self, point: Point, rng: np.random.Generator) -> pm.NUTS:
         """Make a NUTS step for the guided density, over the model's transformed values."""
-        with pm.Model(model=None):
+        with pm.Model(model=None) as guided:
             values = {
                 x: like(x, pt.constant(point[x.name])) for x in self.model.discrete_value_vars
             }
             for x in self.model.continuous_value_vars:
                 values[x] = like(x, pm.Flat(x.name, shape=point[x.name].shape))
             pm.Potential(
-                "guided density", *lowered([graph_replace(self.logp, values, strict=False)])
+                "guided density",
+                *lowered([graph_replace(self.logp, values, strict=False)], guided.free_RVs),
             )
             return pm.NUTS(max_treedepth=8, rng=rng)
 

@@ -85,7 +85,7 @@ def whitened_model(density: Density, whitening: Whitening, names: Sequence[str])
         values = {v: like(v, part) for v, part in zip(density.variables, parts, strict=True)}
         # Today's data become constants, which lets the compiler drop the checks on them.
         values |= {v: _constant(v) for v in data_of(outputs)}
-        logp, *variables = lowered(graph_replace(outputs, values, strict=False))
+        logp, *variables = lowered(graph_replace(outputs, values, strict=False), inner.free_RVs)
         pm.Potential(f"{WHITENED}_density", logp)
         for name, value in zip(names, variables, strict=True):
             pm.Deterministic(name, value, dims=model.named_vars_to_dims.get(name))

@@ -46,7 +46,7 @@ def test_values_and_their_own_kind_of_missing(holder):
     )
     with pytest.raises(ValueError, match="missing"):
         pr.EL.solve(hold([*y[1:], None]))
-    with pytest.raises(ValueError, match="missing"):
+    with pytest.raises(ValueError, match="no label in row 29"):
         pr.EL.solve(y, groups=hold([*(1.0 * D.site[1:]), None]))
 
 

@@ -48,7 +48,7 @@ def test_the_posterior_is_the_models_own(sampler):
     with pm.Model(coords={"kind": ["level"]}):
         theta = pm.LogNormal("theta", np.log(101), 0.001, dims="kind")
         pm.Deterministic("double", 2 * theta, dims="kind")
-        pr.RETEL("fit", pm.Data("y", Y) - theta, tau=2, auxiliary=pr.auxiliary.Normal(cov=0.002))
+        pr.RETEL("fit", pm.Data("y", Y) - theta[0], tau=2, auxiliary=pr.auxiliary.Normal(cov=0.002))
         options = (
             {"nuts_sampler_kwargs": {"chain_method": "sequential"}}
             if sampler == "numpyro" and pm.__version__ < "6"
@@ -161,7 +161,7 @@ def test_a_plateau_that_no_chain_reached(kind):
         moments = pr.moments.instrumental(y, X, Z, pm.Normal("beta", 0, 100, shape=7))
         (pr.ETEL if kind == "ETEL" else pr.RETEL)("fit", moments, **options[kind])
     found = kinds(model, draws_near(model))
-    assert found == {} if kind == "calibrated" else "along beta[1]" in found["flat tails"]
+    assert found == {} if kind == "calibrated" else "beta[1]" in found["flat tails"]
 
 
 def test_a_rejected_euler_equation():

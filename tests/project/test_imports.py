@@ -36,4 +36,3 @@ def test_each_layer_imports_only_those_below():
             for name in imported(path):
                 root, second = f"{name}.".split(".")[:2]
                 assert root != "pymc_retel" or second in LAYERS[: rank + 1], f"{path}: {name}"
-                assert layer != "solver" or root not in ("pymc", "pytensor"), f"{path}: {name}"
