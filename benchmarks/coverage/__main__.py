@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 from joblib import Parallel, delayed
+from matplotlib.figure import Figure
 from scipy import stats
 
 from .cells import CELLS
@@ -26,8 +27,8 @@ def intervals(name: str, seed: int, replicate: int) -> dict[str, np.ndarray]:
     return {method: x.reshape(2, -1) for method, x in ends.items()}
 
 
-def row(name: str, replicates: int, seed: int, jobs: int) -> str:
-    """Summarise one cell as a line of the table."""
+def row(name: str, replicates: int, seed: int, jobs: int) -> tuple[str, dict[str, np.ndarray]]:
+    """Summarise one cell as a line of the table, and return each method's coverage too."""
     found = Parallel(jobs)(delayed(intervals)(name, seed, k) for k in range(replicates))
     ends, truth = (
         {method: np.array([x[method] for x in found]) for method in found[0]},
@@ -45,7 +46,25 @@ def row(name: str, replicates: int, seed: int, jobs: int) -> str:
     ]
     cells.insert(1, f"{covered['usual'][1]:.1f}")
     others = [f"{covered['ours'][k]:.1f} / {covered['usual'][k]:.1f}" for k in (0, 2)]
-    return f"| {' | '.join([CELLS[name].title, *cells, *others])} |"
+    return f"| {' | '.join([CELLS[name].title, *cells, *others])} |", covered
+
+
+def plot(found: dict[str, dict[str, np.ndarray]]) -> Figure:
+    """Draw each cell's coverage at the 95% level."""
+    figure = Figure(figsize=(8, 5.5), layout="constrained")
+    ax = figure.subplots()
+    styles = {"ours": ("o", "pymc_retel"), "usual": ("|", "usual interval"), "HC1": ("x", "HC1")}
+    for method, (marker, label) in styles.items():
+        titles = [title for title in found if method in found[title]]
+        ax.plot(
+            [found[x][method][1] for x in titles], titles, marker, label=label, markeredgewidth=2
+        )
+    ax.axvline(95, color="0.3", linewidth=0.8, zorder=0)
+    ax.grid(axis="y", color="0.92")
+    ax.invert_yaxis()
+    ax.set_xlabel("Coverage of 95% intervals, in %")
+    ax.legend(loc="lower left")
+    return figure
 
 
 def main() -> None:
@@ -55,11 +74,16 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=1, help="the rule was chosen on seed 0")
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--plot", metavar="FILE", help="also draw the 95%% coverage")
     options = parser.parse_args()
     print("| Data | Ours | Usual | HC1 | HC3 | 80%: ours / usual | 99%: ours / usual |")
     print("|---" * 7 + "|")
+    found = {}
     for name in options.cells or CELLS:
-        print(row(name, options.replicates, options.seed, options.jobs), flush=True)
+        line, found[CELLS[name].title] = row(name, options.replicates, options.seed, options.jobs)
+        print(line, flush=True)
+    if options.plot:
+        plot(found).savefig(options.plot, dpi=110)
 
 
 if __name__ == "__main__":

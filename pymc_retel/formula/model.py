@@ -106,20 +106,14 @@ class Model:
         bandwidth: float | None = None,
         **options: Any,
     ) -> None:
-        self.formula, parts, data, kind = (
-            formula,
-            parse(formula),
-            as_table(data),
-            find_family(family, link),
-        )
+        self.formula, data, kind = formula, as_table(data), find_family(family, link)
+        given = design._columns().values() if isinstance(design, Design) else ()
+        by_name = [x for x in given if isinstance(x, str)]
+        parts = parse(formula, [x for x in map(str, data.columns) if x not in (absorb, *by_name)])
         setup.check_choices(
             kind.name, quantile, bandwidth, absorb, parts, design, likelihood, options
         )
-        named = (
-            [x for x in design._columns().values() if isinstance(x, str)]
-            if isinstance(design, Clusters)
-            else []
-        )
+        named = by_name if isinstance(design, Clusters) else []
         labels = [x for x in (parts.group, absorb, *named) if x is not None]
         self._terms = terms = Terms(parts, data, labels, _callers_functions())
         self.n_rows, self.n_dropped = int(terms.kept.sum()), int((~terms.kept).sum())

@@ -1,7 +1,7 @@
 """Split off the parts of a formula that formulaic does not know."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 
@@ -17,8 +17,11 @@ class Parts:
     group: str | None = None
 
 
-def parse(formula: str) -> Parts:
-    """Read a formula. What is left in each part is for formulaic."""
+def parse(formula: str, columns: Sequence[str] = ()) -> Parts:
+    """Read a formula, in which a dot stands for the `columns` that have no other role.
+
+    What is left in each part is for formulaic.
+    """
     if (
         not isinstance(formula, str)
         or len(sides := list(_split(formula, "~"))) != 2
@@ -44,6 +47,10 @@ def parse(formula: str) -> Parts:
             "Only one set of intercepts can be pooled, written (1 | group). For varying slopes or "
             "more groupings, write the PyMC model by hand."
         )
+    if "+ ." in plain:
+        roles = " ".join([sides[0][1], *offsets, *(x for part in blocks + groups for x in part)])
+        unused = [x for x in columns if not re.search(rf"(?<!\w){re.escape(x)}(?![\w(])", roles)]
+        plain[plain.index("+ .")] = " ".join(f"+ `{name}`" for name in unused)
     if len(list(_split(" ".join(plain), "|"))) > 1:
         raise ValueError(
             'For pooled intercepts write (1 | group). For fixed effects, pass `absorb="group"`.'

@@ -71,6 +71,10 @@ class BAEL(Likelihood):
     s : float or tensor, default 1.9
         How many standard deviations beyond zero the first new row lies.
 
+    References
+    ----------
+    Emerson and others (2009).
+
     Examples
     --------
     >>> pr.BAEL.solve([1.0, 2.0, 4.0]).status

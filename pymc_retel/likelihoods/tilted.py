@@ -53,6 +53,10 @@ class AETEL(Adjusted):
     a : float or tensor, optional
         Positive. The default is ``log(n) / 2``.
 
+    References
+    ----------
+    Zhu and others (2009).
+
     Examples
     --------
     >>> print(pr.AETEL.solve([1.0, 3.0], a=1.0).log_ratio.round(4))
@@ -76,6 +80,10 @@ class WETEL(Likelihood):
     rescale : bool, default False
         As published, the log ratio has a factor ``(n + m) / (n + 1)``, which makes the
         posterior far too sharp when m is large. True removes that factor.
+
+    References
+    ----------
+    Kim, MacEachern and Peruggia (2023), doi:10.48550/arXiv.2312.17015.
 
     Examples
     --------

@@ -62,6 +62,13 @@ def test_splines_and_awkward_names():
     )
 
 
+def test_a_dot_stands_for_the_other_columns():
+    model = pr.Model(
+        "I(2 * y) ~ . - e", DATA[["x", "y", "e", "site", "z"]], design=pr.design.Clusters("site")
+    )
+    assert model.terms == ["Intercept", "x", "z"]
+
+
 def test_absorbing_equals_dummies():
     absorbed = pr.Model("y ~ x", DATA, absorb="site").estimate()
     right = smf.ols("y ~ x + C(site)", DATA).fit(cov_type="HC2")

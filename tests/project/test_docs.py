@@ -1,4 +1,4 @@
-"""The code in the README and the manual runs, and the manual is complete."""
+"""The code in the README and the manual runs and does what they say, and the manual is complete."""
 
 import inspect
 import re
@@ -13,19 +13,47 @@ import pymc_retel as pr
 
 ROOT = Path(__file__).parents[2]
 PAGES = {
-    path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    path: path.read_text("utf-8")
+    for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 }
+# Code, then what it prints, then hidden assertions about its results.
+EXAMPLE = re.compile(
+    r"```python\n(.*?)```\n(?:\n```text\n(.*?)```\n)?(?:\n<!--\s(.*?)-->)?", re.DOTALL
+)
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e-?\d+)?")
+SAMPLES = re.compile(r"\.fit\((random_seed=\d+)?\)(?!\.)|summary\(|sample(_smc)?\(|idata")
+
+
+def words(text):
+    return re.findall(r"[^\W\d]+", text)
+
+
+def numbers(text):
+    return [float(x) for x in NUMBER.findall(text)]
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in PAGES[p]], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * bool(SAMPLES.search(text)))
+        for page, text in PAGES.items()
+        if "```python" in text
+    ],
 )
-def test_the_code_runs(page, monkeypatch):
-    sample = partial(pm.sample, chains=2, cores=1, random_seed=0, progressbar=False)
-    monkeypatch.setattr(pm, "sample", sample)
+def test_the_examples(page, monkeypatch, capsys):
+    quiet = {"cores": 1, "progressbar": False}
+    monkeypatch.setattr(pm, "sample", partial(pm.sample, chains=2, random_seed=0, **quiet))
+    monkeypatch.setattr(pm, "sample_smc", partial(pm.sample_smc, **quiet))
     names = {"__name__": "page"}
-    for block in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
-        exec(block, names)
+    for code, shown, claims in EXAMPLE.findall(PAGES[page]):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        exec(claims, names)
+        assert words(printed) == words(shown)
+        if SAMPLES.search(code):  # the numbers vary with the sampler
+            assert claims or not shown
+        else:
+            assert numbers(printed) == pytest.approx(numbers(shown), rel=1e-4)
     pyplot.close("all")
 
 
@@ -41,9 +69,13 @@ def test_links_lead_somewhere():
                 ]
 
 
-@pytest.mark.parametrize("module", [pr, pr.auxiliary, pr.moments, pr.datasets])
+@pytest.mark.parametrize("module", [pr, pr.auxiliary, pr.design, pr.moments, pr.datasets])
 def test_public_names_are_listed_and_have_examples(module):
     for name in module.__all__:
         assert re.search(rf"`(pr\.)?{name}\b", PAGES[ROOT / "docs" / "api.md"]), name
         public = getattr(module, name)
         assert inspect.ismodule(public) or ">>>" in public.__doc__, name
+        assert (
+            inspect.ismodule(public)
+            or f"   {name}\n" in (ROOT / "docs" / "docstrings.rst").read_text()
+        )
