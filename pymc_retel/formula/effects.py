@@ -143,12 +143,17 @@ class Pooled:
         return within + self.by_group(b @ self._x_means.T + u).sum(axis=1)
 
     @cached_property
-    def marginal(self) -> Regression:
-        """Generalized least squares, with the variances estimated by moments: for `estimate`."""
+    def variances(self) -> tuple[float, float]:
+        """Moment estimates of the errors' variance and the intercepts'."""
         groups, noise = self.groups, self.groups.variance(self._errors)
         slopes, _, rank, _ = np.linalg.lstsq(self._x_means, self._y_means)
         scatter = np.sum(self._gaps(slopes) ** 2) / max(len(groups.sizes) - rank, 1)
-        between = max(scatter - np.mean(noise / groups.sizes), 0.0)
+        return noise, max(scatter - np.mean(noise / groups.sizes), 0.0)
+
+    @cached_property
+    def marginal(self) -> Regression:
+        """Generalized least squares with those variances, for `estimate`."""
+        groups, (noise, between) = self.groups, self.variances
         share = (1 - np.sqrt(noise / (noise + groups.sizes * between)))[groups.codes]
         X = self.whole.covariates - share[:, None] * self._x_means[groups.codes]
         y = self._y - share * self._y_means[groups.codes]

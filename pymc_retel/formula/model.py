@@ -214,6 +214,9 @@ class Model:
         >>> model.predict(idata).shape
         (2, 1000, 20)
         """
+        if self._pooled:  # with hundreds of intercepts, each step toward the mode is costly
+            near = self._pooled.marginal.root.params, np.sqrt(self._pooled.variances[1])
+            arguments.setdefault("initvals", self._priors.initial_values(*near))
         return sample(draws, model=self.pymc_model, **arguments)
 
     def estimate(self) -> Estimate:

@@ -89,6 +89,14 @@ class Priors:
             return self._register(self._sd_name, self._sd_name)
         return pm.HalfNormal(self._sd_name, _WIDTH * self._spread)
 
+    def initial_values(self, b: np.ndarray, sd: float) -> dict[str, np.ndarray]:
+        """Name these values for the variables that have default priors."""
+        default = [name not in self._given for name in self._covariates.names]
+        values = {"beta_scaled": b[default]} if any(default) else {}
+        if self._sd_name and self._sd_name not in self._given:
+            values[self._sd_name] = np.array(max(sd, self._spread / 20))
+        return values
+
     def _register(self, name: str, key: str) -> TensorVariable:
         fresh = change_dist_size(self._given[key], (), expand=False)  # terms may share a prior
         return pm.modelcontext(None).register_rv(fresh, name.replace("/", "÷"))

@@ -153,8 +153,10 @@ def _newton(
         while length > 1e-12 and not height(x + length * factor @ pull) >= here:
             length /= 2
         x = x + (length > 1e-12) * length * factor @ pull
-        if length * np.linalg.norm(pull) < 0.3 and values.max() < 4 and values.min() > 1 / 4:
-            return _Newton(x, factor, information, not moves or np.linalg.norm(pull) < 1)
+        distance = np.linalg.norm(pull) / max(1.0, np.sqrt(len(pull)) / 4)
+        # Within these limits the differences were of a usable size, so the factor is right.
+        if length * distance < 0.3 and values.max() < 1e4 and values.min() > 1e-3:
+            return _Newton(x, factor, information, not moves or distance < 1)
         if abs(factor).max() > 1e12 * (1 + abs(x).max()):  # nothing bounds some direction
             break
     return _Newton(x, factor, information, not factor.size)
