@@ -61,13 +61,14 @@ def solve_regression(
     """Return the log ratio, its gradient by the residuals, λ and the rows' probabilities.
 
     `blocks[b]` holds the instruments of WIDTH rows, one moment after another, and `squares`
-    their squared lengths. λ is NaN if the general solver was needed.
+    their squared lengths. The number of blocks is even. λ is NaN if the general solver was needed.
     """
     n, p, padded = len(residual), len(cov), len(blocks) * WIDTH
-    if not padded - WIDTH < n <= padded:
+    if not padded - 2 * WIDTH < n <= padded:
         raise ValueError("The residuals no longer match the instruments; set the data together.")
     gradient, probabilities, multiplier = floats(padded), floats(padded), np.empty(p)
-    memory = floats(3 * padded + p * (5 + p + (p + 1) * WIDTH))
+    memory = floats(3 * padded + p * (5 + p + (p + 1) * WIDTH) + WIDTH)
+    memory = memory[-np.intp(memory.ctypes.data) // 8 % WIDTH :]  # lanes then fill cache lines
     value = _solve(
         blocks,
         squares,
@@ -98,8 +99,8 @@ def _lay_out(
     residual, end = carve(memory, 0, tilt.shape)
     along_adjoint, end = carve(memory, end, tilt.shape)
     along_sum, end = carve(memory, end, tilt.shape)
-    vectors, end = carve(memory, end, (5, p))
     lanes, end = carve(memory, end, ((p + 1) * p * WIDTH,))
+    vectors, end = carve(memory, end, (5, p))
     factor, end = carve(memory, end, (p, p))
     return State(
         residual=residual,
@@ -158,7 +159,7 @@ def _solve(
             bent = total(load(at.lanes, (2 * k + 1) * WIDTH))
             bent += auxiliary * (dot(cov[k], adjoint) + pull * mean[k])
             at.multiplier_step[k] = equation
-            at.adjoint_step[k] = bent + at.row_sum[k] + full * mean[k] - share * equation
+            at.adjoint_step[k] = bent + at.row_sum[k] + full * mean[k]  # the term in F vanishes
             correction += adjoint[k] * equation
         error = dot(at.multiplier_step, at.multiplier_step) + dot(at.adjoint_step, at.adjoint_step)
         if passes and error <= TOLERANCE**2 * dot(at.row_sum, at.row_sum):
@@ -201,9 +202,10 @@ def _clear(lanes: np.ndarray, count: int) -> None:
 def _sum_rows(blocks: np.ndarray, squares: np.ndarray, residual: np.ndarray, at: State) -> float:
     """Load the residuals, set Σ gᵢ, and return Σ |gᵢ|²."""
     p, spread = len(at.mean), fill(0.0)
-    store(at.residual, len(at.residual) - WIDTH, fill(0.0))
     for i in range(len(residual)):
         at.residual[i] = residual[i]
+    for i in range(len(residual), len(at.residual)):
+        at.residual[i] = 0.0
     _clear(at.lanes, p)
     for b in range(len(blocks)):
         rho = load(at.residual, b * WIDTH)
@@ -221,26 +223,38 @@ def _tilt_rows(blocks: np.ndarray, at: State, along_multiplier: np.ndarray) -> f
     p, excess = len(at.mean), fill(0.0)
     lam, adjoint, lanes = at.multiplier, at.adjoint, at.lanes
     _clear(lanes, 2 * p)
-    for b in range(len(blocks)):
-        block, rho = blocks[b], load(at.residual, b * WIDTH)
-        u = v = fill(0.0)
+    for b in range(0, len(blocks), 2):  # two at a time, which halves the traffic to the sums
+        first, second = blocks[b], blocks[b + 1]
+        u1 = v1 = u2 = v2 = fill(0.0)
         for k in range(p):
-            z = load(block, k * WIDTH)
-            u, v = u + lam[k] * z, v + adjoint[k] * z
-        reach = largest(absolute(rho * u))
-        if not reach < _LARGEST_EXPONENT:
-            return np.nan
-        gain = small_expm1(rho * u) if reach < 0.35 else exp(rho * u) - 1.0
-        excess += gain
-        store(along_multiplier, b * WIDTH, u)
-        store(at.along_adjoint, b * WIDTH, v)
-        store(at.tilt, b * WIDTH, 1.0 + gain)
-        on_equation, on_adjoint = gain * rho, (1.0 + gain) * (rho * rho * v)
+            z1, z2 = load(first, k * WIDTH), load(second, k * WIDTH)
+            u1, v1 = u1 + lam[k] * z1, v1 + adjoint[k] * z1
+            u2, v2 = u2 + lam[k] * z2, v2 + adjoint[k] * z2
+        gain1, equation1, bent1 = _tilt_block(at, along_multiplier, b * WIDTH, u1, v1)
+        gain2, equation2, bent2 = _tilt_block(at, along_multiplier, (b + 1) * WIDTH, u2, v2)
+        excess += gain1 + gain2
         for k in range(p):
-            z = load(block, k * WIDTH)
-            _add(lanes, 2 * k, on_equation * z)
-            _add(lanes, 2 * k + 1, on_adjoint * z)
+            z1, z2 = load(first, k * WIDTH), load(second, k * WIDTH)
+            _add(lanes, 2 * k, equation1 * z1 + equation2 * z2)
+            _add(lanes, 2 * k + 1, bent1 * z1 + bent2 * z2)
     return total(excess)
+
+
+@inlined
+def _tilt_block(
+    at: State, along_multiplier: np.ndarray, i: int, u: Lanes, v: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Keep u = z'λ, v = z'a and e. Return e - 1, and what multiplies z in each of the two sums."""
+    rho = load(at.residual, i)
+    reach = largest(absolute(rho * u))
+    if reach < 0.35:
+        gain = small_expm1(rho * u)
+    else:
+        gain = exp(rho * u) - 1.0 if reach < _LARGEST_EXPONENT else fill(np.nan)
+    store(along_multiplier, i, u)
+    store(at.along_adjoint, i, v)
+    store(at.tilt, i, 1.0 + gain)
+    return gain, gain * rho, (1.0 + gain) * (rho * rho * v)
 
 
 @compiled

@@ -30,7 +30,7 @@ solve_by_symbol, define_symbol = call_by_symbol(
 def to_blocks(instruments: np.ndarray, whitener: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whiten (n, p) instruments into the solver's blocks, and return their squared lengths too."""
     (n, _), p, chunk = instruments.shape, whitener.shape[1], 4096 * WIDTH
-    blocks = np.empty((-(-n // WIDTH), p, WIDTH))
+    blocks = np.zeros((2 * -(-n // (2 * WIDTH)), p, WIDTH))
     for first in range(0, n, chunk):
         white = instruments[first : first + chunk] @ whitener
         white = np.pad(white, ((0, -len(white) % WIDTH), (0, 0))).reshape(-1, WIDTH, p)
