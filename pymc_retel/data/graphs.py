@@ -1,6 +1,6 @@
 """Evaluate symbolic inputs while a model is being built, without compiling them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +9,7 @@ from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import Constant, Variable
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors, truncated_graph_inputs
+from pytensor.graph.traversal import ancestors, toposort, truncated_graph_inputs
 from pytensor.tensor import TensorType
 from pytensor.tensor.elemwise import Elemwise
 
@@ -89,6 +88,22 @@ def typical_values(parameters: Sequence[Variable]) -> list[np.ndarray] | None:
         return None
 
 
+def replaced(
+    outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]
+) -> list[Variable]:
+    """Copy what depends on the replaced variables, and nothing else.
+
+    PyTensor 2's `graph_replace` fails when one of them is computed from another.
+    """
+    new = {x: x.type.filter_variable(y) for x, y in replacements.items()}
+    for node in toposort(outputs, blockers=list(replacements)):
+        if any(x in new for x in node.inputs):
+            copy = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
+            for x, y in zip(node.outputs, copy.outputs, strict=True):
+                new.setdefault(x, y)
+    return [new.get(x, x) for x in outputs]
+
+
 def interpret(
     inputs: Sequence[Variable], outputs: Sequence[Variable]
 ) -> Callable[..., list[np.ndarray]]:
@@ -97,7 +112,7 @@ def interpret(
     What does not depend on the inputs is evaluated now, with today's data.
     """
     stand_ins = [x.type() for x in inputs]
-    outputs = graph_replace(list(outputs), dict(zip(inputs, stand_ins, strict=True)), strict=False)
+    outputs = replaced(outputs, dict(zip(inputs, stand_ins, strict=True)))
     graph = set(ancestors(outputs))
     outputs = lowered(outputs)
     used = [x for x in stand_ins if x in graph]
@@ -108,7 +123,7 @@ def interpret(
     ]
     values = interpret([], fixed)() if fixed else []
     folded = {x: x.type.make_constant(value) for x, value in zip(fixed, values, strict=True)}
-    outputs = graph_replace(outputs, folded, strict=False)
+    outputs = replaced(outputs, folded)
     function = pytensor.function(stand_ins, outputs, mode=_INTERPRETER, on_unused_input="ignore")
 
     def evaluate(*values: np.ndarray) -> list[np.ndarray]:

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 from pytensor.graph import Constant, Variable
-from pytensor.graph.replace import graph_replace
 
-from ..data.graphs import interpret
+from ..data.graphs import interpret, replaced
 from .density import plain
 from .nodes import Node
 
@@ -33,9 +32,7 @@ class Evaluator:
 
     def _interpret(self, outputs: Sequence[Variable]) -> Callable[..., list[np.ndarray]]:
         data = {x: self.model.rvs_to_values[x] for x in self.model.observed_RVs}
-        return interpret(
-            self.model.free_RVs, graph_replace([plain(x) for x in outputs], data, strict=False)
-        )
+        return interpret(self.model.free_RVs, replaced([plain(x) for x in outputs], data))
 
     def __call__(self, draw: Draw, per_row: bool = False) -> dict[str, np.ndarray]:
         """Return the results, each shaped like the node's value, with any further axis last."""

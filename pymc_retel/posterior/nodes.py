@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from pytensor.graph import Apply, Variable
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from ..data.graphs import interpret
+from ..data.graphs import interpret, replaced
 from ..data.groups import NO_GROUPS, encode_groups
 from ..likelihoods.record import Arguments, Record
 from ..ops import CumulantMultiplier, LogRatio
@@ -80,7 +79,7 @@ def current_potentials(model: pm.Model) -> list[Variable]:
         if not interpret([], marker.inputs[1:2])()[0]:
             node = Node("", marker.outputs[0], marker)
             rebuilt[marker.outputs[0]] = node.record.build(node.arguments)
-    return graph_replace(model.potentials, rebuilt) if rebuilt else list(model.potentials)
+    return replaced(model.potentials, rebuilt)
 
 
 def find_nodes(model: pm.Model, potentials: Sequence[Variable]) -> list[Node]:
