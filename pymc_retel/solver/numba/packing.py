@@ -36,7 +36,7 @@ def result_sizes(problem: Problem, request: int) -> tuple[int, int]:
     return 0, 0
 
 
-@register_jitable(**NO_COUNTING)
+@register_jitable(nogil=True, **NO_COUNTING)
 def view_gradients(problem: Problem, per_row: np.ndarray, packed: np.ndarray) -> Gradients:
     """View the results as derivatives, which lie in the order of their fields."""
     atoms, end = carve(packed, 0, problem.atoms.shape)
@@ -48,7 +48,7 @@ def view_gradients(problem: Problem, per_row: np.ndarray, packed: np.ndarray) ->
     return Gradients(per_row, atoms, masses, tau, scale, mu, cov)
 
 
-@register_jitable(**NO_COUNTING)
+@register_jitable(nogil=True, **NO_COUNTING)
 def view_details(values: np.ndarray, p: int, per_row: np.ndarray, packed: np.ndarray) -> Details:
     """View the results as details. In compiled code the views do not keep their memory alive."""
     batch, groups = values.shape

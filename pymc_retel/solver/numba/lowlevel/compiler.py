@@ -1,6 +1,6 @@
 """Compiler settings for the kernels.
 
-Two of them are private to Numba. Each is used only if it is there, so a release that
+Some of them are private to Numba. Each is used only if it is there, so a release that
 drops one makes the solver slower to compile or to run, and no more.
 """
 
@@ -9,7 +9,8 @@ from typing import TypeVar
 
 import llvmlite.binding
 import numba
-from numba.core import codegen, compiler, cpu
+from llvmlite import ir
+from numba.core import codegen, compiler, cpu, types
 from numba.core.typing import Signature
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -19,7 +20,7 @@ Lowering = tuple[Signature, Callable[..., object]]  # what an intrinsic returns
 # multiply-add is the only liberty: the kernels rely on NaN, inf and rounding order.
 OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
 
-# Counting references to the views of one workspace makes small problems NRTX times slower.
+# Counting references to the views of one workspace makes small problems take 20% longer.
 NO_COUNTING = {"_nrt": False} if hasattr(cpu.CPUTargetOptions, "_nrt") else {}
 
 
@@ -27,7 +28,8 @@ def _linking_only() -> dict[str, object]:
     """Return the option that leaves inner functions to be optimised once, in the entry point.
 
     Numba would optimise and assemble them again at every level of the call tree, which
-    makes the first compilation about four times as long.
+    makes the first compilation about four times as long. Optimising for size, skipping two
+    passes and `_part`'s treatment of constants together save another third.
     """
     library = getattr(codegen, "JITCodeLibrary", None)
     hooks = "_optimize_final_module", "_finalize_final_module"
@@ -36,6 +38,13 @@ def _linking_only() -> dict[str, object]:
 
     class Part(codegen.JITCodeLibrary):
         _final_module: llvmlite.binding.ModuleRef
+
+        def add_ir_module(self, module: ir.Module) -> None:
+            # Loops are either short or in lanes already, so unrolling only bloats them.
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.attributes.add("optsize")
+            super().add_ir_module(module)
 
         def _optimize_final_module(self) -> None:
             pass
@@ -55,24 +64,41 @@ def _linking_only() -> dict[str, object]:
             super().__init__(*arguments)
             self.state.library = Part(self.state.targetctx.codegen(), "part")
 
+        def define_pipelines(self) -> list[object]:
+            (pipeline,) = super().define_pipelines()
+            unused = "inline_closure_likes", "nopython_rewrites"  # kernels give them no work
+            pipeline.passes = [entry for entry in pipeline.passes if entry[0].name() not in unused]
+            pipeline.finalize()
+            return [pipeline]
+
     return {"pipeline_class": PartCompiler}
 
 
 _INTERNAL = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True} | _linking_only()
 
 
+def _part(function: Function, *, allocates: bool, inline: bool) -> Function:
+    # Left unstated, these flags would be inherited from the caller.
+    counting = dict.fromkeys(NO_COUNTING, allocates)
+    dispatcher = numba.njit(**_INTERNAL, **counting, forceinline=inline)(function)
+    if resolve := getattr(dispatcher, "get_call_template", None):
+        # Numba would compile the function again for each constant that is passed to it.
+        dispatcher.get_call_template = lambda args, kws: resolve(
+            tuple(map(types.unliteral, args)), {k: types.unliteral(x) for k, x in dict(kws).items()}
+        )
+    return dispatcher
+
+
 def allocating(function: Function) -> Function:
     """Compile a function that creates arrays."""
-    # Left unstated, these flags would be inherited from the caller.
-    counting = dict.fromkeys(NO_COUNTING, True)
-    return numba.njit(**_INTERNAL, **counting, forceinline=False)(function)
+    return _part(function, allocates=True, inline=False)
 
 
 def compiled(function: Function) -> Function:
     """Compile a function that allocates nothing, and so need not count references."""
-    return numba.njit(**_INTERNAL, **NO_COUNTING, forceinline=False)(function)
+    return _part(function, allocates=False, inline=False)
 
 
 def inlined(function: Function) -> Function:
     """Compile like `compiled`, into each caller. Problems of five rows take 50% longer without."""
-    return numba.njit(**_INTERNAL, **NO_COUNTING, forceinline=True)(function)
+    return _part(function, allocates=False, inline=True)
