@@ -43,6 +43,10 @@ class RegressionSlopes:
         pulls = self.instruments @ (self.influence @ left)
         return pulls * (self.derivatives @ right) if self._variance_follows else pulls**2
 
+    def pulls(self, contrast: np.ndarray) -> np.ndarray:
+        """Return contrast' G gᵢ: how far each row moves the estimate."""
+        return self.instruments @ (self.influence @ contrast) * self.residuals
+
     @cached_property
     def _variance_follows(self) -> bool:
         """Compare the two working variances by the normal likelihood of the residuals."""
@@ -87,6 +91,10 @@ class Slopes:
     def partial(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return left' G Dᵢ right for each row."""
         return self.derivatives @ right @ (self.influence @ left)
+
+    def pulls(self, contrast: np.ndarray) -> np.ndarray:
+        """Return contrast' G gᵢ: how far each row moves the estimate."""
+        return self.rows @ (self.influence @ contrast)
 
 
 def slopes_at(

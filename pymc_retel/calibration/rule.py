@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import qr
-from scipy.special import stdtrit
 
 from ..data.sample import Sample
 from ..ops.arrays import Array
@@ -18,15 +16,13 @@ from ..ops.formulas import charge
 from ..ops.rank import rank
 from .conditions import Conditions, square_root, whitener_of
 from .differences import Weighting
-from .leverage import RegressionSlopes, Slopes, slopes_at
+from .leverage import RegressionSlopes, slopes_at
 from .roots import Root, find_root
 from .scale import default_scale, default_tau
 from .shrinkage import shrunk_covariances
-from .tails import Tails, tails_for
+from .tails import Tails, saturates
+from .widening import positive_part, widen
 
-# The likelihood's own tails are heavier than a normal's, and supply the rest of the t ratio.
-_POWER = 2 / 3
-_LEAST_FREEDOM = 1.5
 _ADVICE = "Leave out `calibrate`, or give `auxiliary=pr.auxiliary.Normal(cov=...)`."
 
 
@@ -169,12 +165,13 @@ def _calibrate_one(
     squares = sum_of_squares(shifts)[1]
     half = np.linalg.cholesky(robust)
     excess = np.linalg.solve(half, np.linalg.solve(half, squares).T) - np.eye(len(half))
-    filled = robust + half @ _positive_part(excess) @ half.T
+    filled = robust + half @ positive_part(excess) @ half.T
 
     freedom = np.maximum(sample.freedom - (sample.units.lost_freedom if sample.units else 0), 1.0)
     scale = options.scale_for(sample.divisor, len(squares), freedom)
     variance = ((n - 1 + tau * scale) / (n + tau)).item() * filled
-    variance = _widen(variance, slopes, weights, root, freedom.item())
+    bounded = saturates(conditions, root)
+    variance = widen(variance, slopes, weights, root, freedom.item(), bounded=bounded)
 
     # The scale allows for a fitted mean, so the rows get only the leverage beyond a mean's.
     own, share = (
@@ -195,7 +192,7 @@ def _calibrate_one(
         weighting=Weighting(whitener @ turn * np.sqrt(1 + tau.item() / n)),
         root=root,
         sandwich=influence @ robust @ influence.T,
-        tails=tails_for(conditions, root, local.frame.T @ variance @ local.frame),
+        tails=Tails.around(root, local.frame.T @ variance @ local.frame) if bounded else None,
     )
     if isinstance(slopes, RegressionSlopes):
         return replace(result, residual_shifts=shifts, instruments=slopes.instruments)
@@ -208,44 +205,6 @@ def _fill_exact_fits(squares: np.ndarray, typical: np.ndarray) -> np.ndarray:
     empty = vectors[:, values < 1e-3]  # the others are at least about 1
     reach = typical @ empty
     return squares + reach @ np.linalg.pinv(empty.T @ reach) @ reach.T if empty.size else squares
-
-
-def _widen(
-    variance: np.ndarray,
-    slopes: Slopes | RegressionSlopes,
-    weights: np.ndarray,
-    root: Root,
-    freedom: float,
-) -> np.ndarray:
-    """Multiply each coefficient's standard error by (t(ν) / t(n - 1))^(2/3), at the 97.5% point.
-
-    ν is one less than the effective number of rows that inform the coefficient. Degrees of
-    freedom that strata take are added to it as reciprocals, as Satterthwaite's are.
-    """
-    frame, basis = root.local.frame, root.local.basis
-    contrasts = basis / np.linalg.norm(basis, axis=1, keepdims=True).clip(1e-300)
-    if len(basis) > root.local.rank:
-        contrasts = contrasts[qr(contrasts.T, pivoting=True)[2][: root.local.rank]]
-    cov = frame.T @ variance @ frame
-    effective = []
-    for contrast in contrasts:
-        leverage = abs(slopes.partial(contrast, cov @ contrast))
-        effective.append((weights @ leverage) ** 2 / (weights @ leverage**2))
-    nu = 1 / (1 / np.maximum(np.array(effective) - 1, 1) + 1 / freedom - 1 / (weights.sum() - 1))
-    ratios = stdtrit(np.clip(nu, min(_LEAST_FREEDOM, freedom), freedom), 0.975) / stdtrit(
-        freedom, 0.975
-    )
-    factors = ratios**_POWER
-
-    half = np.linalg.cholesky(cov)
-    stretch = np.linalg.solve(contrasts @ half, factors[:, None] * contrasts @ half)
-    added = frame @ half @ _positive_part(stretch @ stretch.T - np.eye(len(cov))) @ half.T @ frame.T
-    return variance + added
-
-
-def _positive_part(matrix: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(values, 0)[..., None, :] @ vectors.mT
 
 
 def _calibrate_groups(
@@ -272,7 +231,7 @@ def _calibrate_groups(
     # The auxiliary also makes up for rows that happen to vary less than the shrunk estimate.
     scale = options.scale_for(count, white.p, total_freedom[None])
     own_tau, tau = options.tau_for(count), options.tau_for(n)
-    shortfall = _positive_part((count - 1)[..., None, None] * shrunk - squares)
+    shortfall = positive_part((count - 1)[..., None, None] * shrunk - squares)
     variance = squares + shortfall + (own_tau * scale)[..., None, None] * shrunk
     # A survey's empty units add to n, but not to what is known about the variance.
     ratio = (

@@ -23,6 +23,12 @@ class Tails:
     center: np.ndarray
     metric: np.ndarray  # maps θ - center to a vector of length d / r
 
+    @classmethod
+    def around(cls, root: Root, cov: np.ndarray) -> "Tails":
+        """Measure d by `cov`, the estimate's covariance in the coordinates of the root's basis."""
+        axes = root.local.basis @ np.linalg.cholesky(cov) * np.sqrt(chdtri(len(cov), _OUTSIDE))
+        return cls(root.params, np.linalg.inv(axes).T)
+
     def __call__(self, value: Array, params: Array) -> Array:
         """Steepen the log likelihood `value` at (..., k) parameters."""
         xp = namespace(value, params)
@@ -30,19 +36,12 @@ class Tails:
         return value + (xp.sqrt(xp.maximum(squared, 1.0)) - 1) * xp.minimum(value, 0.0)
 
 
-def tails_for(conditions: Conditions, root: Root, cov: np.ndarray) -> Tails | None:
-    """Return tails if the moments stop growing along some parameter.
-
-    `cov` is the estimate's covariance in the coordinates of the root's basis.
-    """
-    local, k = root.local, len(root.params)
-    if local.rank < k:
-        return None
+def saturates(conditions: Conditions, root: Root) -> bool:
+    """Tell whether the moments determine every parameter, and stop growing along one."""
+    if root.local.rank < len(root.params):
+        return False
     limit = 1e3 * conditions.sizes(conditions(root.params)).max()
-    steps = np.diag(1e9 * np.linalg.norm(local.basis, axis=1))
-    if not any(
+    steps = np.diag(1e9 * np.linalg.norm(root.local.basis, axis=1))
+    return any(
         conditions.sizes(conditions(root.params + x)).max() < limit for x in (*steps, *-steps)
-    ):
-        return None
-    axes = local.basis @ np.linalg.cholesky(cov) * np.sqrt(chdtri(k, _OUTSIDE))
-    return Tails(root.params, np.linalg.inv(axes).T)
+    )

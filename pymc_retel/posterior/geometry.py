@@ -96,6 +96,11 @@ def find_geometry(density: Density) -> Geometry | None:
     upper = _newton(density, [], x, factor[:, held], moves=bool(determined[used].all()))
     lower = _newton(density, stand_ins, upper.x, factor[:, ~held])
     factor[:, held], factor[:, ~held] = upper.factor, lower.factor
+    for j in np.flatnonzero(held):  # a flat prior has no curvature where its children are at rest
+        fall = density.rest(lower.x)[0] - min(
+            density.rest(lower.x + s * factor[:, j])[0] for s in (-1, 1)
+        )
+        factor[:, j] /= 1.0 if fall < 100 else max(1.0, np.linalg.norm(factor[:, j]))
     information = {}
     for node, share in zip(quadratics, lower.information, strict=True):
         information[node] = np.zeros_like(factor)

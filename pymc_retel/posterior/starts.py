@@ -61,9 +61,10 @@ def find_start(
 
 
 def finite_point(density: Density, geometry: Geometry) -> np.ndarray | None:
-    """Return the mode or, if the prior has pulled that out of the hull, a point nearer the data."""
-    for share in 1, 0.9, 0.7, 0.5, 0.25, 0.1, 0:
-        x = geometry.solution + share * (geometry.mode - geometry.solution)
-        if np.isfinite(density(x)):
-            return x
-    return None
+    """Return the highest point between the approximate mode and the solution of the moments.
+
+    The approximation knows nothing of the hull, so the priors can pull its mode out of it.
+    """
+    shares = np.array([1, 0.9, 0.7, 0.5, 0.25, 0.1, 0])[:, None]
+    best = max(geometry.solution + shares * (geometry.mode - geometry.solution), key=density)
+    return best if np.isfinite(density(best)) else None
