@@ -77,8 +77,11 @@ class Model:
     terms : list of str
         The coefficients' names.
     dropped_terms : list of str
-    n_rows, n_dropped : int
-        The numbers of rows that were used and dropped.
+        The terms that were collinear with earlier ones.
+    n_rows : int
+        The number of rows that were used.
+    n_dropped : int
+        The number that were incomplete.
     first_stage : Series
         The robust F statistic of the instruments, for each endogenous term.
 

@@ -54,6 +54,7 @@ class Geometry:
     information: dict[Node, np.ndarray]
 
 
+@np.errstate(all="ignore")  # trial points can be wild
 def find_geometry(density: Density) -> Geometry | None:
     """Approximate the posterior, unless it is too large or undefined at the initial point."""
     x, held = density.start.copy(), density.hyperparameters

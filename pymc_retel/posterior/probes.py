@@ -64,6 +64,7 @@ class Surroundings:
         )
         self._peak, self._top = self._log_ratio(geometry.mode), density(geometry.mode)
 
+    @np.errstate(all="ignore")
     def strays(self, draws: Sequence[Draw]) -> tuple[Plateau, float, float]:
         """Measure draws against the maximum.
 
@@ -93,6 +94,7 @@ class Surroundings:
             errors.max(),
         )
 
+    @np.errstate(all="ignore")
     def plateau(self) -> Plateau:
         """Integrate each parameter's marginal posterior outward, for mass that no chain reached."""
         if not np.isfinite(self._top):
