@@ -118,7 +118,7 @@ class Model:
         )
         named = by_name if isinstance(design, Clusters) else []
         labels = [x for x in (parts.group, absorb, *named) if x is not None]
-        self._terms = terms = Terms(parts, data, labels, _callers_functions())
+        self._terms = terms = Terms(parts, data, labels, _callers_functions(formula))
         self.n_rows, self.n_dropped = int(terms.kept.sum()), int((~terms.kept).sum())
         self._index = getattr(data, "index", pd.RangeIndex(len(data)))[terms.kept]
         if design is not None:
@@ -407,7 +407,7 @@ class Model:
         )
 
 
-def _callers_functions() -> dict[str, object]:
+def _callers_functions(formula: str) -> dict[str, object]:
     """Return what a formula may use besides columns: the functions and constants of its author."""
     frame = inspect.currentframe()
     while frame and frame.f_code.co_filename == __file__:
@@ -416,5 +416,5 @@ def _callers_functions() -> dict[str, object]:
     return {
         k: x
         for k, x in names.items()
-        if callable(x) or isinstance(x, ModuleType | Real | str | list | tuple)
+        if k in formula and (callable(x) or isinstance(x, ModuleType | Real | str | list | tuple))
     }
