@@ -14,6 +14,7 @@ from ..data.labels import storable
 from ..ops.arrays import Array, namespace
 from ..ops.lowering import lowered
 from .density import Density, like, plain
+from .funnel import Funnel, find_funnel
 from .geometry import Geometry
 
 WHITENED = "whitened"  # the name of z
@@ -28,6 +29,7 @@ class Whitening:
     scales: np.ndarray
     block: np.ndarray
     dense: np.ndarray
+    funnel: Funnel | None = None  # only if the block is all of x
 
     @classmethod
     def around(cls, center: np.ndarray, geometry: Geometry | None) -> "Whitening":
@@ -42,10 +44,15 @@ class Whitening:
             if len(block)
             else np.empty((0, 0))
         )
-        return cls(center, 1 / np.linalg.norm(inverse, axis=0), block, dense)
+        funnel = None
+        if len(block) == len(center) and len(geometry.quadratics) == 1:
+            (quadratic,) = geometry.quadratics.values()
+            dense, funnel = find_funnel(quadratic, center, dense)
+        return cls(center, 1 / np.linalg.norm(inverse, axis=0), block, dense, funnel)
 
     def __call__(self, z: Array) -> Array:
         """Return x."""
+        z = self.funnel(z) if self.funnel else z
         if len(self.block) == len(self.center):
             return self.center + namespace(z).dot(self.dense, z)
         steps = self.scales * z
@@ -62,7 +69,10 @@ class Whitening:
         """
         floor = density(self.center) - 2 - len(self.center)  # any lower, and a plateau can trap
         for factor in 2.0 ** np.arange(1, -40, -1):
-            trial = replace(self, scales=factor * self.scales, dense=factor * self.dense)
+            funnel = self.funnel and self.funnel.stretched(factor)
+            trial = replace(
+                self, scales=factor * self.scales, dense=factor * self.dense, funnel=funnel
+            )
             if all(density(trial(z)) > floor for z in rng.uniform(-1, 1, (12, len(self.center)))):
                 break
         return trial
@@ -78,7 +88,7 @@ def whitened_model(density: Density, whitening: Whitening, names: Sequence[str])
                 int(model.dim_lengths[dim].eval(mode="FAST_COMPILE")) if labels is None else None
             )
             inner.add_coord(dim, None if labels is None else storable(labels), length=length)
-        x = whitening(pm.Flat(WHITENED, shape=len(whitening.center)))
+        x = whitening(z := pm.Flat(WHITENED, shape=len(whitening.center)))
         parts = (
             [x] if density.packing.shapes == [whitening.center.shape] else density.packing.split(x)
         )
@@ -86,7 +96,8 @@ def whitened_model(density: Density, whitening: Whitening, names: Sequence[str])
         # Today's data become constants, which lets the compiler drop the checks on them.
         values |= {v: _constant(v) for v in data_of(outputs)}
         logp, *variables = lowered(graph_replace(outputs, values, strict=False), inner.free_RVs)
-        pm.Potential(f"{WHITENED}_density", logp)
+        volume = whitening.funnel.log_jacobian(z) if whitening.funnel else 0.0
+        pm.Potential(f"{WHITENED}_density", logp + volume)
         for name, value in zip(names, variables, strict=True):
             pm.Deterministic(name, value, dims=model.named_vars_to_dims.get(name))
     return inner

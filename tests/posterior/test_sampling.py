@@ -9,9 +9,13 @@ import pymc as pm
 import pytest
 import real
 from independent import assert_draws_match, etel, mean_and_sd, normal_retel
+from scipy.optimize import approx_fprime
 from traces import as_idata
 
 import pymc_retel as pr
+from pymc_retel.posterior.density import Density
+from pymc_retel.posterior.geometry import find_geometry
+from pymc_retel.posterior.whitening import Whitening, whitened_model
 
 QUIET = {"chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
 BRIEF = QUIET | {"draws": 60, "tune": 100, "chains": 1, "compute_convergence_checks": False}
@@ -218,3 +222,19 @@ def test_retels_marginal_likelihood_under_smc():
     density = np.exp([normal_retel(y - x, 2, 0.5) for x in grid] - grid**2 / 8) / np.sqrt(8 * np.pi)
     stages = np.hstack(np.ravel(idata.sample_stats["log_marginal_likelihood"])).astype(float)
     assert np.nanmean(stages) == pytest.approx(np.log(np.trapezoid(density, grid)), abs=0.1)
+
+
+def test_straightening_a_funnel_leaves_the_density_alone():
+    y, X, Z = real.card()
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, 100, shape=7)
+        pr.RETEL("fit", pr.moments.instrumental(y, X, Z, beta), calibrate=True)
+    density = Density(model)
+    geometry = find_geometry(density)
+    whitening = Whitening.around(geometry.mode, geometry)
+    assert whitening.funnel
+    logp, gaps = whitened_model(density, whitening, []).compile_logp(mode="FAST_COMPILE"), []
+    for z in np.random.default_rng(0).normal(0, 2, (4, 7)):
+        volume = np.linalg.slogdet(approx_fprime(z, whitening, 1e-6))[1]
+        gaps.append(logp({"whitened": z}) - density(whitening(z)) - volume)
+    assert np.ptp(gaps) < 1e-4
