@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..ops.arrays import Array, flatten_batch, namespace, restore_batch, shape_of
+from ..ops.arrays import Array, flatten_batch, namespace, restore_batch, shape_of, static_shape
 from ..ops.rank import rank
 from ..solver.problem import Problem
 from . import checks
@@ -88,10 +88,11 @@ class Sample:
 
     def totals(self, rows: Array) -> Array:
         """Combine the observations of each unit: the first half of `arrange`."""
-        if self._frequencies is not None:  # not even NaN may get out of a row of weight 0
-            rows = namespace(rows, self._frequencies).where(
-                abs(self._frequencies[..., None]) <= 0, 0.0, rows
-            )
+        if (weights := self._frequencies) is not None:  # not even NaN may leave a row of weight 0
+            if None in (static_shape(rows)[1], static_shape(weights)[1]):
+                # If only one of the two is resized, let the solver be the one to say so.
+                weights = pt.take(weights, pt.arange(shape_of(rows)[1]) % shape_of(weights)[1], 1)
+            rows = namespace(rows, weights).where(abs(weights[..., None]) <= 0, 0.0, rows)
         if self.units and namespace(rows) is pt:  # compiled indexing checks no bounds
             rows = pt.specify_shape(rows, (None, self.preview.shape[-2], None))
         return self.units.totals(rows) if self.units else rows
