@@ -66,6 +66,11 @@ def data_of(values: Sequence[Variable]) -> list[SharedVariable]:
     return [x for x in shared if _is_array(x)]
 
 
+def has_constant_data(value: Variable) -> bool:
+    """Tell whether only random variables can change the value. A free input may be data."""
+    return not data_of([value]) and all(x.owner for x in parameters_of(value))
+
+
 def parameters_of(value: Variable) -> list[Variable]:
     """List the random variables and free inputs that the value uses directly."""
 

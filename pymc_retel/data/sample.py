@@ -13,7 +13,7 @@ from ..ops.rank import rank
 from ..solver.problem import Problem
 from . import checks
 from .designs import Design
-from .graphs import can_saturate, data_of, has_missing_data, preview
+from .graphs import can_saturate, has_constant_data, has_missing_data, preview
 from .groups import encode_groups
 from .inputs import Values, as_array
 from .labels import axis_labels, common_rows, in_order, rows_first
@@ -152,11 +152,7 @@ class Sample:
         """The number of moments that are not redundant, for each member of the batch."""
         if self.p_now == 1:
             return np.ones((1, 1))
-        if (
-            namespace(self.rows, self.weights) is pt
-            and self.is_known
-            and not data_of([self.moments])
-        ):
+        if namespace(self.rows) is pt and self.is_known and has_constant_data(self.moments):
             full = self.frozen().rank == self.p_now
             if full.all() and namespace(self.weights) is np:  # no need to count at every θ
                 return np.full((1, 1), self.p_now, float)

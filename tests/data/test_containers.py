@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from independent import el
 from matplotlib.figure import Figure
+from modes import PYTHON
 
 import pymc_retel as pr
 
@@ -126,6 +128,12 @@ def test_redundant_columns_count_in_no_pilot_test_or_bootstrap():
     assert second == pytest.approx(first)
     with pytest.raises(ValueError, match="nothing to test"):
         pr.estimate(lambda m: np.c_[y - m, 3 * (y - m)], 0.0).test_moments()
+
+
+def test_a_symbolic_matrix_may_turn_out_redundant():
+    y, g = D.y.to_numpy(), pt.matrix(shape=(len(D), 2))
+    value = pr.RETEL.log_ratio(g).eval({g: np.c_[y, 3 * y]}, mode=PYTHON)
+    assert value == pytest.approx(pr.RETEL.solve(y).log_ratio)
 
 
 def test_a_row_of_weight_zero_does_not_widen_the_plotted_hull():
