@@ -152,6 +152,7 @@ class Model:
         regression = Regression(
             y, X.values, Z, kind, method, start, offset, absorbed.shares if absorbed else 0.0
         )
+        self._draws = 1000 if quantile is None else 2000
         if quantile is not None:
             regression = setup.as_quantile(regression, quantile, bandwidth, X.intercept)
         groups = setup.find_groups(terms, parts.group, method)
@@ -193,12 +194,15 @@ class Model:
                 self._regression.add_node("fit", b)
         return model
 
-    def fit(self, draws: int = 1000, **arguments: Any) -> Trace:
+    def fit(self, draws: int | None = None, **arguments: Any) -> Trace:
         """Sample the posterior.
 
         Parameters
         ----------
-        draws, **arguments
+        draws : int, optional
+            For each chain. The default is 1000, or 2000 for a quantile, whose rougher posterior
+            yields about half as many effective draws.
+        **arguments
             As for `sample`.
 
         Returns
@@ -220,6 +224,7 @@ class Model:
         if self._pooled:  # with hundreds of intercepts, each step toward the mode is costly
             near = self._pooled.marginal.root.params, np.sqrt(self._pooled.variances[1])
             arguments.setdefault("initvals", self._priors.initial_values(*near))
+        draws = self._draws if draws is None else draws
         return sample(draws, model=self.pymc_model, **arguments)
 
     def estimate(self) -> Estimate:
