@@ -34,6 +34,7 @@ def test_rows_by_hand(name, method):
     assert method.solve(G, design=design, **options).log_ratio == pytest.approx(right)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["NUMBA", "CVM", "JAX"])
 def test_backends(mode):
     def total(theta, form):

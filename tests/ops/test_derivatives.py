@@ -83,6 +83,7 @@ def test_graph(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pooled", "given", "EL"])
 def test_jax_hessian_and_vmap(name):
     x = pt.vector(shape=(4,))
@@ -116,6 +117,7 @@ def test_third_derivative():
     assert third.eval({theta: 0.3}, mode=PYTHON) == pytest.approx(right)
 
 
+@pytest.mark.slow
 def test_the_derivative_through_the_multiplier_is_native_under_numba():
     weights = pt.vector(shape=(2,))
     gradient = pt.grad(pr.EL.log_ratio([-1.0, 3.0], weights=weights), weights)

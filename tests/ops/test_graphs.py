@@ -146,6 +146,7 @@ def test_two_nodes_under_do_and_clone():
     assert fixed.compile_logp(mode=PYTHON)({"theta": point["theta"]}) == pytest.approx(right)
 
 
+@pytest.mark.slow
 def test_import_changes_no_global_setting_and_jax_needs_no_other_import():
     run_python(
         """

@@ -30,7 +30,9 @@ def model():
         yield model
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro", "blackjax"])
+@pytest.mark.parametrize(
+    "sampler", ["pymc", "nutpie", "numpyro", pytest.param("blackjax", marks=pytest.mark.slow)]
+)
 def test_nuts_reaches_outside_the_hull(model, sampler):
     idata = pm.sample(1500, nuts_sampler=sampler, **SMALL)
     draws = idata.posterior["theta"]
@@ -41,16 +43,18 @@ def test_nuts_reaches_outside_the_hull(model, sampler):
     assert not idata.sample_stats["diverging"].any()
 
 
-@pytest.mark.parametrize("step", [pm.Metropolis, pm.Slice])
+@pytest.mark.parametrize("step", [pm.Metropolis, pytest.param(pm.Slice, marks=pytest.mark.slow)])
 def test_gradient_free_steps(model, step):
     assert_draws_match(pm.sample(2000, step=step(), **SMALL).posterior["theta"], MEAN, SD)
 
 
+@pytest.mark.slow
 def test_spawned_workers():
     options = SMALL | {"cores": 2, "mp_ctx": "spawn", "nuts_sampler": "pymc"}
     assert_draws_match(pm.sample(model=build(), **options).posterior["theta"], MEAN, SD)
 
 
+@pytest.mark.slow
 def test_advi(model):
     approximation = pm.fit(8000, obj_optimizer=pm.adam(learning_rate=0.003), **QUIET)
     assert approximation.mean.eval()[0] == pytest.approx(MEAN, abs=0.1)

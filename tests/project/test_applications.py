@@ -13,6 +13,7 @@ from pymc_retel import demo
 QUIET = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, monkeypatch, capsys):
     plotted = []
     plot = demo.plot_estimates
@@ -61,6 +62,7 @@ def test_income(method, options, figures):
 
 
 @pytest.mark.data
+@pytest.mark.slow
 def test_lifespan_with_a_prior_on_tau():
     young = pr.datasets.lifespan()["age"].between(10, 25).to_numpy()
     with pm.Model():

@@ -14,6 +14,7 @@ def simulate(jobs, seed=0):
     return Runner(seed, jobs)(paper_regions.mean_pvalues, [(2, 8), (3, 9)], 50, block=20)
 
 
+@pytest.mark.slow
 def test_numbers_depend_on_the_seed_and_not_on_the_workers():
     alone = simulate(1)
     assert len(np.unique(alone[2, 8][:, 0])) == 50
