@@ -81,10 +81,11 @@ def _part(function: Function, *, allocates: bool, inline: bool) -> Function:
     # Left unstated, these flags would be inherited from the caller.
     counting = dict.fromkeys(NO_COUNTING, allocates)
     dispatcher = numba.njit(**_INTERNAL, **counting, forceinline=inline)(function)
-    if resolve := getattr(dispatcher, "get_call_template", None):
+    resolve = getattr(dispatcher, "get_call_template", None)
+    if resolve and (unliteral := getattr(types, "unliteral", None)):
         # Numba would compile the function again for each constant that is passed to it.
         dispatcher.get_call_template = lambda args, kws: resolve(
-            tuple(map(types.unliteral, args)), {k: types.unliteral(x) for k, x in dict(kws).items()}
+            tuple(map(unliteral, args)), {k: unliteral(x) for k, x in dict(kws).items()}
         )
     return dispatcher
 
