@@ -15,6 +15,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from ..ops.arrays import Array, static_shape
 from ..ops.lowering import lowered
+from ..ops.marker import Marker
 
 _INTERPRETER = Mode(linker="py", optimizer="merge")
 
@@ -117,6 +118,9 @@ def interpret(
     What does not depend on the inputs is evaluated now, with today's data.
     """
     stand_ins = [x.type() for x in inputs]
+    # A marker's other inputs would form a regression's moments only to discard them.
+    marked = [x for x in ancestors(outputs, inputs) if x.owner and isinstance(x.owner.op, Marker)]
+    outputs = replaced(outputs, {x: x.owner.inputs[0] for x in marked})
     outputs = replaced(outputs, dict(zip(inputs, stand_ins, strict=True)))
     graph = set(ancestors(outputs))
     outputs = lowered(outputs)

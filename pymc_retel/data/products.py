@@ -39,7 +39,7 @@ def split_product(
     n, evaluate = int(shape[0] or 0), interpret(found, [moments])
     laid_out = [1 if one else n for one in residual.type.broadcastable]
     try:
-        instruments = evaluate(*[np.ones(laid_out)] * len(found))[0]
+        instruments = _shared(evaluate(*[np.ones(laid_out)] * len(found))[0], moments)
         probe = np.asarray(np.random.default_rng(0).normal(size=n), residual.dtype)
         rows = evaluate(*[probe.reshape(laid_out)] * len(found))[0]
     except (TypeError, ValueError):  # the vector is not one value per row
@@ -48,14 +48,16 @@ def split_product(
         np.allclose(a, probe * b, atol=0) for a, b in zip(rows.T, instruments.T, strict=True)
     ):
         return None
-    for x in ancestors([moments], found):  # share the user's own matrix, to save memory
-        if (
-            isinstance(x, Constant)
-            and getattr(x, "dtype", None) == "float64"
-            and np.array_equal(x.data, instruments)
-        ):
-            instruments = x.data
     return instruments, residual.squeeze().astype("float64")
+
+
+def _shared(instruments: np.ndarray, moments: Variable) -> np.ndarray:
+    """Return the user's own matrix if it equals the instruments, to save memory."""
+    for x in ancestors([moments]):
+        is_matrix = isinstance(x, Constant) and getattr(x, "dtype", None) == "float64"
+        if is_matrix and np.array_equal(x.data, instruments):
+            return x.data
+    return instruments
 
 
 def _scales(x: Variable, parameters: set[Variable]) -> bool:

@@ -8,6 +8,7 @@ import pymc as pm
 from pytensor.graph import Constant, Variable
 
 from ..data.graphs import interpret, replaced
+from ..ops.regression import Regression
 from .density import plain
 from .nodes import Node
 
@@ -29,6 +30,13 @@ class Evaluator:
     def moments(self) -> Callable[..., list[np.ndarray]]:
         """The function that gives the user's moments at a draw."""
         return self._interpret([self.node.arguments.moments])
+
+    @cached_property
+    def moving_part(self) -> Callable[..., list[np.ndarray]]:
+        """Like `moments`, but for a regression just the column of residuals, which is smaller."""
+        if isinstance(self.node.solve.op, Regression):
+            return self._interpret([self.node.solve.inputs[0][:, None]])
+        return self.moments
 
     def _interpret(self, outputs: Sequence[Variable]) -> Callable[..., list[np.ndarray]]:
         data = {x: self.model.rvs_to_values[x] for x in self.model.observed_RVs}

@@ -146,6 +146,7 @@ class Inspection:
                 "narrow. Find the moments or instruments that are wrong, and drop them.",
             )
         if self.by_gradient and (flagged := stepped_columns(self.evaluate, self.draws)).any():
+            flagged = np.broadcast_to(flagged, self.results["multiplier"].shape[-1])
             yield (
                 "zero gradient",
                 f"the moments' gradient is zero in {name_rows(flagged, 'column')}, as an "

@@ -33,7 +33,7 @@ def stepped_columns(evaluate: Evaluator, draws: Sequence[Draw]) -> np.ndarray:
         between = (
             a + t * (b - a) if moves else a for a, b, moves in zip(start, end, moving, strict=True)
         )
-        values = evaluate.moments(*between)[0]
+        values = evaluate.moving_part(*between)[0]
         return values.reshape(-1, values.shape[-1])
 
     differs, stands_still = 0, 0
