@@ -19,6 +19,7 @@ from .whitening import WHITENED, Whitening, whitened_model
 
 _SHORT_TUNING = 400  # enough when the posterior's shape is known
 _TARGET_ACCEPT = 0.9  # these posteriors have heavier tails than a normal
+_IF_NORMAL = 150, 0.8  # the same two settings when they do not, as with many rows
 
 
 def sample(draws: int = 1000, *, model: pm.Model | None = None, **arguments: Any) -> Trace:
@@ -35,7 +36,8 @@ def sample(draws: int = 1000, *, model: pm.Model | None = None, **arguments: Any
         The default is the enclosing model.
     **arguments
         For `pm.sample`. `target_accept` defaults to 0.9, and `tune` to 400 when the moments
-        determine all their parameters. `initvals` is where the search for the mode begins.
+        determine all their parameters. If the posterior is also close to normal, they default
+        to 0.8 and 150. `initvals` is where the search for the mode begins.
 
     Returns
     -------
@@ -114,13 +116,16 @@ def _sample_whitened(
     draws: int,
     arguments: dict[str, Any],
 ) -> Trace:
-    whitening = Whitening.around(center, geometry).dispersed(density, np.random.default_rng(0))
+    whitening, complete = Whitening.around(center, geometry), bool(geometry and geometry.complete)
+    normal = complete and whitening.is_normal(density, np.random.default_rng(0))
+    tune, target_accept = _IF_NORMAL if normal else (_SHORT_TUNING, _TARGET_ACCEPT)
+    whitening = whitening.dispersed(density, np.random.default_rng(0))
     arguments.pop("initvals", None)
-    if geometry and geometry.complete and arguments.get("tune") is None:
-        arguments["tune"] = _SHORT_TUNING
+    if complete and arguments.get("tune") is None:
+        arguments["tune"] = tune
     nuts = {**arguments.get("nuts", {}), **(arguments.get("nuts_sampler_kwargs") or {})}
     if "target_accept" not in nuts:
-        arguments.setdefault("target_accept", _TARGET_ACCEPT)
+        arguments.setdefault("target_accept", target_accept)
     idata_kwargs = dict(arguments.pop("idata_kwargs", None) or {})
     observed = idata_kwargs.pop("log_likelihood", False)
     inner = whitened_model(density, whitening, names)

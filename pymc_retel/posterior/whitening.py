@@ -19,6 +19,7 @@ from .geometry import Geometry
 
 WHITENED = "whitened"  # the name of z
 _LARGEST_BLOCK = 300
+_NEARLY_NORMAL = 0.05  # the relative error in the fall of the log density
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,13 @@ class Whitening:
         elif len(self.block):
             steps[self.block] = self.dense @ z[self.block]
         return self.center + steps
+
+    def is_normal(self, density: Density, rng: np.random.Generator) -> bool:
+        """Tell whether z has a standard normal's log density, even at twice its usual distance."""
+        top, points = density(self.center), 2 * rng.normal(size=(8, len(self.center)))
+        points *= np.maximum(1, 4 / np.linalg.norm(points, axis=1, keepdims=True))
+        falls = ((top - density(self(z)) + top - density(self(-z))) / (z @ z) for z in points)
+        return not self.funnel and all(abs(fall - 1) < _NEARLY_NORMAL for fall in falls)
 
     def dispersed(self, density: Density, rng: np.random.Generator) -> "Whitening":
         """Rescale L for the samplers' own jitter, which starts each chain in [-1, 1].

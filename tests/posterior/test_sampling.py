@@ -238,3 +238,24 @@ def test_straightening_a_funnel_leaves_the_density_alone():
         volume = np.linalg.slogdet(approx_fprime(z, whitening, 1e-6))[1]
         gaps.append(logp({"whitened": z}) - density(whitening(z)) - volume)
     assert np.ptp(gaps) < 1e-4
+
+
+@pytest.mark.parametrize(("n", "normal"), [(30, False), (20_000, True)])
+def test_only_a_large_sample_has_a_normal_posterior(n, normal):
+    rng = np.random.default_rng(0)
+    y, X = rng.exponential(size=n), np.c_[np.ones(n), rng.normal(size=n)]
+    with pm.Model() as model:
+        pr.RETEL("fit", pr.moments.linear(y, X, pm.Normal("beta", 0, 100, shape=2)), calibrate=True)
+    geometry = find_geometry(density := Density(model))
+    assert Whitening.around(geometry.mode, geometry).is_normal(density, rng) == normal
+
+
+def test_a_regressions_stepped_residual_is_found():
+    rng = np.random.default_rng(0)
+    y, X = rng.normal(size=200), np.c_[np.ones(200), rng.normal(size=200)]
+    held = pr.auxiliary.Normal(pilot=X * ((y < 0) - 0.5)[:, None])
+    with pm.Model() as model:
+        below = pm.math.dot(X, pm.Normal("beta", shape=2)) > y
+        pr.RETEL("fit", X * (below - 0.5)[:, None], auxiliary=held)
+    found = kinds(model, as_idata(beta=rng.normal(0, 0.1, (50, 2))))
+    assert "columns 0, 1" in found["zero gradient"]
