@@ -3,6 +3,7 @@
 import json
 
 import arviz as az
+import formulas
 import numpy as np
 import program
 import pytest
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 import pymc_retel as pr
 
 VALUES = json.loads((program.HERE / "values.json").read_text())
+VALUES |= json.loads((program.HERE / "formulas.json").read_text())
 
 
 @pytest.mark.parametrize(
@@ -19,6 +21,9 @@ VALUES = json.loads((program.HERE / "values.json").read_text())
         (program.likelihoods, 1e-9),
         (program.moments, 1e-12),
         (program.estimates, 1e-5),  # both are the ends of numerical searches
+        (formulas.models, 1e-5),
+        (formulas.by_hand, 1e-5),
+        (formulas.read_back, 1e-7),
         pytest.param(program.datasets, 1e-12, marks=pytest.mark.data),
     ],
 )
@@ -49,3 +54,18 @@ def test_new_results_keep_the_saved_layout():
         for name, old in saved[group].data_vars.items():
             assert dict(new[group][name].sizes) == dict(old.sizes)
             assert new[group][name].dtype == old.dtype
+
+
+def test_formulas_keep_their_terms():
+    assert formulas.terms() == VALUES["terms"]
+
+
+@pytest.mark.parametrize(
+    "name", ["pooled", *(pytest.param(x, marks=pytest.mark.slow) for x in ("poisson", "absorbed"))]
+)
+def test_new_fits_keep_the_saved_layout(name):
+    saved, new = az.from_netcdf(program.HERE / f"fit_{name}.nc"), formulas.fit(name)
+    for group in "posterior", "tilting", "log_likelihood":
+        for variable, old in saved[group].data_vars.items():
+            assert dict(new[group][variable].sizes) == dict(old.sizes)
+            assert new[group][variable].dtype == old.dtype
