@@ -1,4 +1,4 @@
-"""Execute notebooks in place: ``python docs/notebooks/execute.py [name ...]``."""
+"""Execute notebooks in place: ``python notebooks/execute.py [name ...]``."""
 
 import sys
 from pathlib import Path
