@@ -11,9 +11,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .data import checks, residuals
-from .data.graphs import preview
 from .data.inputs import Values, as_array, library_of
 from .data.labels import axis_labels, common_rows, dims_of, in_order, remember_rows, rows_first
+from .data.previews import preview
 from .ops.arrays import Array, namespace, shape_of, static_shape
 
 __all__ = ["glm", "instrumental", "linear", "mean", "mean_variance", "quantile"]

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..data.sample import Sample
 from ..solver.tolerances import EPSILON
-
-_CHUNK = 2**16  # rows factored at a time
+from .matrices import square_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +29,19 @@ class Conditions:
         with np.errstate(all="ignore"):
             values = self.function(params)
         dropped = self.sample.dropped
-        if self.instruments is not None:
-            return values if dropped is None else np.where(dropped[0], 0.0, values)
-        values = values.reshape(-1, *self.sample.preview.shape[-2:])
-        return values if dropped is None else np.where(dropped[..., None], 0.0, values)
+        if self.instruments is None:
+            values = values.reshape(-1, *self.sample.preview.shape[-2:])
+        if dropped is None:
+            return values
+        if self.instruments is None:
+            return np.where(dropped[..., None], 0.0, values)
+        return np.where(dropped[0], 0.0, values)
 
     def observations(self, values: np.ndarray) -> np.ndarray:
         """Return the (B, N, p) moments."""
-        return values if self.instruments is None else (self.instruments * values[:, None])[None]
+        if self.instruments is None:
+            return values
+        return (self.instruments * values[:, None])[None]
 
     def rows(self, values: np.ndarray) -> np.ndarray:
         """Return the solver's (B, n, p) rows."""
@@ -47,14 +51,19 @@ class Conditions:
         """Return the left sides of the equations, with shape (B, G, p)."""
         sample = self.sample
         if self.instruments is not None and sample.grouping.single and not sample.units:
-            weighted = values if sample.weights is None else sample.weights[0] * values
-            return (weighted @ self.instruments)[None, None]
+            # A regression's sums need no n × p matrix.
+            return (sample.row_weights * values @ self.instruments)[None, None]
         return sample.grouping.sum(sample.weighted(self.rows(values)))
 
     def sizes(self, values: np.ndarray) -> np.ndarray:
         """Return the length of each column of the values."""
-        table = values.reshape(-1, 1 if self.instruments is not None else values.shape[-1])
+        columns = values.shape[-1] if self.instruments is None else 1
+        table = values.reshape(-1, columns)
         return np.sqrt(np.einsum("ij,ij->j", table, table))
+
+    def are_usable(self, values: np.ndarray) -> bool:
+        """Tell whether the values are finite, and so are their squares."""
+        return bool(np.isfinite(self.sizes(values)).all())
 
     def typical_root(self, values: np.ndarray, displaced: np.ndarray) -> np.ndarray:
         """Return a root of the sum of squares that rows would have if none were fitted exactly.
@@ -63,32 +72,16 @@ class Conditions:
         `displaced`: how they change when θ moves far enough to double them.
         """
         if self.instruments is None:
-            return square_root(self._scaled(displaced))
+            return square_root(self._weighted(displaced))
         return self.sizes(values) / np.sqrt(len(values)) * self._instruments_root
 
     @cached_property
     def _instruments_root(self) -> np.ndarray:
         assert self.instruments is not None
-        return square_root(self._scaled(self.instruments))
+        return square_root(self._weighted(self.instruments))
 
-    def _scaled(self, observations: np.ndarray) -> np.ndarray:
-        multiplier = self.sample.units.multiplier if self.sample.units else None
-        return observations if multiplier is None else observations * multiplier[:, None]
-
-
-def square_root(rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """Return R with R'R = Σ wᵢ gᵢgᵢ', without squaring the rows' condition number."""
-    table = (rows if weights is None else np.sqrt(weights)[..., None] * rows).reshape(
-        -1, rows.shape[-1]
-    )
-    roots = [np.linalg.qr(table[k : k + _CHUNK], mode="r") for k in range(0, len(table), _CHUNK)]
-    return roots[0] if len(roots) == 1 else np.linalg.qr(np.vstack(roots), mode="r")
-
-
-def whitener_of(root: np.ndarray) -> np.ndarray:
-    """Return a (p, rank) matrix W with W'R'RW = I, which drops redundant columns."""
-    lengths = np.linalg.norm(root, axis=0)
-    lengths[lengths == 0] = 1.0
-    _, singular, directions = np.linalg.svd(root / lengths, full_matrices=False)
-    kept = singular > 1e-10  # a cubic in calendar years is still independent
-    return directions[kept].T / singular[kept] / lengths[:, None]
+    def _weighted(self, observations: np.ndarray) -> np.ndarray:
+        units = self.sample.units
+        if units is None or units.weights_of_rows is None:
+            return observations
+        return observations * units.weights_of_rows[:, None]

@@ -11,6 +11,8 @@ import numpy as np
 
 from ..ops.arrays import Array, namespace
 
+_LEAST_TAU = 1e-100  # the solver rejects a τ of 0 or less; NaN here would spoil its zero gradient
+
 # Each monomial is a product of three features, of which the first is 1.
 MONOMIALS = list(combinations_with_replacement(range(6), 3))
 
@@ -61,12 +63,14 @@ def features(n: Array, p: Array, tau: Array, freedom: Array) -> tuple[Array, ...
 
 def default_scale(n: Array, p: Array, tau: Array, freedom: Array, reduced: bool) -> Array:
     """Return the scale for groups of n rows."""
-    # The solver rejects a τ that is not positive; NaN here would spoil that zero gradient.
-    x = features(n, p, namespace(tau).where(tau > 1e-100, tau, 1e-100), freedom)
-    # Elementwise and nested, so that a graph gets one small fused node.
-    c = dict(zip(MONOMIALS, _REDUCED if reduced else _FULL, strict=True))
-    log_scale = sum(
-        x[i] * sum(x[j] * sum(c[i, j, k] * x[k] for k in range(j, 6)) for j in range(i, 6))
-        for i in range(6)
-    )
+    x = features(n, p, namespace(tau).where(tau > _LEAST_TAU, tau, _LEAST_TAU), freedom)
+    coefficients = dict(zip(MONOMIALS, _REDUCED if reduced else _FULL, strict=True))
+    # Horner's scheme, elementwise, so that a graph gets one small fused node.
+    log_scale: Array = 0.0
+    for i in range(len(x)):
+        quadratic: Array = 0.0
+        for j in range(i, len(x)):
+            linear = sum(coefficients[i, j, k] * x[k] for k in range(j, len(x)))
+            quadratic = quadratic + x[j] * linear
+        log_scale = log_scale + x[i] * quadratic
     return namespace(log_scale).exp(log_scale)

@@ -1,15 +1,50 @@
-"""Give each group its own covariance, shrunk toward the others' by how much they differ.
+"""Give each group its own variance, shrunk toward the others' by how much they differ.
 
 The groups' variances are taken to come from a scaled inverse chi-square, whose degrees of
 freedom are estimated from the spread of their logarithms (Smyth, 2004).
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import digamma, polygamma
 
 from ..data.sample import Sample
-from .conditions import square_root, whitener_of
+from .matrices import square_root, whitener_of
+
+_NORMAL_KURTOSIS = 3.0
+_SHOWS_KURTOSIS = 5  # degrees of freedom; a smaller sample cannot have a large kurtosis
+_CONSTANT = 1e-12  # a variance, relative to the pooled one, that is only rounding error
+_LEAST_SHAPE = 0.5  # of the prior, so that it is worth at least one degree of freedom
+
+
+class Shrunk(NamedTuple):
+    """The groups' variances after shrinkage."""
+
+    variances: np.ndarray
+    prior_freedom: float  # Smyth's ν: what the other groups are worth to each
+
+
+def shrink_variances(variances: np.ndarray, freedom: np.ndarray) -> Shrunk:
+    """Shrink (G, p) variances, whose pooled value is 1, given each group's degrees of freedom."""
+    prior_freedom, prior_scale = _variance_prior(variances, freedom)
+    own_share = (freedom / (freedom + prior_freedom))[:, None]
+    return Shrunk(own_share * variances + (1 - own_share) * prior_scale, prior_freedom)
+
+
+def effective_freedom(freedom: np.ndarray, sizes: np.ndarray, kurtoses: np.ndarray) -> np.ndarray:
+    """Lower the variances' degrees of freedom, which heavy tails make noisier.
+
+    `kurtoses` has each group's sample kurtosis, or NaN if its rows are all equal.
+    """
+    shown = (freedom >= _SHOWS_KURTOSIS) & np.isfinite(kurtoses)
+    if not shown.any():
+        return freedom
+    # A normal sample's kurtosis averages 3 (n - 1) / (n + 1).
+    unbiased = kurtoses[shown] * (sizes[shown] + 1) / (sizes[shown] - 1)
+    kurtosis = max(np.average(unbiased, weights=freedom[shown]), _NORMAL_KURTOSIS)
+    return np.maximum(2 * freedom / (kurtosis - 1), np.minimum(freedom, 1.0))
 
 
 def shrunk_covariances(
@@ -21,64 +56,65 @@ def shrunk_covariances(
     squares, and the pooled covariance is the identity.
     """
     p = squares.shape[-1]
-    variances = np.diagonal(squares, axis1=1, axis2=2) / np.maximum(freedom, 1e-9)[:, None]
-    # Heavy tails make a variance noisier than its degrees of freedom say.
-    worth = freedom * 2 / (_kurtosis(sample, variances, freedom) - 1)
-    worth = np.maximum(worth, np.minimum(freedom, 1.0))
-    prior_freedom, center = _prior(variances, worth)
-    share = (worth / (worth + prior_freedom))[:, None]
-    spread = np.sqrt(share * variances + (1 - share) * center)
+    diagonal = np.diagonal(squares, axis1=1, axis2=2)
+    variances = diagonal / np.where(freedom > 0, freedom, np.inf)[:, None]
+    effective = effective_freedom(freedom, sample.divisor[0], _kurtoses(sample, variances))
+    shrunk, prior_freedom = shrink_variances(variances, effective)
 
-    lengths = np.sqrt(np.maximum(np.diagonal(squares, axis1=1, axis2=2), 1e-300))
-    correlation = squares / lengths[:, :, None] / lengths[:, None, :]
-    correlation *= (worth / (worth + prior_freedom + p))[:, None, None]
-    correlation[:, range(p), range(p)] = 1.0
-    total = np.minimum(freedom + prior_freedom, freedom.sum())
-    return correlation * spread[:, :, None] * spread[:, None, :], total
+    lengths = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    correlations = squares / lengths[:, :, None] / lengths[:, None, :]
+    correlations *= (effective / (effective + prior_freedom + p))[:, None, None]
+    correlations[:, range(p), range(p)] = 1.0
 
-
-def _kurtosis(sample: Sample, variances: np.ndarray, freedom: np.ndarray) -> float:
-    """Average the kurtosis of the larger groups, relative to a normal sample's of that size."""
-    count, large = sample.divisor[0], (freedom >= 5) & (variances > 1e-12).all(axis=1)
-    if not large.any():
-        return 3.0
-    second, fourth = (sample.average(sample.rows**power)[0, large] for power in (2, 4))
-    ratio = (fourth / second**2).mean(axis=1) * ((count + 1) / (count - 1 + 1e-9))[large]
-    if sample.units and sample.units.occupied is not None:
-        ratio = ratio * (sample.units.occupied[0] / count)[large]
-    return max(3.0, float(np.average(ratio, weights=freedom[large])))
-
-
-def _prior(variances: np.ndarray, freedom: np.ndarray) -> tuple[float, np.ndarray]:
-    """Estimate the degrees of freedom of the variances' distribution, and its scale by column."""
-    usable = (freedom >= 1) & (variances > 1e-12).all(axis=1)
-    pooled = max(float(freedom.sum()), 1.0), np.ones(variances.shape[1])
-    if usable.sum() < 2:
-        return pooled
-    half = freedom[usable] / 2
-    logs = np.log(variances[usable]) - (digamma(half) - np.log(half))[:, None]
-    noise = polygamma(1, half)
-    # DerSimonian and Laird's estimate of the variance between groups.
-    precision = 1 / noise
-    scatter = np.mean(precision @ (logs - np.average(logs, 0, precision)) ** 2)
-    between = (scatter - len(half) + 1) / (
-        precision.sum() - precision @ precision / precision.sum()
-    )
-    if between <= polygamma(1, pooled[0] / 2):
-        return pooled
-    shape = 0.5
-    if between < polygamma(1, shape):
-        shape = brentq(lambda x: polygamma(1, x) - between, 0.5, pooled[0] / 2)
-    center = np.exp(np.average(logs, 0, 1 / (noise + between)) + digamma(shape) - np.log(shape))
-    return 2 * shape, np.maximum(center, 1 - 1 / shape)  # its mean is at least the pooled one
+    sds = np.sqrt(shrunk)
+    covariances = correlations * sds[:, :, None] * sds[:, None, :]
+    return covariances, np.minimum(freedom + prior_freedom, freedom.sum())
 
 
 def variance_ratios(sample: Sample) -> np.ndarray:
     """Return each group's shrunk variances over the pooled ones, with shape (G, p)."""
-    centered = sample.rows - sample.grouping.spread(sample.average(sample.rows))
+    centered = sample.centered(sample.rows)
     freedom = np.maximum(sample.count[0] - 1, 0.0)
-    white = sample.with_rows(
-        centered @ whitener_of(square_root(centered, sample.weights)) * np.sqrt(freedom.sum())
-    )
-    squares = sample.grouping.sum_products(sample.weighted(white.rows), white.rows)
-    return np.diagonal(shrunk_covariances(white, squares[0], freedom)[0], axis1=1, axis2=2)
+    whitener = whitener_of(square_root(centered, sample.weights)) * np.sqrt(freedom.sum())
+    white = sample.with_rows(centered @ whitener)
+    covariances, _ = shrunk_covariances(white, white.squares(white.rows)[0], freedom)
+    return np.diagonal(covariances, axis1=1, axis2=2)
+
+
+def _kurtoses(sample: Sample, variances: np.ndarray) -> np.ndarray:
+    """Return each group's kurtosis, averaged over the moments."""
+    second = np.where(variances > _CONSTANT, sample.average(sample.rows**2)[0], np.nan)
+    kurtoses = (sample.average(sample.rows**4)[0] / second**2).mean(axis=1)
+    return kurtoses * (sample.occupied / sample.divisor)[0]  # a survey's empty units inflate it
+
+
+def _variance_prior(variances: np.ndarray, freedom: np.ndarray) -> tuple[float, np.ndarray]:
+    """Estimate the degrees of freedom of the variances' distribution, and its scale by column."""
+    pooled_freedom = max(float(freedom.sum()), 1.0)
+    all_alike = pooled_freedom, np.ones(variances.shape[1])
+    usable = (freedom >= 1) & (variances > _CONSTANT).all(axis=1)
+    if usable.sum() < 2:
+        return all_alike
+
+    # The log of a chi-square over its degrees of freedom has this bias and this variance.
+    shapes = freedom[usable] / 2
+    logs = np.log(variances[usable]) - (digamma(shapes) - np.log(shapes))[:, None]
+    noise = polygamma(1, shapes)
+    between = _variance_between(logs, noise)
+    if between <= polygamma(1, pooled_freedom / 2):
+        return all_alike
+
+    shape = _LEAST_SHAPE
+    if between < polygamma(1, shape):
+        shape = brentq(lambda x: polygamma(1, x) - between, shape, pooled_freedom / 2)
+    mean_log = np.average(logs, axis=0, weights=1 / (noise + between))
+    scale = np.exp(mean_log + digamma(shape) - np.log(shape))
+    return 2 * shape, np.maximum(scale, 1 - 1 / shape)  # its mean is at least the pooled variance
+
+
+def _variance_between(estimates: np.ndarray, noise: np.ndarray) -> float:
+    """Return DerSimonian and Laird's variance between groups, averaged over the columns."""
+    precision = 1 / noise
+    deviations = estimates - np.average(estimates, axis=0, weights=precision)
+    excess = np.mean(precision @ deviations**2) - (len(noise) - 1)
+    return excess / (precision.sum() - precision @ precision / precision.sum())

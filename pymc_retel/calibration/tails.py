@@ -14,6 +14,8 @@ from .conditions import Conditions
 from .roots import Root
 
 _OUTSIDE = 1e-9  # the share of a normal posterior that lies beyond the radius
+_FAR = 1e9  # standard errors: moments that are linear in θ have grown about as much there
+_LEVELLED_OFF = 1e3  # the growth by then of moments that have saturated
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,8 @@ class Tails:
     @classmethod
     def around(cls, root: Root, cov: np.ndarray) -> "Tails":
         """Measure d by `cov`, the estimate's covariance in the coordinates of the root's basis."""
-        axes = root.local.basis @ np.linalg.cholesky(cov) * np.sqrt(chdtri(len(cov), _OUTSIDE))
+        radius = np.sqrt(chdtri(len(cov), _OUTSIDE))
+        axes = radius * root.local.basis @ np.linalg.cholesky(cov)
         return cls(root.params, np.linalg.inv(axes).T)
 
     def __call__(self, value: Array, params: Array) -> Array:
@@ -40,8 +43,7 @@ def saturates(conditions: Conditions, root: Root) -> bool:
     """Tell whether the moments determine every parameter, and stop growing along one."""
     if root.local.rank < len(root.params):
         return False
-    limit = 1e3 * conditions.sizes(conditions(root.params)).max()
-    steps = np.diag(1e9 * np.linalg.norm(root.local.basis, axis=1))
-    return any(
-        conditions.sizes(conditions(root.params + x)).max() < limit for x in (*steps, *-steps)
-    )
+    limit = _LEVELLED_OFF * conditions.sizes(conditions(root.params)).max()
+    steps = np.diag(_FAR * np.linalg.norm(root.local.basis, axis=1))
+    far_points = root.params + np.vstack([steps, -steps])
+    return any(conditions.sizes(conditions(x)).max() < limit for x in far_points)

@@ -2,11 +2,21 @@
 
 import inspect
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..solver.tolerances import SYMMETRY
+
+_LISTED = 8  # names or positions in one message
+_SINGULAR = 1e-7  # a pivot over its sd; a singular matrix can factor by rounding
+_SHARES_OF_ONE = 1.1  # weights with a smaller sum were meant to sum to 1
+_SURVEY_ROWS = 30  # fewer rows with large weights may well be a table of counts
+_SURVEY_WEIGHT, _SURVEY_WEIGHT_IF_WHOLE = 10, 100  # larger means are seldom frequencies
+_INSPECTED = 50  # members of a batch, or rows and columns, that are enough to see a mistake
+_ADDITIVE = 1e-4  # of the variation; single precision leaves less
+_SMALLEST_SQUARE, _SMALLEST_LOW_RANK = 4, 12  # a smaller table can be so by design
 
 
 class DiagnosticWarning(UserWarning):
@@ -24,18 +34,28 @@ class DiagnosticWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `DiagnosticWarning` that points at the user's own line."""
-    package, frame, depth = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    package = str(Path(__file__).parents[1])
+    frame = inspect.currentframe()
+    depth = 1
     while frame and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, DiagnosticWarning, stacklevel=depth)
+
+
+def listing(names: Sequence[object]) -> str:
+    """List the first few names, and count the rest."""
+    listed = ", ".join(map(str, names[:_LISTED]))
+    if len(names) <= _LISTED:
+        return listed
+    return f"{listed} and {len(names) - _LISTED} more"
 
 
 def name_rows(flagged: np.ndarray, noun: str = "row") -> str:
     """List the first few flagged positions."""
-    positions = np.flatnonzero(flagged)
-    listed = ", ".join(map(str, positions[:8]))
-    more = f" and {len(positions) - 8} more" if len(positions) > 8 else ""
-    return f"{noun}{'s' * (len(positions) > 1)} {listed}{more} (counting from 0)"
+    positions = np.flatnonzero(flagged).tolist()
+    plural = "s" if len(positions) > 1 else ""
+    return f"{noun}{plural} {listing(positions)} (counting from 0)"
 
 
 def finite(name: str, values: np.ndarray) -> None:
@@ -76,7 +96,7 @@ def covariance(name: str, values: np.ndarray) -> None:
         pivots = np.diagonal(np.linalg.cholesky(values), axis1=-2, axis2=-1)
     except np.linalg.LinAlgError:
         pivots = 0 * spread
-    if (pivots <= 1e-7 * spread).any():  # a singular matrix can factor by rounding
+    if (pivots <= _SINGULAR * spread).any():
         raise ValueError(
             f"`{name}` must be symmetric positive definite, but it has an eigenvalue that is zero "
             "or negative. Drop redundant moments, or add a little to its diagonal."
@@ -96,9 +116,9 @@ def frequencies(name: str, values: np.ndarray) -> None:
 
 def look_like_frequencies(values: np.ndarray, refuse: bool) -> None:
     """Object to weights that are probably shares of 1, or survey weights."""
-    for weights in values.reshape(-1, values.shape[-1])[:100]:
+    for weights in values.reshape(-1, values.shape[-1])[:_INSPECTED]:
         held = weights[weights > 0]
-        if len(held) > 1 and held.sum() < 1.1:
+        if len(held) > 1 and held.sum() < _SHARES_OF_ONE:
             message = (
                 f"The weights sum to {held.sum():.3g}, so all the rows count as that many "
                 "observations. They are frequencies: scale them to sum to the sample size. For "
@@ -108,7 +128,8 @@ def look_like_frequencies(values: np.ndarray, refuse: bool) -> None:
                 raise ValueError(message)
             return warn(message)
         whole = (held == held.round()).all()
-        if len(held) >= 30 and held.mean() >= (100 if whole else 10) and np.ptp(held) > 0:
+        large = _SURVEY_WEIGHT_IF_WHOLE if whole else _SURVEY_WEIGHT
+        if len(held) >= _SURVEY_ROWS and held.mean() >= large and np.ptp(held) > 0:
             return warn(
                 f"`weights` are frequencies, so these {len(held)} rows count as {held.sum():,.0f} "
                 "observations. If they are sampling weights, intervals will be far too narrow: "
@@ -120,12 +141,18 @@ def look_like_frequencies(values: np.ndarray, refuse: bool) -> None:
 def not_an_outer_difference(rows: np.ndarray) -> None:
     """Refuse the n × n table that comes of broadcasting a column against a vector."""
     n, p = rows.shape[-2:]
-    if n != p or n < 4 or not np.isfinite(table := rows.reshape(-1, n, n)[0, :50, :50]).all():
+    if n != p or n < _SMALLEST_SQUARE:
         return
-    down, across = table[:, :1] - table[0, 0], table[:1] - table[0, 0]
+    table = rows.reshape(-1, n, n)[0, :_INSPECTED, :_INSPECTED]
+    if not np.isfinite(table).all():
+        return
+    down = table[:, :1] - table[0, 0]
+    across = table[:1] - table[0, 0]
     variation = min(np.ptp(down), np.ptp(across))
-    additive = abs(table - table[0, 0] - down - across).max() < 1e-4 * variation
-    if additive or (n >= 12 and variation > 0 and np.linalg.matrix_rank(table) in (2, 3)):
+    additive = abs(table - table[0, 0] - down - across).max() < _ADDITIVE * variation
+    # Such a difference has rank 2 or 3 even after it is multiplied by a covariate.
+    low_rank = n >= _SMALLEST_LOW_RANK and variation > 0 and np.linalg.matrix_rank(table) in (2, 3)
+    if additive or low_rank:
         raise ValueError(
             f"`moments` has shape ({n}, {n}), as if an ({n}, 1) column had been broadcast against "
             f"a vector of length {n}. Flatten the column with `.ravel()` or `[:, 0]`."

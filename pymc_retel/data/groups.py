@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
-from pytensor.tensor import TensorType
 
 from ..ops.arrays import Grouping
 from ..solver.problem import Problem
 from .checks import name_rows
-from .graphs import preview
+from .graphs import plain
 from .inputs import Values, library_of
+from .previews import preview
 
 NO_GROUPS = Grouping(Problem._field_defaults["codes"], Problem._field_defaults["groups"])
 
@@ -26,11 +26,13 @@ def encode_groups(
     if not isinstance(groups, Variable):
         grouping, labels = factorize("groups", groups, n)
         return grouping, grouping, labels
-    codes = groups if isinstance(groups.type, TensorType) else groups.values
+    codes = plain(groups)
     levels = pt.unique(codes)
     grouping = Grouping(pt.searchsorted(levels, codes), pt.arange(levels.shape[0], dtype="int64"))
     values = preview(codes).values
-    return (grouping, None, None) if values is None else (grouping, *factorize("groups", values, n))
+    if values is None:
+        return grouping, None, None
+    return grouping, *factorize("groups", values, n)
 
 
 def factorize(
@@ -43,7 +45,8 @@ def factorize(
             f"`{name}` has shape {shape}, but the moments have {n} rows. Give one label per row."
         )
     categorical = as_categorical(labels)
-    if (missing := (categorical.codes < 0) & needed).any():
+    missing = (categorical.codes < 0) & needed
+    if missing.any():
         raise ValueError(f"`{name}` has no label in {name_rows(missing)}. Label them or drop them.")
     return Grouping.of(categorical.codes, len(categorical.categories)), categorical.categories
 
@@ -61,9 +64,9 @@ def as_categorical(labels: Values) -> pd.Categorical:
         return pd.Categorical(labels.to_flat_index().where(labels.to_frame().notna().all(axis=1)))
     if not isinstance(labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list):
         masked = np.ma.asarray(labels)
-        labels = (
-            np.ma.filled(masked.astype(object), np.nan) if np.ma.is_masked(masked) else masked.data
-        )
+        labels = masked.data
+        if np.ma.is_masked(masked):
+            labels = np.ma.filled(masked.astype(object), np.nan)
     categorical = pd.Categorical(labels)
     # A nullable float can hold NaN beside its own missing value.
     if categorical.categories.dtype.kind == "f":

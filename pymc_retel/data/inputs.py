@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from pymc.data import MinibatchOp
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorType
 
 from ..ops.arrays import Array
+from .graphs import plain
 
 Values: TypeAlias = ArrayLike | Variable  # also pandas, polars, Arrow and xarray objects
 
@@ -25,8 +25,8 @@ def as_array(name: str, value: Values) -> Array:
     """Convert to a float64 array with NaN for what is missing, or to a float64 tensor."""
     if type(value) is np.ndarray and value.dtype == float:
         return value
-    if isinstance(value, Variable) and not isinstance(value.type, TensorType):
-        value = getattr(value, "values", value)  # a variable with named dimensions
+    if isinstance(value, Variable):
+        value = plain(value)
     if isinstance(value, Constant):
         value = value.data
     if isinstance(value, Variable):

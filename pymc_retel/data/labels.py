@@ -42,16 +42,19 @@ def remember_rows(value: Array, index: pd.Index | None) -> Array:
 
 def common_rows(**inputs: object) -> pd.Index | None:
     """Return the row labels that the inputs share, and raise if they disagree."""
-    labelled = [(name, i) for name, x in inputs.items() if (i := row_labels(x)) is not None]
+    found = {name: row_labels(x) for name, x in inputs.items()}
+    labelled = [(name, index) for name, index in found.items() if index is not None]
+    if not labelled:
+        return None
+    first, reference = labelled[0]
     for name, index in labelled[1:]:
-        first, reference = labelled[0]
         if len(index) == len(reference) and not index.equals(reference):
             raise ValueError(
                 f"`{first}` and `{name}` have different indexes, so their rows may not belong "
                 "together. Take both from one data frame, align them with `.loc` or `.sel`, or "
                 "call `.to_numpy()` to match them by position."
             )
-    return labelled[0][1] if labelled else None
+    return reference
 
 
 def in_order(value: Values, labels: pd.Index | None, axis: int = -1) -> Values:
@@ -85,16 +88,16 @@ def rows_first(moments: Values, *per_row: object) -> Values:
     if isinstance(moments, Variable):
         parameters = parameters_of(moments)
         data = [dims_of(x) for x in ancestors([moments], parameters) if x.owner is None]
-        if whole := [order for order in data if set(order) == set(dims)]:
-            dims = whole[0]
+        dims = next((order for order in data if set(order) == set(dims)), dims)
         of_parameters = {dim for x in parameters for dim in dims_of(x)}
-        if len(dims) == 2 and len(free := [d for d in dims if d not in of_parameters]) == 1:
-            named += free
-    elif not named and (shape := np.shape(moments))[-2] < shape[-1]:
+        of_data_alone = [dim for dim in dims if dim not in of_parameters]
+        if len(dims) == 2 and len(of_data_alone) == 1:
+            named += of_data_alone
+    elif not named and np.shape(moments)[-2] < np.shape(moments)[-1]:
         raise ValueError(
-            f"`moments` has dimensions {dims} with shape {shape}, but the last two must be the "
-            "rows and then the moments. Reorder them with `.transpose(...)`, or, if there really "
-            "are fewer rows than moments, pass `.values`."
+            f"`moments` has dimensions {dims} with shape {np.shape(moments)}, but the last two "
+            "must be the rows and then the moments. Reorder them with `.transpose(...)`, or, if "
+            "there really are fewer rows than moments, pass `.values`."
         )
     if named:
         *batch, moment = (dim for dim in dims if dim != named[0])

@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from .graphs import interpret, parameters_of
+from .graphs import interpret, is_continuous, parameters_of
 
 _REARRANGEMENTS = {"DimShuffle", "Join", "SpecifyShape"}
 _SCALINGS = {"Mul", "Neg", "TrueDiv", "Cast", "Identity"}
@@ -19,10 +19,38 @@ def split_product(
     moments: Variable, shape: tuple[int | None, ...]
 ) -> tuple[np.ndarray, TensorVariable] | None:
     """Return today's (n, p) instruments and the (n,) residual, if the moments are their product."""
-    if len(shape) != 2 or None in shape or not (parameters := set(parameters_of(moments))):
+    parameters = set(parameters_of(moments))
+    if len(shape) != 2 or None in shape or not parameters:
         return None
-    found, queue = [], deque([moments])
-    while queue:  # walk down to where the rearranging and scaling ends
+    residual, *copies = _innermost_factors(moments, parameters)
+    if residual.type.broadcastable.count(False) != 1 or not is_continuous(residual):
+        return None
+    if not all(equal_computations([residual], [x]) for x in copies):
+        return None
+
+    evaluate = interpret([residual, *copies], [moments])
+    layout = [1 if shared else -1 for shared in residual.type.broadcastable]
+
+    def moments_at(values: np.ndarray) -> np.ndarray:
+        return evaluate(*[values.reshape(layout)] * (1 + len(copies)))[0]
+
+    probe = np.asarray(np.random.default_rng(0).normal(size=shape[0]), residual.dtype)
+    try:
+        instruments = _shared(moments_at(np.ones_like(probe)), moments)
+        rows = moments_at(probe)
+    except (TypeError, ValueError):  # the vector is not one value per row
+        return None
+    columns = zip(rows.T, instruments.T, strict=True)
+    if rows.shape != shape or not all(np.allclose(a, probe * b, atol=0) for a, b in columns):
+        return None
+    return instruments, residual.squeeze().astype("float64")
+
+
+def _innermost_factors(moments: Variable, parameters: set[Variable]) -> list[Variable]:
+    """Walk down from the moments to where the rearranging and scaling ends."""
+    found = []
+    queue = deque([moments])
+    while queue:
         x = queue.popleft()
         if parameters.isdisjoint(ancestors([x])):
             continue
@@ -30,25 +58,7 @@ def split_product(
             queue.extend(x.owner.inputs)
         elif x not in found:
             found.append(x)
-    residual = found[0]
-    if residual.type.broadcastable.count(False) != 1 or not residual.dtype.startswith("float"):
-        return None
-    if not all(equal_computations([residual], [x]) for x in found[1:]):
-        return None
-
-    n, evaluate = int(shape[0] or 0), interpret(found, [moments])
-    laid_out = [1 if one else n for one in residual.type.broadcastable]
-    try:
-        instruments = _shared(evaluate(*[np.ones(laid_out)] * len(found))[0], moments)
-        probe = np.asarray(np.random.default_rng(0).normal(size=n), residual.dtype)
-        rows = evaluate(*[probe.reshape(laid_out)] * len(found))[0]
-    except (TypeError, ValueError):  # the vector is not one value per row
-        return None
-    if rows.shape != shape or not all(
-        np.allclose(a, probe * b, atol=0) for a, b in zip(rows.T, instruments.T, strict=True)
-    ):
-        return None
-    return instruments, residual.squeeze().astype("float64")
+    return found
 
 
 def _shared(instruments: np.ndarray, moments: Variable) -> np.ndarray:
@@ -69,6 +79,5 @@ def _scales(x: Variable, parameters: set[Variable]) -> bool:
     if not isinstance(x.owner.op, Elemwise) or type(x.owner.op.scalar_op).__name__ not in _SCALINGS:
         return False
     varying = [not parameters.isdisjoint(ancestors([y])) for y in x.owner.inputs]
-    return sum(varying) == 1 and not (
-        type(x.owner.op.scalar_op).__name__ == "TrueDiv" and varying[1]
-    )
+    in_the_divisor = type(x.owner.op.scalar_op).__name__ == "TrueDiv" and varying[1]
+    return sum(varying) == 1 and not in_the_divisor

@@ -1,7 +1,6 @@
 """The moments with their weights and groups, in the solver's layout."""
 
 import copy
-from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,26 +10,26 @@ import pytensor.tensor as pt
 from ..ops.arrays import Array, flatten_batch, namespace, restore_batch, shape_of, static_shape
 from ..ops.rank import rank
 from ..solver.problem import Problem
-from . import checks
-from .designs import Design
-from .graphs import can_saturate, has_constant_data, has_missing_data, preview
+from . import checks, requirements
+from .designs import Design, Units
+from .designs.base import require_design
+from .graphs import has_constant_data
 from .groups import encode_groups
 from .inputs import Values, as_array
-from .labels import axis_labels, common_rows, in_order, rows_first
+from .labels import axis_labels, common_rows, rows_first
+from .previews import preview
 from .products import split_product
-from .units import Units
-
-Check = Callable[[str, np.ndarray], None]
-Lengths = tuple[int | None, ...]
+from .requirements import Lengths
 
 
 class Sample:
     """Checked moments, weights and groups, as NumPy arrays or tensors.
 
-    `moments` is what the user gave, and `rows` is what the solver gets: (B, n, p), with a
-    design's units in place of observations. Results have a batch axis and then a group
-    axis, either of which has length 1 if it is shared. A `lenient` sample leaves bad
-    members of a batch to the solver's status.
+    `moments` is what the user gave, with N *observations*. `rows` is what the solver gets:
+    (B, n, p), with a design's units in place of the observations. Results have a batch axis and
+    then a group axis, either of which has length 1 if it is shared. A `lenient` sample leaves
+    bad members of a batch to the solver's status. Names that end in `_now` hold what a tensor is
+    with today's data.
     """
 
     def __init__(
@@ -41,67 +40,83 @@ class Sample:
         design: Design | None = None,
         lenient: bool = False,
     ) -> None:
-        if not isinstance(design, Design | None):
-            raise TypeError(
-                f"`design` must be an instance, like pr.design.Clusters(labels), not {design!r}."
-            )
-        per_row = {"weights": weights, "groups": groups} | (design._columns() if design else {})
+        require_design(design)
         self.layout: dict[str, Any] = {"weights": weights, "groups": groups, "design": design}
+        per_row = {"weights": weights, "groups": groups} | (design.columns() if design else {})
         moments = rows_first(moments, *per_row.values())
-        partial = design is not None and design._kept is not None
-        self.index = None if partial else common_rows(moments=moments, **per_row)
+        on_table = design is not None and design.is_on_table
+        self.index = None if on_table else common_rows(moments=moments, **per_row)
         self.columns = axis_labels(moments, -1) if getattr(moments, "ndim", 0) > 1 else None
-        moments = as_array("moments", moments)
-        if moments.ndim == 0:
-            raise ValueError(
-                "`moments` is a single number. Give one row per observation, as in `y - theta`, "
-                "and do not average them."
-            )
-        self.moments = moments[:, None] if moments.ndim == 1 else moments
+
+        self.moments = _as_table(moments)
         self.preview = preview(self.moments)
-        *self._batch_now, n, self.p_now = self.preview.shape
-        if 0 in (n, self.p_now):
-            raise ValueError(
-                f"`moments` has no {'rows' if n == 0 else 'columns'}. Check the filter or the "
-                "indexing that made it."
-            )
-        self.lenient = lenient and moments.ndim > 2
+        requirements.not_empty(self.preview)
+        *self.batch_now, n_now, self.p_now = self.preview.shape
         *batch, self.n, self.p = shape_of(self.moments)
         self.batch = tuple(batch)
-        self.grouping, self._grouping_now, self.labels = encode_groups(groups, n)
-        self.weights = self._frequencies = None
-        self._weights_checked = self._derived = False
+        self.lenient = lenient and bool(batch)
+        self.derived = False  # whether the rows are other than the user's, and so need no checks
+
+        self.grouping, self._grouping_now, self.labels = encode_groups(groups, n_now)
+        self._observation_grouping = self._grouping_now
+        self.weights = None
         if weights is not None:
             weights = as_array("weights", weights)
-            self._check("weights", weights, self._batch_now, (n,), checks.frequencies)
-            self.weights = self._frequencies = flatten_batch(weights, self.batch, 1)
+            requirements.argument("weights", weights, self.batch_now, (n_now,), checks.frequencies)
+            self.weights = flatten_batch(weights, self.batch, 1)
+        self._frequencies = self.weights  # of the observations, which a design does not replace
+        self._weights_checked = False
         if not self.lenient:
-            self._check_values()
+            requirements.finite_moments(self.moments, self.preview, self.weights)
+
         self.units = None if design is None else self._apply(design)
         self.rows = self.arrange(flatten_batch(self.moments, self.batch, 2))
         if self.units:
-            self._require_enough_units()
+            requirements.enough_units(self.units, self.preview)
 
-    def arrange(self, rows: Array) -> Array:
+    def _apply(self, design: Design) -> Units:
+        """Take the design's units, with their weights and groups, for the rows."""
+        n = self.preview.shape[-2]
+        symbolic = namespace(self.weights, self.grouping.codes) is pt
+        if n is None or symbolic or (self.weights is not None and len(self.weights) > 1):
+            raise TypeError(
+                "With a `design`, the number of rows must be known, and `groups` and `weights` "
+                "must be plain vectors, not pm.Data or batches."
+            )
+        units = design.units(n, self.grouping, None if self.weights is None else self.weights[0])
+        self.grouping = self._grouping_now = units.grouping
+        self.weights = units.weights
+        self.n = len(units.labels)
+        return units
+
+    # From observations to rows
+
+    def arrange(self, observations: Array) -> Array:
         """Turn (B, N, p) observations into the solver's rows."""
-        return self.units.recenter(self.totals(rows)) if self.units else self.totals(rows)
+        return self.recenter(self.totals(observations))
 
-    def totals(self, rows: Array) -> Array:
+    def totals(self, observations: Array) -> Array:
         """Combine the observations of each unit: the first half of `arrange`."""
-        if (weights := self._frequencies) is not None:  # not even NaN may leave a row of weight 0
-            if None in (static_shape(rows)[1], static_shape(weights)[1]):
-                # If only one of the two is resized, let the solver be the one to say so.
-                weights = pt.take(weights, pt.arange(shape_of(rows)[1]) % shape_of(weights)[1], 1)
-            rows = namespace(rows, weights).where(abs(weights[..., None]) <= 0, 0.0, rows)
-        if self.units and namespace(rows) is pt:  # compiled indexing checks no bounds
-            rows = pt.specify_shape(rows, (None, self.preview.shape[-2], None))
-        return self.units.totals(rows) if self.units else rows
+        if self._frequencies is not None:
+            observations = _without_dropped(observations, self._frequencies)
+        if not self.units:
+            return observations
+        if namespace(observations) is pt:  # compiled indexing checks no bounds
+            observations = pt.specify_shape(observations, (None, self.preview.shape[-2], None))
+        return self.units.totals(observations)
+
+    def recenter(self, totals: Array) -> Array:
+        """Give the totals the spread that the design implies: the second half of `arrange`."""
+        return self.units.recenter(totals) if self.units else totals
+
+    # Copies
 
     def with_rows(self, rows: Array) -> "Sample":
         """Return a copy with other (B, n, p) rows, unchecked."""
         other = copy.copy(self)
-        other.rows, other.p = rows, shape_of(rows)[2]
-        other._derived = other._weights_checked = True
+        other.rows = rows
+        other.p = shape_of(rows)[2]
+        other.derived = True
         vars(other).pop("rank", None)
         return other
 
@@ -110,12 +125,14 @@ class Sample:
         other = copy.copy(self)
         for name in "count", "divisor", "freedom", "rank":
             vars(other).pop(name, None)
-        other.moments, other.grouping = self.preview.values, self._grouping_now or self.grouping
-        other.weights, other._frequencies = (
-            None if x is None else preview(x).values for x in (self.weights, self._frequencies)
-        )
-        other.batch = tuple(self._batch_now)
-        if other.moments is not None and other.grouping is not None:
+        other.moments = self.preview.values
+        other.grouping = self._grouping_now or self.grouping
+        other.batch = tuple(self.batch_now)
+        if self.weights is not None:
+            other.weights = preview(self.weights).values
+        if self._frequencies is not None:
+            other._frequencies = preview(self._frequencies).values
+        if other.moments is not None:
             with np.errstate(all="ignore"):
                 other.rows = other.arrange(flatten_batch(other.moments, other.batch, 2))
             _, other.n, other.p = other.rows.shape
@@ -128,35 +145,7 @@ class Sample:
         other.preview = self.preview._replace(values=other.moments)
         return other
 
-    @property
-    def dropped(self) -> Array | None:
-        """Which observations have weight 0, with shape (B, N)."""
-        return None if self._frequencies is None else self._frequencies == 0
-
-    @cached_property
-    def product(self) -> tuple[np.ndarray, pt.TensorVariable] | None:
-        """Today's instruments and the symbolic residual, if the moments are a regression's."""
-        return (
-            split_product(self.moments, self.preview.shape)
-            if namespace(self.moments) is pt
-            else None
-        )
-
-    @property
-    def noun(self) -> str:
-        """What a row is called."""
-        return self.units.noun if self.units else "row"
-
-    @cached_property
-    def rank(self) -> Array:
-        """The number of moments that are not redundant, for each member of the batch."""
-        if self.p_now == 1:
-            return np.ones((1, 1))
-        if namespace(self.rows) is pt and self.is_known and has_constant_data(self.moments):
-            full = self.frozen().rank == self.p_now
-            if full.all() and namespace(self.weights) is np:  # no need to count at every θ
-                return np.full((1, 1), self.p_now, float)
-        return rank(self.rows, self.weights)
+    # What is known of the observations
 
     @property
     def is_known(self) -> bool:
@@ -165,12 +154,59 @@ class Sample:
         return self.preview.values is not None and self._grouping_now is not None and weights_known
 
     @property
+    def dropped(self) -> Array | None:
+        """Which observations have weight 0, with shape (B, N)."""
+        return None if self._frequencies is None else self._frequencies == 0
+
+    @property
+    def observation_weights(self) -> np.ndarray:
+        """Each observation's (N,) weight in a total, for a numeric sample that is no batch."""
+        if self.units and self.units.weights_of_rows is not None:
+            return self.units.weights_of_rows
+        if self._frequencies is not None:
+            return self._frequencies[0]
+        return np.ones(self.moments.shape[-2])
+
+    @property
+    def observation_codes(self) -> np.ndarray:
+        """Each observation's group today."""
+        assert self._observation_grouping is not None
+        return self._observation_grouping.codes
+
+    @cached_property
+    def product(self) -> tuple[np.ndarray, pt.TensorVariable] | None:
+        """Today's instruments and the symbolic residual, if the moments are a regression's."""
+        if namespace(self.moments) is np:
+            return None
+        return split_product(self.moments, self.preview.shape)
+
+    def check_weights(self, needs_covariance: bool) -> None:
+        """Object, once, to weights that do not look like frequencies."""
+        if self._frequencies is None or self.units or self.derived or self._weights_checked:
+            return
+        self._weights_checked = True
+        known = preview(self._frequencies)
+        if known.fixed:
+            checks.look_like_frequencies(known.values, refuse=needs_covariance)
+
+    # Counts of the rows
+
+    @property
+    def noun(self) -> str:
+        """What a row is called."""
+        return self.units.noun if self.units else "row"
+
+    @property
     def shape_now(self) -> Lengths:
         """The result's shape with today's data, with None for what is unknown."""
-        groups = (
-            () if self.grouping.single else (None if self.labels is None else len(self.labels),)
-        )
-        return (*self._batch_now, *groups)
+        if self.grouping.single:
+            return tuple(self.batch_now)
+        return (*self.batch_now, None if self.labels is None else len(self.labels))
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """The rows' (n,) frequencies, for a numeric sample that is no batch."""
+        return np.ones(self.n) if self.weights is None else self.weights[0]
 
     @cached_property
     def count(self) -> Array:
@@ -187,64 +223,62 @@ class Sample:
         """Each group's n, but 1 for an empty group, whose results are not used."""
         return namespace(self.count).where(self.count > 0, self.count, 1.0)
 
+    @property
+    def occupied(self) -> Array:
+        """Like `divisor`, but without those of a survey's units that hold none of the group."""
+        if self.units and self.units.occupied is not None:
+            return np.maximum(self.units.occupied, 1.0)
+        return self.divisor
+
     @cached_property
     def freedom(self) -> Array:
         """The degrees of freedom of the covariance pooled within groups."""
         return (self.divisor - 1).sum(axis=1, keepdims=True)
 
+    @property
+    def design_freedom(self) -> Array:
+        """Those degrees of freedom, less what a survey's strata take."""
+        return self.freedom - (self.units.lost_freedom if self.units else 0)
+
+    @cached_property
+    def rank(self) -> Array:
+        """The number of moments that are not redundant, for each member of the batch."""
+        if self.p_now == 1:
+            return np.ones((1, 1))
+        only_theta_varies = (
+            namespace(self.rows) is pt
+            and namespace(self.weights) is np
+            and self.is_known
+            and has_constant_data(self.moments)
+        )
+        if only_theta_varies and (self.frozen().rank == self.p_now).all():
+            return np.full((1, 1), self.p_now, float)  # no need to count at every θ
+        return rank(self.rows, self.weights)
+
+    # Sums over (B, n, p) rows
+
     def weighted(self, x: Array) -> Array:
-        """Multiply each row of a (B, N, p) array by its weight."""
+        """Multiply each row by its weight."""
         return x if self.weights is None else self.weights[..., None] * x
 
     def average(self, x: Array) -> Array:
-        """Average a (B, N, p) array within groups."""
+        """Average the rows within groups."""
         return self.grouping.sum(self.weighted(x)) / self.divisor[..., None]
 
+    def centered(self, x: Array) -> Array:
+        """Subtract its group's average from each row."""
+        return x - self.grouping.spread(self.average(x))
+
+    def squares(self, x: Array) -> Array:
+        """Return each group's (B, G, p, p) weighted sum of squares and products."""
+        return self.grouping.sum_products(self.weighted(x), x)
+
     def covariance(self, x: Array) -> Array:
-        """Pool the sample covariance of a (B, N, p) array within groups."""
-        centered = x - self.grouping.spread(self.average(x))
+        """Pool the sample covariance within groups."""
+        centered = self.centered(x)
         return (self.weighted(centered).mT @ centered)[:, None] / self.freedom[..., None, None]
 
-    def pilot_rows(self, pilot: Values) -> Array:
-        """Check and lay out the moments at a pilot estimate."""
-        table = getattr(pilot, "ndim", 0) > 1
-        pilot = in_order(rows_first(pilot), self.index, -2 if table else 0)
-        pilot = as_array("pilot", in_order(pilot, self.columns) if table else pilot)
-        pilot = pilot[:, None] if pilot.ndim == 1 and self.p_now in (1, None) else pilot
-        shape = preview(pilot).shape
-        self._check_shape("pilot", shape, self._batch_now, self.preview.shape[-2:])
-        rows = self.arrange(flatten_batch(pilot, self.batch, 2))
-        if (known := preview(rows)).fixed:
-            checks.finite("pilot", known.values)
-        return rows
-
-    def check_weights(self, needs_covariance: bool) -> None:
-        """Object to weights that do not look like frequencies."""
-        if self._frequencies is not None and not self.units and not self._weights_checked:
-            self._weights_checked = True
-            if (known := preview(self._frequencies)).fixed:
-                checks.look_like_frequencies(known.values, refuse=needs_covariance)
-
-    def option(
-        self, name: str, value: Values, core: Lengths = (), check: Check | None = None
-    ) -> Array:
-        """Check and lay out an option of shape `core`, given once or for each problem."""
-        if getattr(value, "ndim", 0) > len(core):
-            value = in_order(value, self.labels, -1 - len(core))
-        value = as_array(name, value)
-        self._check(name, value, self.shape_now, core, check)
-        if self.grouping.single or value.ndim == len(core):
-            value = namespace(value).expand_dims(value, value.ndim - len(core))
-        return flatten_batch(value, self.batch, 1 + len(core))
-
-    def points(self, name: str, value: Values) -> Array:
-        """Check and lay out a set of points; a vector will do if there is one moment."""
-        value = as_array(name, in_order(value, self.columns))
-        if value.ndim == 1 and self.p_now in (1, None):
-            value = value[:, None]
-        if 0 in preview(value).shape:
-            raise ValueError(f"`{name}` is empty. Give at least one point.")
-        return self.option(name, value, (None, self.p_now))
+    # To and from the solver
 
     def problem(self, **parts: Array) -> Problem:
         """Join the sample and a likelihood's own parts."""
@@ -256,128 +290,23 @@ class Sample:
         """Give a (B, G, ...) result the user's batch axes, and a group axis if any."""
         return restore_batch(x.squeeze(1) if self.grouping.single else x, self.batch)
 
-    def require_covariance(self, advice: str, pooled: bool = True) -> None:
-        """Raise if the sample covariance is sure to be unusable."""
-        self.check_weights(needs_covariance=True)
-        if self._derived or not self.is_known:
-            return
-        now = (
-            self if namespace(self.rows, self.weights, self.grouping.codes) is np else self.frozen()
+
+def _as_table(moments: Values) -> Array:
+    """Convert the moments to an array or tensor with an axis of columns."""
+    moments = as_array("moments", moments)
+    if moments.ndim == 0:
+        raise ValueError(
+            "`moments` is a single number. Give one row per observation, as in `y - theta`, "
+            "and do not average them."
         )
-        grouping, held = now.grouping, np.ones((1, now.n)) if now.weights is None else now.weights
-        count, rows = grouping.sum(held), grouping.sum(1.0 * (held > 0))
-        if pooled:
-            spare, freedom = ((x - (x > 0)).sum(axis=1) for x in (rows, count))
-        else:
-            spare, freedom = rows[rows > 0] - 1, count[rows > 0] - 1
-        if (spare < now.p).any() and spare.min() < now.rank.max():
-            within = "" if grouping.single else f" in {len(grouping.groups)} groups"
-            raise ValueError(
-                f"Too few rows for a sample covariance: {rows.sum(axis=1).min():g} "
-                f"{self.noun}s{within} for {now.p} moments. Rows are observations; if the matrix "
-                f"is transposed, pass `moments.T`. Otherwise {advice}."
-            )
-        if (freedom <= 0.1).any():
-            raise ValueError(
-                "The weights leave a sample covariance no degrees of freedom. They are "
-                f"frequencies, so scale them to sum to the sample size, or {advice}."
-            )
-        if not self.lenient and (constant := self._constant_columns(now, held)).any():
-            raise ValueError(
-                f"The moments are constant {'' if grouping.single else 'within groups '}in "
-                f"{checks.name_rows(constant, 'column')}, so their sample covariance is "
-                f"singular. Check the data, or {advice}."
-            )
+    return moments[:, None] if moments.ndim == 1 else moments
 
-    def _constant_columns(self, now: "Sample", weights: np.ndarray) -> np.ndarray:
-        """Flag constant columns. A column of zeros is only redundant, unless all are."""
-        if not self.preview.fixed and can_saturate(self.moments):
-            return np.zeros(1, bool)
-        grouping = now.grouping
-        kept = np.flatnonzero((weights > 0).any(axis=0))
-        codes = np.zeros(len(kept), int) if grouping.single else grouping.codes[kept]
-        _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
 
-        rows = now.rows[:, kept]
-        constant = (rows == rows[:, first[inverse]]).all(axis=1)
-        return (constant & (rows.any(axis=1) | constant.all(axis=1, keepdims=True))).any(axis=0)
-
-    def _apply(self, design: Design) -> Units:
-        """Take the design's units, with their weights and groups, for the rows."""
-        n, weights = self.preview.shape[-2], self.weights
-        if (
-            n is None
-            or namespace(weights, self.grouping.codes) is pt
-            or (weights is not None and len(weights) > 1)
-        ):
-            raise TypeError(
-                "With a `design`, the number of rows must be known, and `groups` and `weights` "
-                "must be plain vectors, not pm.Data or batches."
-            )
-        units = design._units(n, self.grouping, None if weights is None else weights[0])
-        self.grouping = self._grouping_now = units.grouping
-        self.weights, self.n = units.weights, len(units.labels)
-        return units
-
-    def _require_enough_units(self) -> None:
-        count = self.n if self.weights is None else np.count_nonzero(self.weights)
-        count -= self.units.lost_freedom if self.units and self.grouping.single else 0
-        if count > (self.p_now or 1) or self.preview.values is None:
-            return
-        moments = rank(self.preview.values.reshape(-1, *self.preview.shape[-2:])).max()
-        if count <= moments:
-            raise ValueError(
-                f"Too few clusters: {self.n} {self.noun}s leave {count - 1:g} degrees of freedom "
-                f"for {moments:g} moments. Use fewer moments or smaller clusters. If the moments "
-                "have a dummy for each cluster, subtract the clusters' means instead, as "
-                "pr.Model's `absorb=` does."
-            )
-
-    def _check_values(self) -> None:
-        values = self.preview.values
-        if values is None:
-            return
-        checks.not_an_outer_difference(values)
-        if np.isfinite(values).all():
-            return
-        flagged = ~np.isfinite(values).all(axis=-1).reshape(-1, values.shape[-2])
-        if self.preview.fixed and self.weights is not None and preview(self.weights).fixed:
-            flagged = flagged & (preview(self.weights).values > 0)
-        # Otherwise the fault may lie only in the parameter values that were tried.
-        if flagged.any() and (self.preview.fixed or has_missing_data(self.moments)):
-            raise ValueError(
-                "The data behind `moments` is missing or infinite in "
-                f"{checks.name_rows(flagged.any(axis=0))}. Drop or impute those rows first."
-            )
-
-    def _check(
-        self,
-        name: str,
-        value: Array,
-        outer: Sequence[int | None],
-        core: Lengths,
-        check: Check | None,
-    ) -> None:
-        shape, values, fixed = preview(value)
-        self._check_shape(name, shape, outer, core)
-        if fixed and values is not None:
-            checks.finite(name, values)
-            if check:
-                check(name, values)
-
-    @staticmethod
-    def _check_shape(name: str, shape: Lengths, outer: Sequence[int | None], core: Lengths) -> None:
-        leading = len(shape) - len(core)
-        fits = 0 <= leading <= len(outer)
-        for k, (size, wanted) in enumerate(zip(shape[::-1], (*outer, *core)[::-1], strict=False)):
-            fits &= size == wanted or None in (size, wanted) or (size == 1 and k >= len(core))
-        if not fits:
-            once, each = (str(tuple(s)).replace("None", "any") for s in (core, (*outer, *core)))
-            raise ValueError(
-                f"`{name}` has shape {shape}, which does not match the moments. Give it shape "
-                + (
-                    f"{once}, or {each} to vary it by batch member or group."
-                    if outer
-                    else f"{once}."
-                )
-            )
+def _without_dropped(observations: Array, frequencies: Array) -> Array:
+    """Put zeros in the observations of weight 0, so that not even NaN can leave them."""
+    if None in (static_shape(observations)[1], static_shape(frequencies)[1]):
+        # If only one of the two is resized, let the solver be the one to say so.
+        positions = pt.arange(shape_of(observations)[1]) % shape_of(frequencies)[1]
+        frequencies = pt.take(frequencies, positions, 1)
+    dropped = abs(frequencies[..., None]) <= 0  # `==` would compare tensors as objects
+    return namespace(observations, frequencies).where(dropped, 0.0, observations)

@@ -12,7 +12,8 @@ from ..data.labels import rows_first
 from ..likelihoods.auxiliary import Normal
 from ..likelihoods.retel import RETEL
 
-_LARGEST_SCALE = 2.0**12
+_FEWEST_BEYOND = 5  # replicates above the quantile, for it to be estimated at all
+_LARGEST_SCALE = 2.0**12  # the rows then count for almost nothing
 _BISECTIONS = 11  # to within a third of a percent
 _CHUNK = 2**22  # floats held at once
 
@@ -66,20 +67,20 @@ def bootstrap_scale(
     checks.level(level)
     if resample not in ("signs", "rows"):
         raise ValueError(f'`resample` must be "signs" or "rows", not {resample!r}.')
-    if replicates * (1 - level) < 5:
-        raise ValueError(f"Level {level} needs at least {5 / (1 - level):.0f} `replicates`.")
+    if replicates * (1 - level) < _FEWEST_BEYOND:
+        needed = _FEWEST_BEYOND / (1 - level)
+        raise ValueError(f"Level {level} needs at least {needed:.0f} `replicates`.")
     original = RETEL.solve(moments, tau=tau, reduced=reduced)  # checks the input
     if original.probabilities.ndim != 1:
         raise ValueError("`moments` is a batch. Pass one (n, p) matrix at a time.")
     rows = as_array("moments", rows_first(moments)).reshape(len(original.probabilities), -1)
     rows = rows - rows.mean(axis=0)
-    critical, seed = (
-        chi2.ppf(level, original.df),
-        np.random.default_rng(random_seed).integers(2**62),
-    )
+    critical = chi2.ppf(level, original.df)
+    seed = np.random.default_rng(random_seed).integers(2**62)
 
     def coverage(scale: float) -> float:
-        rng, covered = np.random.default_rng(seed), 0  # the same replicates at every scale
+        rng = np.random.default_rng(seed)  # the same replicates at every scale
+        covered = 0
         chunk = max(1, _CHUNK // rows.size)
         for done in range(0, replicates, chunk):
             shape = (min(chunk, replicates - done), len(rows))
@@ -91,10 +92,14 @@ def bootstrap_scale(
             covered += int(np.sum(solution.statistic <= critical))
         return covered / (replicates + 1)  # the real statistic is one more of their kind
 
-    low, high = 1.0, _LARGEST_SCALE
+    low = 1.0
+    high = _LARGEST_SCALE
     for _ in track(range(_BISECTIONS), "Bootstrapping", disable=not progressbar, transient=True):
         middle = (low * high) ** 0.5
-        low, high = (middle, high) if coverage(middle) < level else (low, middle)
+        if coverage(middle) < level:
+            low = middle
+        else:
+            high = middle
     if high == _LARGEST_SCALE:
         raise ValueError(
             f"No scale reaches level {level}: too many replicates have a singular covariance. "

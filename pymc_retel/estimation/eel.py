@@ -6,9 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
+from ..calibration.matrices import square_root, whitener_of
 from ..data.inputs import Values
 from ..data.sample import Sample
 from ..likelihoods.empirical import EL
+
+_AT_THE_ROOT = 1e-6  # a statistic within a thousandth of a standard error
 
 
 def eel(
@@ -46,22 +49,27 @@ def eel(
     """
     if order not in (1, 2):
         raise ValueError(f"`order` must be 1 or 2, not {order!r}.")
-    theta, estimate = np.asarray(theta, dtype=float), np.asarray(estimate, dtype=float)
+    theta = np.asarray(theta, dtype=float)
+    estimate = np.asarray(estimate, dtype=float)
     if theta.shape != estimate.shape or not np.isfinite(theta).all():
         raise ValueError(f"`theta` must be finite and have the estimate's shape, {estimate.shape}.")
     rows = Sample(moments(estimate)).rows[0]
-    if not EL.solve(rows).statistic < 1e-6:
+    if not EL.solve(rows).statistic < _AT_THE_ROOT:
         raise ValueError(
             "The moments' mean is not zero at `estimate`. EEL needs as many moments as parameters, "
             "and their root: `pr.estimate(moments, start).params`."
         )
     n = len(rows)
-    slope, power = (1 / (2 * n), 1.0) if order == 1 else (_bartlett(rows) / n, n**-0.5)
+    if order == 1:
+        slope = 1 / (2 * n)
+        power = 1.0
+    else:
+        slope = _bartlett(rows) / n
+        power = n**-0.5
 
     def statistic(fraction: float) -> float:
-        return max(
-            0.0, float(EL.solve(moments(estimate + fraction * (theta - estimate))).statistic)
-        )
+        between = estimate + fraction * (theta - estimate)
+        return max(0.0, float(EL.solve(moments(between)).statistic))
 
     # θ' is the fraction 1 / γ of the way; this form stays finite outside the hull.
     fraction = brentq(lambda t: t - 1 / (1 + slope * statistic(t) ** power), 0, 1, xtol=1e-300)
@@ -74,11 +82,8 @@ def eel(
 
 def _bartlett(rows: np.ndarray) -> float:
     """Estimate Bartlett's constant from the standardised third and fourth moments."""
-    n, lengths = len(rows), np.linalg.norm(rows, axis=0)
-    basis, singular, _ = np.linalg.svd(
-        rows / np.where(lengths > 0, lengths, 1), full_matrices=False
-    )
-    z = np.sqrt(n) * basis[:, singular > 1e-10]
+    n = len(rows)
+    z = np.sqrt(n) * rows @ whitener_of(square_root(rows))
     fourth = np.mean(np.sum(z**2, axis=1) ** 2)
     third = sum(np.sum(((z.T * column) @ z / n) ** 2) for column in z.T)
     return (fourth / 2 - third / 3) / max(z.shape[1], 1)

@@ -1,7 +1,6 @@
 """Maximise a likelihood, by way of the solution of its moment conditions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,21 +8,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..calibration.conditions import Conditions
-from ..calibration.guide import guiding_covariance
 from ..calibration.roots import Root, find_root
-from ..calibration.rule import Calibration, calibrate
+from ..calibration.rule import Calibration, calibrate, calibrate_shifts, only_shifts
 from ..data.designs import Design
 from ..data.inputs import Values, as_array
 from ..data.labels import rows_first
+from ..data.requirements import MissingMoments
 from ..data.sample import Sample
-from ..likelihoods.auxiliary import Auxiliary
 from ..likelihoods.base import Likelihood
 from ..likelihoods.calibrated import options_for
-from ..likelihoods.formulation import Formulation
-from ..likelihoods.retel import RETEL, follows_the_rows
-from ..solver.problem import Form, Problem
-from .criterion import Criterion, maximize
+from ..likelihoods.retel import RETEL
+from .criterion import Criterion, criterion_at
+from .maximum import maximize
 from .results import Estimate
+
+_NO_TILT = 1e-10  # a log ratio this near 0 is the maximum already
 
 
 def estimate(
@@ -73,81 +72,64 @@ def estimate(
     >>> np.round(fit.interval(), 2)
     array([0.95, 2.33])
     """
-    if names is None and isinstance(start, pd.Series):
-        names = start.index
     origin = as_array("start", start)
-    names = [f"theta{k}" for k in range(origin.size)] if names is None else list(map(str, names))
-    if len(set(names)) != origin.size:
-        raise ValueError(
-            f"`names` must have {origin.size} different names, one for each parameter."
-        )
+    names = _names_for(start, names, origin.size)
 
     def function(params: np.ndarray) -> np.ndarray:
-        return as_array(
-            "moments", rows_first(moments(params.reshape(origin.shape)), weights, groups)
-        )
+        values = moments(params.reshape(origin.shape))
+        return as_array("moments", rows_first(values, weights, groups))
 
     with np.errstate(all="ignore"):
-        first = moments(origin)
+        at_start = moments(origin)
     try:
-        sample = Sample(first, weights, groups, design)
-    except ValueError as error:
-        if "missing or infinite in" not in str(error):
-            raise
+        sample = Sample(at_start, weights, groups, design)
+    except MissingMoments as error:
         raise ValueError(
             f"The moments are not finite at `start`; try another. Otherwise: {error}"
         ) from None
-    if (equations := sample.p * len(sample.grouping.groups) * len(sample.rows)) < origin.size:
+    equations = sample.p * len(sample.grouping.groups) * len(sample.rows)
+    if equations < origin.size:
         raise ValueError(
             f"{equations} moments cannot identify {origin.size} parameters. Add moments."
         )
+
     conditions = Conditions(function, sample.frozen())
-    if options.get("calibrate") and method is not RETEL:
-        raise TypeError(f"{method.__name__} has no option `calibrate`. Use pr.RETEL.")
+    root = None
     if options.get("calibrate"):
-        given = options_for(
-            sample, options.get("tau"), options.get("auxiliary"), options.get("reduced", False)
-        )
-        options["calibrate"] = calibrate(conditions, origin.ravel(), given)
-    root = getattr(options.get("calibrate"), "root", None) or find_root(conditions, origin.ravel())
+        if method is not RETEL:
+            raise TypeError(f"{method.__name__} has no option `calibrate`. Use pr.RETEL.")
+        options["calibrate"] = _calibration(conditions, origin.ravel(), options)
+        root = options["calibrate"].root
+    root = root or find_root(conditions, origin.ravel())
     criterion = criterion_at(conditions, root.require(names), method, options)
-    return fit(criterion, root, names, np.eye(origin.size), origin.shape)
+    return estimate_from(criterion, root, names, np.eye(origin.size), origin.shape)
 
 
-def criterion_at(
-    conditions: Conditions, root: Root, method: type[Likelihood], options: Mapping[str, Any]
-) -> Criterion:
-    """Check the options against the moments at their solution, and make the criterion."""
+def _names_for(start: ArrayLike, names: Sequence[str] | None, k: int) -> list[str]:
+    if names is None and isinstance(start, pd.Series):
+        names = start.index
+    if names is None:
+        return [f"theta{j}" for j in range(k)]
+    if len(set(map(str, names))) != k:
+        raise ValueError(f"`names` must have {k} different names, one for each parameter.")
+    return list(map(str, names))
+
+
+def _calibration(
+    conditions: Conditions, start: np.ndarray, options: Mapping[str, Any]
+) -> Calibration:
     sample = conditions.sample
-    if isinstance(options.get("calibrate"), Calibration):
-        return Criterion(conditions, method, options)
-    pilot = conditions.observations(conditions(root.params)).reshape(*sample.batch, -1, sample.p)
-    method.solve(pilot, **sample.layout, **options)  # raises on bad input, unlike the search
-    if method is not RETEL or not follows_the_rows(options):
-        return Criterion(conditions, method, options)
-    # The default RETEL levels off far from the estimate, so it would fail to reject values
-    # there. Half the statistic with the covariance held is smaller nearby, and takes over.
-    at_root = sample.with_rows(conditions.rows(conditions(root.params)))
-    held = _Held(
-        RETEL._formulate(at_root, **options).problem, guiding_covariance(at_root.problem())
+    known = options_for(
+        sample, options.get("tau"), options.get("auxiliary"), options.get("reduced", False)
     )
-    return Criterion(
-        conditions, method, options, Criterion(conditions, method, {**options, "auxiliary": held})
-    )
+    if sample.grouping.single or not only_shifts(conditions, start):
+        return calibrate(conditions, start, known)
+    # Where the parameters are all equal, the moments are the data less one constant.
+    candidates = [conditions(x) for x in (np.zeros_like(start), np.ones_like(start), start)]
+    return calibrate_shifts(sample, next(x for x in candidates if np.isfinite(x).all()), known)
 
 
-@dataclass(frozen=True)
-class _Held(Auxiliary):
-    """The normal auxiliary of `problem`, with its covariance held."""
-
-    problem: Problem
-    cov: np.ndarray
-
-    def _formulate(self, sample: Sample, form: Form, tau: np.ndarray) -> Formulation:
-        return Formulation(form, self.problem._replace(rows=sample.rows, cov=self.cov[None, None]))
-
-
-def fit(
+def estimate_from(
     criterion: Criterion,
     root: Root,
     names: Sequence[str],
@@ -155,8 +137,9 @@ def fit(
     shape: tuple[int, ...],
 ) -> Estimate:
     """Climb from the root. The estimate that is reported is the matrix `reported` times it."""
-    best, log_ratio = root.params, criterion(root.params)
-    if root.df or not abs(log_ratio) < 1e-10:
+    best = root.params
+    log_ratio = criterion(best)
+    if root.df or not abs(log_ratio) < _NO_TILT:
         best, log_ratio = maximize(criterion, root.local, best, root.local.basis)
     if log_ratio == -np.inf:
         raise RuntimeError(
@@ -164,31 +147,27 @@ def fit(
             "never inside the convex hull of the moments. They may contradict each other. "
             "pr.RETEL needs no hull."
         )
-    calibration = criterion.options.get("calibrate")
-    cov = (
-        calibration.sandwich
-        if calibration and calibration.sandwich is not None
-        else _sandwich(criterion.conditions, root)
-    )
-    params = (reported @ best).reshape(shape)
+    cov = getattr(criterion.calibration, "sandwich", None)
+    if cov is None:
+        cov = _sandwich(criterion.conditions, root)
     return Estimate(
-        params,
-        log_ratio,
-        tuple(names),
-        reported @ cov @ reported.T,
-        criterion,
-        root,
-        best,
-        reported,
+        params=(reported @ best).reshape(shape),
+        log_ratio=log_ratio,
+        names=tuple(names),
+        cov=reported @ cov @ reported.T,
+        _criterion=criterion,
+        _root=root,
+        _best=best,
+        _reported=reported,
     )
 
 
 def _sandwich(conditions: Conditions, root: Root) -> np.ndarray:
     """Return G C G', where C is the rows' sum of squares and G maps their sum to the estimate."""
-    local, sample = root.local, conditions.sample
+    local = root.local
     if local.weighting.by_group is None:  # the weighting has made C the identity
         return local.basis @ local.basis.T
     white = conditions.rows(conditions(root.params)) @ local.weighting.whitener
-    squares = sample.grouping.sum_products(sample.weighted(white), white)
-    influence = local.weighting.by_group.mT @ local.frame.reshape(*squares.shape[:3], -1)
+    squares = conditions.sample.squares(white)
+    influence = local.weighting.by_group.mT @ local.jacobian.reshape(*squares.shape[:3], -1)
     return local.basis @ (influence.mT @ squares @ influence).sum(axis=(0, 1)) @ local.basis.T

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
 from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 from scipy.optimize import brentq
@@ -15,7 +13,14 @@ from scipy.stats import chi2
 
 from ..calibration.roots import Root
 from ..data.checks import level as check_level
-from .criterion import Criterion, maximize
+from .criterion import Criterion
+from .hypotheses import Hypothesis, read_combination, read_hypothesis
+from .maximum import maximize
+
+# In standard errors. A value that is accepted at the last makes the interval unbounded.
+_TRIED_DISTANCES = np.array([0, 2, 4, 16, 256, 1e6])
+_LARGEST_STATISTIC = 1e3  # stands in for inf, on which a root finder would stop
+_DEPENDENT = 1e-12  # the singular value at which an equation repeats the others
 
 
 class Test(NamedTuple):
@@ -99,10 +104,10 @@ class Estimate:
         >>> round(test.statistic, 3), round(test.pvalue, 3)
         (0.575, 0.448)
         """
-        matrix, targets = self._hypothesis(values, combinations)
-        if not len(matrix) or not np.isfinite(targets).all():
+        hypothesis = read_hypothesis(values, combinations, self.names)
+        if not len(hypothesis.matrix) or not np.isfinite(hypothesis.targets).all():
             raise ValueError("Give a finite value for at least one parameter.")
-        statistic, df = self._statistic(matrix, targets)
+        statistic, df = self._statistic(hypothesis)
         return Test(statistic, df, float(chi2.sf(statistic, df)))
 
     def interval(
@@ -129,18 +134,19 @@ class Estimate:
         (-inf, inf)
         """
         check_level(level)
-        (weights, constant), critical = self._combination(index), chi2.ppf(level, 1)
+        weights, constant = read_combination(index, self.names)
+        critical = chi2.ppf(level, 1)
         center = weights @ self.params.ravel()
         error = np.linalg.norm(weights @ self._reported @ self._root.local.basis)
 
-        def excess(errors: float) -> float:
-            return (
-                min(self._statistic(weights[None], np.array([center + errors * error]))[0], 1e3)
-                - critical
-            )
+        def excess(distance: float) -> float:
+            hypothesis = Hypothesis(weights[None], np.array([center + distance * error]))
+            statistic, _ = self._statistic(hypothesis)
+            return min(statistic, _LARGEST_STATISTIC) - critical
 
-        low, high = (float(constant + center + error * _end(excess, side)) for side in (-1, 1))
-        return low, high
+        low = center + error * _farthest_accepted(excess, side=-1)
+        high = center + error * _farthest_accepted(excess, side=1)
+        return float(constant + low), float(constant + high)
 
     def test_moments(self) -> Test:
         """Test the over-identifying restrictions: that all the moments can hold at once.
@@ -172,91 +178,41 @@ class Estimate:
 
     def _notes(self) -> list[str]:
         sample = self._criterion.conditions.sample
-        corrected = ", corrected for leverage" * bool(self._criterion.options.get("calibrate"))
-        notes = [
-            f"{self._criterion.method.__name__} on {sample.n:,} {sample.noun}s, with robust "
-            f"errors{corrected}."
-        ]
+        likelihood = self._criterion.method.__name__
+        corrected = ", corrected for leverage" if self._criterion.calibration else ""
+        notes = [f"{likelihood} on {sample.n:,} {sample.noun}s, with robust errors{corrected}."]
         if self._root.df:
+            test = self.test_moments()
             notes.append(
-                "Over-identification test: chi-square {:.3f} on {} df, p = {:.3g}.".format(
-                    *self.test_moments()
-                )
+                f"Over-identification test: chi-square {test.statistic:.3f} on {test.df} df, "
+                f"p = {test.pvalue:.3g}."
             )
         return [*notes, *self._remarks]
 
-    def _combination(self, index: int | str | ArrayLike) -> tuple[np.ndarray, float]:
-        """Return the weights of a linear combination, and the constant that is added to it."""
-        k = self.params.size
-        if isinstance(index, str) and index not in self.names:
-            matrix, targets = self._parse(index)
-            if len(matrix) == 1:
-                return matrix[0], -targets[0]
-        elif isinstance(index, str):
-            return np.eye(k)[self.names.index(index)], 0.0
-        elif isinstance(index, int | np.integer):
-            if not -k <= index < k:
-                raise IndexError(f"There is no parameter {index}; there are {k}.")
-            return np.eye(k)[index], 0.0
-        elif np.shape(index) == (k,) and np.any(index):
-            return np.asarray(index, dtype=float), 0.0
-        raise ValueError(f"Give one parameter or expression, or {k} weights that are not all zero.")
-
-    def _parse(self, text: str) -> tuple[np.ndarray, np.ndarray]:
-        try:
-            parsed = LinearConstraints.from_spec(text, variable_names=list(self.names))
-        except (FormulaicError, KeyError, RuntimeError) as error:
-            raise ValueError(
-                f"Cannot read {text!r} as linear in the parameters, which are "
-                f"{', '.join(self.names)}. Put backticks around a name that has brackets or "
-                "spaces."
-            ) from error
-        return np.array(parsed.constraint_matrix, float), np.array(parsed.constraint_values, float)
-
-    def _hypothesis(
-        self, values: Mapping[int | str, float] | str | ArrayLike, combinations: ArrayLike | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        k = self.params.size
-        if isinstance(values, str):
-            return self._parse(values)
-        if isinstance(values, pd.Series) and set(values.index) <= set(self.names):
-            values = values.to_dict()
-        if isinstance(values, Mapping):
-            parts = [self._combination(key) for key in values]
-            targets = np.array(list(values.values()), float) - [constant for _, constant in parts]
-            return np.array([weights for weights, _ in parts]), targets
-        matrix = (
-            np.eye(k) if combinations is None else np.atleast_2d(np.asarray(combinations, float))
-        )
-        if matrix.shape != (np.size(values), k):
-            raise ValueError(
-                f"There are {k} parameters. Give a value for each, name some as in {{0: 1.5}}, or "
-                f"give `combinations` a row of {k} weights for each value."
-            )
-        return matrix, np.ravel(values).astype(float)
-
-    def _statistic(self, matrix: np.ndarray, targets: np.ndarray) -> tuple[float, int]:
-        """Return twice the fall in the log ratio if ``matrix @ params = targets``, and the rank."""
-        local, matrix = self._root.local, matrix @ self._reported
-        in_errors, missing = matrix @ local.basis, targets - matrix @ self._best
-        lengths = np.linalg.norm(in_errors, axis=1).clip(1e-300)
-        in_errors, missing = in_errors / lengths[:, None], missing / lengths
-        steps, _, df, _ = np.linalg.lstsq(in_errors, missing, rcond=1e-12)
-        if not df or not np.allclose(in_errors @ steps, missing):
+    def _statistic(self, hypothesis: Hypothesis) -> tuple[float, int]:
+        """Return twice the fall in the log ratio under the hypothesis, and its rank."""
+        local = self._root.local
+        matrix = hypothesis.matrix @ self._reported
+        # Each equation is put in standard errors, so that its rank is judged free of units.
+        errors = np.linalg.norm(matrix @ local.basis, axis=1).clip(np.finfo(float).tiny)
+        equations = matrix @ local.basis / errors[:, None]
+        gaps = (hypothesis.targets - matrix @ self._best) / errors
+        steps, _, df, _ = np.linalg.lstsq(equations, gaps, rcond=_DEPENDENT)
+        if not df or not np.allclose(equations @ steps, gaps):
             raise ValueError("The hypotheses contradict each other, or restrict nothing.")
-        free = local.basis @ null_space(in_errors, rcond=1e-12)
-        best = maximize(self._criterion, local, self._best + local.basis @ steps, free)[1]
-        return max(0.0, float(2 * (self.log_ratio - best))), int(df)
+
+        start = self._best + local.basis @ steps
+        unrestricted = local.basis @ null_space(equations, rcond=_DEPENDENT)
+        _, restricted = maximize(self._criterion, local, start, unrestricted)
+        return max(0.0, float(2 * (self.log_ratio - restricted))), int(df)
 
 
-def _end(excess: Callable[[float], float], side: int) -> float:
+def _farthest_accepted(excess: Callable[[float], float], side: int) -> float:
     """Find, in standard errors, the farthest point on one side that is not rejected."""
-    distances = side * np.array([0, 2, 4, 16, 256, 1e6])
-    for outer in range(len(distances) - 1, 0, -1):
-        if excess(distances[outer]) <= 0:
-            break
-    else:
-        outer = 0
-    if outer == len(distances) - 1:
+    distances = side * _TRIED_DISTANCES
+    if excess(distances[-1]) <= 0:
         return side * np.inf
-    return brentq(excess, distances[outer], distances[outer + 1], xtol=1e-9)
+    inner = len(distances) - 2
+    while inner > 0 and excess(distances[inner]) > 0:
+        inner -= 1
+    return brentq(excess, distances[inner], distances[inner + 1], xtol=1e-9)

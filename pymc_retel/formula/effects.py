@@ -11,10 +11,13 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from ..calibration.conditions import Conditions
+from ..calibration.rule import calibrate_shifts
 from ..data.designs import Survey
 from ..data.labels import storable
 from ..data.sample import Sample
 from ..estimation.criterion import Criterion
+from ..likelihoods.calibrated import options_for
+from ..likelihoods.retel import RETEL
 from ..ops.arrays import Array, Grouping, namespace
 from .regression import Regression
 from .scaling import scale
@@ -100,6 +103,15 @@ class Pooled:
         method = method if isinstance(method.design, Survey) else replace(method, design=None)
         sample = Sample(self._errors, groups=self.groups.labels, design=method.design)
         conditions = Conditions(lambda gaps: self._errors + gaps[codes], sample)
+        options = dict(method.options)
+        if method.likelihood is RETEL and options.get("calibrate", "auxiliary" not in options):
+            given = options_for(sample, options.get("tau"), options.get("auxiliary"), False)
+            adjusted = self._y_means
+            if self.within:
+                slopes = np.linalg.lstsq(self._to_within, self.within.root.params)[0]
+                adjusted = adjusted - self._x_means @ slopes
+            data = (self._errors + adjusted[codes])[None, :, None]
+            return conditions, options | {"calibrate": calibrate_shifts(sample, data, given)}
         return conditions, method.settle(conditions, np.zeros(len(self._y_means)))[1]
 
     def _gaps(self, b: Array) -> Array:
@@ -115,7 +127,11 @@ class Pooled:
         noise, gaps = self._noise(), self._gaps(b)
         share = sd**2 / (sd**2 + noise)
         center, width = share * gaps, pt.sqrt(share * noise)
-        offset = pm.Normal(f"1|{name}_offset", -center / width, sd / width, dims=name)
+        tails = pm.Uniform(f"1|{name}_tails", 0, 0.4)
+        scale = sd * pt.sqrt(1 - 2 * tails) / width
+        offset = pm.StudentT(
+            f"1|{name}_offset", 1 / tails, mu=-center / width, sigma=scale, dims=name
+        )
         u = pm.Deterministic(f"1|{name}", center + width * offset, dims=name)
         if self.within:
             self.within.add_node("within", self._to_within @ b)

@@ -19,11 +19,11 @@ from ..data import checks
 from ..data.designs import Clusters, Design
 from ..data.inputs import as_array
 from ..data.labels import common_rows, in_order
-from ..estimation.estimate import fit
+from ..estimation.estimate import estimate_from
 from ..estimation.results import Estimate
 from ..likelihoods.base import Likelihood
 from ..likelihoods.retel import RETEL
-from ..posterior.sampling import sample
+from ..posterior.sampling import sample_model
 from ..posterior.storage import Trace
 from . import results, setup
 from .effects import Pooled
@@ -110,7 +110,7 @@ class Model:
         **options: Any,
     ) -> None:
         self.formula, data, kind = formula, as_table(data), find_family(family, link)
-        given = design._columns().values() if isinstance(design, Design) else ()
+        given = design.columns().values() if isinstance(design, Design) else ()
         by_name = [x for x in given if isinstance(x, str)]
         parts = parse(formula, [x for x in map(str, data.columns) if x not in (absorb, *by_name)])
         setup.check_choices(
@@ -122,8 +122,8 @@ class Model:
         self.n_rows, self.n_dropped = int(terms.kept.sum()), int((~terms.kept).sum())
         self._index = getattr(data, "index", pd.RangeIndex(len(data)))[terms.kept]
         if design is not None:
-            common_rows(data=data, **design._columns())
-            design = design._on(lambda name: column(data, name), terms.kept)
+            common_rows(data=data, **design.columns())
+            design = design.on_table(lambda name: column(data, name), terms.kept)
         method = Method(likelihood, options, design)
 
         y = terms.matrices["response"].values[:, 0]
@@ -223,9 +223,14 @@ class Model:
         """
         if self._pooled:  # with hundreds of intercepts, each step toward the mode is costly
             near = self._pooled.marginal.root.params, np.sqrt(self._pooled.variances[1])
-            arguments.setdefault("initvals", self._priors.initial_values(*near))
+            name = f"1|{self._pooled.groups.name}"
+            start = self._priors.initial_values(*near)
+            start[f"{name}_offset"] = np.zeros(len(self._pooled.groups.sizes))
+            arguments.setdefault("initvals", start)
+            held = [f"{name}_{x}" for x in ("offset", "sigma", "tails")]
+            return sample_model(self.pymc_model, draws or 1000, arguments, held)
         draws = self._draws if draws is None else draws
-        return sample(draws, model=self.pymc_model, **arguments)
+        return sample_model(self.pymc_model, draws, arguments)
 
     def estimate(self) -> Estimate:
         """Maximise the likelihood, with no priors. Pooled intercepts are integrated out.
@@ -241,7 +246,7 @@ class Model:
         remarks = tuple(
             f"First stage for {name}: F = {value:.1f}." for name, value in self.first_stage.items()
         )
-        found = fit(
+        found = estimate_from(
             regression.criterion,
             regression.root,
             self.terms,

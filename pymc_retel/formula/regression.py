@@ -14,8 +14,7 @@ from ..calibration.rule import calibrate
 from ..calibration.tails import Tails
 from ..data.designs import Design
 from ..data.sample import Sample
-from ..estimation.criterion import Criterion
-from ..estimation.estimate import criterion_at
+from ..estimation.criterion import Criterion, criterion_at
 from ..likelihoods.base import Likelihood
 from ..likelihoods.calibrated import options_for
 from ..likelihoods.record import Arguments

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..calibration.conditions import square_root
+from ..calibration.matrices import square_root
 
 _COLLINEAR = 1e-9  # of a column's spread; a cubic in calendar years keeps more
 

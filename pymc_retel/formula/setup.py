@@ -23,7 +23,9 @@ def find_groups(terms: Terms, name: str | None, method: Method) -> Groups | None
     if name is None:
         return None
     survey = isinstance(method.design, Survey)
-    weights = method.design._checked_weights(terms.kept) if survey else np.ones(terms.kept.sum())  # type: ignore[union-attr]
+    weights = (
+        method.design.sampling_weights(terms.kept.sum()) if survey else np.ones(terms.kept.sum())
+    )  # type: ignore[union-attr]
     return Groups(name, terms.labels[name], weights)
 
 

@@ -4,8 +4,10 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from ..data import checks
+from ..data.covariance import require_covariance
 from ..data.designs import Design
 from ..data.inputs import Values
+from ..data.options import option
 from ..data.sample import Sample
 from ..ops.arrays import Array, held_fixed, namespace, solve
 from ..solver.problem import Problem
@@ -67,15 +69,15 @@ def opposite_mean(sample: Sample, a: Values | None) -> Problem:
         xp = namespace(sample.divisor)
         a = xp.maximum(0.0, xp.log(sample.divisor) / 2)
     else:
-        a = sample.option("a", a, check=checks.positive)
+        a = option(sample, "a", a, check=checks.positive)
     row = -a[..., None] * sample.average(sample.rows)
     return sample.problem(atoms=row[:, :, None], masses=np.ones((1, 1, 1)))
 
 
 def balanced_pair(sample: Sample, s: Values) -> Problem:
     """Add a row s standard deviations beyond zero, and its mirror image in the mean."""
-    s = sample.option("s", s, check=checks.positive)
-    sample.require_covariance("use pr.AEL or pr.RETEL", pooled=False)
+    s = option(sample, "s", s, check=checks.positive)
+    require_covariance(sample, "use pr.AEL or pr.RETEL", pooled=False)
     mean = sample.average(sample.rows)
     r = s[..., None] * _unit_vector(sample, mean)
     atoms = namespace(r).stack([-r, 2 * mean + r], axis=2)

@@ -10,9 +10,11 @@ from pytensor.tensor import TensorVariable
 
 from ..calibration.scale import default_scale
 from ..data import checks
-from ..data.graphs import preview
+from ..data.covariance import require_covariance
 from ..data.inputs import Values, as_array
 from ..data.labels import in_order
+from ..data.options import option, pilot_rows, points
+from ..data.previews import preview
 from ..data.sample import Sample
 from ..ops import CumulantGraph
 from ..ops.arrays import Array, namespace, shape_of
@@ -61,24 +63,24 @@ class Normal(Auxiliary):
     def _formulate(self, sample: Sample, form: Form, tau: Array) -> Formulation:
         parts, df = {}, None
         if self.mu is not None:
-            parts["mu"] = sample.option("mu", self._mean(sample), (sample.p_now,))
+            parts["mu"] = option(sample, "mu", self._mean(sample), (sample.p_now,))
         if self.pilot is not None:
             if self.cov is not None:
                 raise ValueError("`pilot` and `cov` both set the covariance. Give only one.")
             parts["cov"], df = _pilot_covariance(sample, self.pilot)
         elif self.cov is not None:
             shape = (sample.p_now, sample.p_now)
-            parts["cov"] = sample.option("cov", self._matrix(sample), shape, checks.covariance)
+            parts["cov"] = option(sample, "cov", self._matrix(sample), shape, checks.covariance)
         else:
-            sample.require_covariance("give one with `auxiliary=pr.auxiliary.Normal(cov=...)`")
+            require_covariance(sample, "give one with `auxiliary=pr.auxiliary.Normal(cov=...)`")
         if self.scale is not None:
-            scale = sample.option("scale", self.scale, check=checks.positive)
+            scale = option(sample, "scale", self.scale, check=checks.positive)
         elif self.cov is not None:
             scale = np.ones((1, 1))
         else:
             p = sample.rank if self.pilot is None else df or sample.p
-            freedom = sample.freedom - (sample.units.lost_freedom if sample.units else 0)
-            scale = default_scale(sample.divisor, p, tau, freedom, form == Form.REDUCED)
+            reduced = form == Form.REDUCED
+            scale = default_scale(sample.divisor, p, tau, sample.design_freedom, reduced)
         return Formulation(form, sample.problem(tau=tau, scale=scale, **parts), df=df)
 
     def _mean(self, sample: Sample) -> Array:
@@ -103,7 +105,7 @@ def _pilot_covariance(sample: Sample, pilot: Values) -> tuple[Array, int | None]
     changes nothing else, since the tilt can ignore a column that the others determine.
     """
     sample.check_weights(needs_covariance=True)
-    cov = sample.covariance(sample.pilot_rows(pilot))
+    cov = sample.covariance(pilot_rows(sample, pilot))
     if not (known := preview(cov)).fixed:
         return cov, None
     left = np.nan_to_num(known.values)
@@ -154,13 +156,13 @@ class Discrete(Auxiliary):
     probabilities: Values | None = None
 
     def _formulate(self, sample: Sample, form: Form, tau: Array) -> Formulation:
-        atoms = sample.points("points", self.points)
+        atoms = points(sample, "points", self.points)
         if self.probabilities is None:
             m = shape_of(atoms)[2]
             shares = namespace(m).ones((1, 1, m), dtype="float64")
         else:
             shape = preview(atoms).shape[2:3]
-            shares = sample.option("probabilities", self.probabilities, shape, checks.distribution)
+            shares = option(sample, "probabilities", self.probabilities, shape, checks.distribution)
         masses = tau[..., None] * shares / shares.sum(axis=-1, keepdims=True)
         return Formulation(form, sample.problem(atoms=atoms, masses=masses))
 
@@ -193,8 +195,8 @@ class Bernoulli(Auxiliary):
                 f"A Bernoulli auxiliary fits one moment, not {sample.p_now}. For more, list the "
                 "outcomes in `pr.auxiliary.Discrete`."
             )
-        p = sample.option("p", self.p, check=checks.probability)
-        shift = p if self.shift is None else sample.option("shift", self.shift)
+        p = option(sample, "p", self.p, check=checks.probability)
+        shift = p if self.shift is None else option(sample, "shift", self.shift)
         atoms = np.array([[0.0], [1.0]]) - shift[..., None, None]
         masses = tau[..., None] * namespace(p).stack([1 - p, p], axis=-1)
         return Formulation(form, sample.problem(atoms=atoms, masses=masses))

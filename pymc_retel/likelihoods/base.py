@@ -15,9 +15,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from ..data.designs import Design
-from ..data.graphs import preview
+from ..data.graphs import plain
 from ..data.inputs import Values
-from ..data.labels import dims_of, storable
+from ..data.labels import storable
+from ..data.previews import preview
 from ..data.sample import Sample
 from ..ops.arrays import Array, restore_batch
 from ..ops.marker import Marker
@@ -165,8 +166,10 @@ class Likelihood:
             whitener=formulation.whitener,
             calibration=formulation.calibration,
         )
-        plain = [getattr(x, "values", x) if dims_of(x) else x for x in symbolic.values()]
-        return Marker(record)(value, pt.constant(True) if fresh is None else fresh, moments, *plain)
+        others = map(plain, symbolic.values())
+        return Marker(record)(
+            value, pt.constant(True) if fresh is None else fresh, moments, *others
+        )
 
     @classmethod
     def _checked(cls, sample: Sample, arguments: Arguments) -> Formulation:

@@ -8,10 +8,15 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from ..calibration.conditions import Conditions
-from ..calibration.rule import Calibration, Options, calibrate
+from ..calibration.learnt import LearntCalibration
+from ..calibration.matrices import inverse_root
+from ..calibration.normal import NormalCalibration, Options
+from ..calibration.rule import Calibration, NoPilot, calibrate, calibrate_shifts, only_shifts
 from ..data import checks
-from ..data.graphs import data_of, parameters_of, preview, typical_values
+from ..data.graphs import data_of, is_continuous, parameters_of, plain
 from ..data.inputs import Values
+from ..data.options import option
+from ..data.previews import preview, typical_values
 from ..data.sample import Sample
 from ..ops.arrays import Array, namespace
 from ..ops.regression import Regression
@@ -21,12 +26,19 @@ from .auxiliary import Auxiliary, Normal
 from .formulation import Formulation
 from .record import of_length
 from .symbolic import Packing, conditions_of
+from .unknowns import Unknowns, data_in, unknowns_of
+
+_FAR_SMALLER = 100  # moments that much smaller at zero than at the priors' centre make it the start
 
 
 def options_for(
     sample: Sample, tau: Values | None, auxiliary: Auxiliary | None, reduced: bool
 ) -> Options:
-    """Check RETEL's options against ``calibrate=True``. A random τ is calibrated at its default."""
+    """Check the sample and RETEL's options against ``calibrate=True``."""
+    if sample.batch:
+        raise ValueError(
+            "A batch of moments cannot be calibrated. Use `groups`, or leave out `calibrate`."
+        )
     auxiliary = auxiliary or Normal()
     if not isinstance(auxiliary, Normal) or any(
         x is not None for x in (auxiliary.mu, auxiliary.cov, auxiliary.pilot)
@@ -35,79 +47,128 @@ def options_for(
             "`calibrate=True` chooses the auxiliary itself. Leave out `auxiliary`, or give only "
             "`pr.auxiliary.Normal(scale=...)`."
         )
-    sample.check_weights(needs_covariance=True)
-    known = {}
-    for name, value in ("tau", tau), ("scale", auxiliary.scale):
-        if (
-            value is not None
-            and (now := preview(sample.option(name, value, check=checks.positive))).fixed
-        ):
-            known[name] = now.values
     if isinstance(auxiliary.scale, Variable):
         raise ValueError(
             "`calibrate=True` needs a plain number for `scale`. Put a prior on `tau` instead."
         )
-    return Options(**known, reduced=reduced)
+    sample.check_weights(needs_covariance=True)
+
+    def if_fixed(name: str, value: Values | None) -> np.ndarray | None:
+        if value is None:
+            return None
+        known = preview(option(sample, name, value, check=checks.positive))
+        return known.values if known.fixed else None
+
+    normal = tau is not None or auxiliary.scale is not None
+    return Options(if_fixed("tau", tau), if_fixed("scale", auxiliary.scale), reduced, normal)
 
 
-def calibrate_graph(sample: Sample, options: Options) -> tuple[Calibration, TensorVariable]:
-    """Calibrate symbolic moments. Return θ too: the random variables that they use, in a row."""
+def calibrate_graph(sample: Sample, options: Options) -> tuple[Calibration, TensorVariable | None]:
+    """Calibrate symbolic moments. If that took a pilot, return its symbolic θ too."""
+    parameters = _parameters(sample)
+    instruments, output = sample.product or (None, sample.moments)
+    now = sample.frozen()
+
+    def conditions_on(unknowns: Unknowns) -> tuple[Conditions, np.ndarray]:
+        packing = Packing([x.shape for x in unknowns.values])
+        conditions = conditions_of(output, unknowns.variables, packing, now, instruments)
+        return conditions, packing.join(unknowns.values)
+
+    if not sample.grouping.single and only_shifts(*conditions_on(parameters)):
+        data = now.moments
+        if now.p == 1:
+            data = data_in(sample.moments, parameters, now.observation_codes)
+        return calibrate_shifts(now, data[None], options), None
+
+    unknowns = unknowns_of(output, parameters, len(now.moments))
+    params = pt.concatenate([plain(x).ravel() for x in unknowns.variables])
+    return _from_either_start(*conditions_on(unknowns), options), params
+
+
+def _parameters(sample: Sample) -> Unknowns:
+    """Return the random variables in the moments, which must suit a calibration."""
     parameters = parameters_of(sample.moments) if isinstance(sample.moments, Variable) else []
     if not parameters:
         raise ValueError(
             "`calibrate=True` solves for the parameters, but these moments are plain numbers. Use "
             "it in a model, or pass the moments as a function to `pr.estimate`."
         )
-    if not sample.is_known or (start := typical_values(parameters)) is None:
+    values = typical_values(parameters)
+    if not sample.is_known or values is None:
         raise ValueError(
             "`calibrate=True` needs parameters of known shape, and `weights` and `groups` that are "
             "not random. Give each input a shape, or leave out `calibrate`."
         )
-    if discrete := [x for x in parameters if not x.type.dtype.startswith("float")]:
-        raise ValueError(
-            f"`calibrate=True` needs continuous parameters, but the moments use {discrete[0]}. Sum "
-            "it out, or hold the covariance with `auxiliary=pr.auxiliary.Normal(pilot=...)`."
-        )
-    instruments, output = sample.product or (None, sample.moments)
-    packing = Packing([x.shape for x in start])
-    conditions = conditions_of(output, parameters, packing, sample.frozen(), instruments)
-    params = pt.concatenate([getattr(x, "values", x).ravel() for x in parameters])
-    return calibrate(conditions, _feasible(conditions, packing.join(start)), options), params
+    for x in parameters:
+        if not is_continuous(x):
+            raise ValueError(
+                f"`calibrate=True` needs continuous parameters, but the moments use {x}. Sum it "
+                "out, or hold the covariance with `auxiliary=pr.auxiliary.Normal(pilot=...)`."
+            )
+    return Unknowns(parameters, values)
 
 
-def _feasible(conditions: Conditions, start: np.ndarray) -> np.ndarray:
-    """Start from zero instead if the moments are far smaller there, as under an exponential."""
-    here, at_zero = (
-        np.nan_to_num(abs(conditions(x)).max(), nan=np.inf, posinf=np.inf)
-        for x in (start, 0 * start)
-    )
-    return 0 * start if here > 100 * at_zero else start
+def _from_either_start(
+    conditions: Conditions, typical: np.ndarray, options: Options
+) -> NormalCalibration:
+    """Start from the priors' centre or from zero. A wide prior can saturate the moments."""
+
+    def size_at(start: np.ndarray) -> float:
+        return np.nan_to_num(abs(conditions(start)).max(), nan=np.inf, posinf=np.inf)
+
+    first = typical
+    second = np.zeros_like(typical)
+    if size_at(first) > _FAR_SMALLER * size_at(second):
+        first, second = second, first
+    try:
+        return calibrate(conditions, first, options)
+    except NoPilot:
+        if size_at(second) == np.inf:
+            raise
+    return calibrate(conditions, second, options)
 
 
-def formulate(sample: Sample, form: Form, tau: Array, calibration: Calibration) -> Formulation:
-    """Pose the calibrated problem, for arrays or tensors."""
-    shifts, cov = calibration.residual_shifts, calibration.cov
-    if shifts is not None and namespace(tau) is np and (parts := _as_regression(sample)):
-        instruments, residual = parts
-        constants = *to_blocks(instruments, calibration.whitener), tau.item(), cov[0, 0]
-        value = Regression(form, charged=True)(
-            of_length(residual, 0, len(shifts)) + shifts, *constants
-        )[0]
-        return Formulation(
-            form,
-            sample.problem(),
-            shortcut=value,
-            calibration=calibration,
-            whitener=calibration.whitener,
-        )
-    white = sample.with_rows(calibration.rows(of_length(sample.rows, 1, calibration.n_shifted)))
-    return Formulation(
+def formulate(
+    sample: Sample,
+    form: Form,
+    tau: Array | None,
+    calibration: Calibration,
+    params: TensorVariable | None,
+) -> Formulation:
+    """Pose the calibrated problem, for arrays or tensors. `tau` is None unless it is random.
+
+    `params` is θ, for the tails. For a learnt auxiliary, it may be a quick way to the groups' gaps.
+    """
+    if isinstance(calibration, LearntCalibration):
+        if params is None:
+            params = calibration.gaps(of_length(sample.moments, -2, calibration.observations))
+        value = calibration.log_ratios(params)
+        return Formulation(Form.REDUCED, sample.problem(), calibration=calibration, shortcut=value)
+
+    posed = Formulation(
         form,
-        white.problem(tau=tau, scale=np.ones((1, 1)), cov=cov),
-        charge=None if calibration.spread is None else calibration.charge(white),
+        sample.problem(),
         whitener=calibration.whitener,
         calibration=calibration,
+        params=params,
     )
+    shifts = calibration.residual_shifts
+    regression = _as_regression(sample)
+    if tau is None and shifts is not None and regression:
+        instruments, residual = regression
+        blocks = to_blocks(instruments, calibration.whitener)
+        shifted = of_length(residual, 0, len(shifts)) + shifts
+        constants = *blocks, calibration.tau.item(), calibration.cov[0, 0]
+        return replace(posed, shortcut=Regression(form, charged=True)(shifted, *constants)[0])
+
+    cov = calibration.cov if tau is None else calibration.cov_at(tau)
+    tau = calibration.tau if tau is None else tau
+    rows = sample.rows
+    if calibration.shifts is not None:
+        rows = of_length(rows, 1, len(calibration.shifts))
+    white = sample.with_rows(calibration.rows(rows))
+    problem = white.problem(tau=tau, scale=np.ones((1, 1)), cov=cov)
+    return replace(posed, problem=problem, charge=calibration.charge(white, tau, cov))
 
 
 def fast_route(sample: Sample, formulation: Formulation) -> Formulation:
@@ -115,18 +176,19 @@ def fast_route(sample: Sample, formulation: Formulation) -> Formulation:
     held = formulation.problem.tau, formulation.problem.scale, formulation.problem.cov
     if namespace(*held) is not np or formulation.df is not None:
         return formulation
-    if not (parts := _as_regression(sample)) or data_of([sample.moments]):
+    regression = _as_regression(sample)
+    if not regression or data_of([sample.moments]):
         return formulation
-    (instruments, residual), (tau, scale, cov) = parts, (x[0, 0] for x in held)
-    size, spread = sample.n - 1 + tau * scale, np.sqrt(np.diag(cov))  # C + τΣ is size × cov
-    whitener = (
-        np.linalg.inv(np.linalg.cholesky(size * cov / np.outer(spread, spread))).T / spread[:, None]
-    )
+    instruments, residual = regression
+    tau, scale, cov = (x[0, 0] for x in held)
+    size = sample.n - 1 + tau * scale  # C + τV is size × cov
+    sds = np.sqrt(np.diag(cov))
+    whitener = inverse_root(size * cov / np.outer(sds, sds)).T / sds[:, None]
     constants = *to_blocks(instruments, whitener), tau, np.eye(len(cov)) * scale / size
     value = Regression(formulation.form, charged=False)(residual, *constants)[0]
     return replace(formulation, shortcut=value, whitener=whitener)
 
 
 def _as_regression(sample: Sample) -> tuple[np.ndarray, TensorVariable] | None:
-    plain = sample.grouping.single and sample.weights is None and not sample.units
-    return sample.product if plain else None
+    independent_rows = sample.grouping.single and sample.weights is None and not sample.units
+    return sample.product if independent_rows else None

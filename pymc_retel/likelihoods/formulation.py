@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
@@ -26,7 +27,7 @@ class Formulation:
     df: int | None = None  # the number of moments, if the problem hides that some are redundant
     whitener: np.ndarray | None = None  # the solver sees the moments times this
     calibration: Calibration | None = None
-    shortcut: TensorVariable | None = None  # a faster graph for the same scalar
+    shortcut: TensorVariable | None = None  # a faster graph than the general solver's
     params: TensorVariable | None = None  # θ, for the calibration's tails
 
     @property
@@ -44,7 +45,7 @@ class Formulation:
 
     def _untailed(self) -> TensorVariable:
         if self.shortcut is not None:
-            return self.shortcut[None, None]
+            return pt.atleast_2d(self.shortcut)
         op = self.op
         return self.finish(
             op(*self.problem)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..calibration.conditions import Conditions
 from ..data import checks
-from ..data.graphs import parameters_of, typical_values
+from ..data.graphs import parameters_of
+from ..data.previews import typical_values
 from ..data.sample import Sample
 from ..ops.arrays import namespace
 from ..solver.numba import kernel

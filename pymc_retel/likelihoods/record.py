@@ -12,10 +12,9 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from ..calibration.rule import Calibration
-from ..data.designs import Design
+from ..data.designs import Design, Units
 from ..data.graphs import data_of, interpret, parameters_of
 from ..data.inputs import Values
-from ..data.units import Units
 from ..ops.arrays import Array
 
 STALE = (
@@ -101,8 +100,8 @@ def guarded(value: TensorVariable, fresh: TensorVariable | None) -> TensorVariab
     return CheckAndRaise(ValueError, STALE)(value, fresh) * pt.switch(fresh, 1.0, np.nan)
 
 
-def of_length(rows: Array, axis: int, n: int | None) -> Array:
+def of_length(rows: Array, axis: int, n: int) -> Array:
     """Report resized data as stale, before they fail to broadcast against the calibration."""
-    if n is None or not isinstance(rows, Variable) or rows.type.shape[axis] is not None:
+    if not isinstance(rows, Variable) or rows.type.shape[axis] is not None:
         return rows
     return CheckAndRaise(ValueError, STALE)(rows, pt.eq(rows.shape[axis], n))

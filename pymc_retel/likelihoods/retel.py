@@ -1,7 +1,6 @@
 """Regularized exponentially tilted empirical likelihood."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from pytensor.tensor import TensorVariable
 
@@ -10,6 +9,8 @@ from ..calibration.scale import default_tau
 from ..data import checks
 from ..data.designs import Design
 from ..data.inputs import Values
+from ..data.options import option
+from ..data.previews import preview
 from ..data.sample import Sample
 from ..solver.problem import Form
 from ..solver.solution import Solution
@@ -46,7 +47,9 @@ class RETEL(Likelihood):
     calibrate : bool, default False
         Solve the moment conditions, hold the auxiliary's covariance at that solution, and
         correct for small samples. Use it for any regression, and whenever groups differ
-        in variance. It needs smooth moments that determine the parameters in them.
+        in variance. It needs smooth moments that determine the parameters in them. If they
+        are data less something for each group, and you set no `tau` or `auxiliary`, it
+        learns the auxiliary from all the groups, and uses the reduced form.
     weights : array_like, shape (n,), optional
         Frequencies: 3 means three copies of the row, and 0 drops it. For sampling
         weights, use `design`.
@@ -145,7 +148,7 @@ class RETEL(Likelihood):
         mass = (
             default_tau(sample.divisor)
             if tau is None
-            else sample.option("tau", tau, check=checks.positive)
+            else option(sample, "tau", tau, check=checks.positive)
         )
         if not calibrate:
             formulation = auxiliary._formulate(sample, form, mass)
@@ -158,8 +161,8 @@ class RETEL(Likelihood):
         if not isinstance(calibrate, Calibration):  # `Model` and `estimate` bring their own
             options = calibrated.options_for(sample, tau, auxiliary, reduced)
             calibrate, params = calibrated.calibrate_graph(sample, options)
-        mass = calibrate.tau if tau is None else mass
-        return replace(calibrated.formulate(sample, form, mass, calibrate), params=params)
+        random_tau = None if tau is None or preview(mass).fixed else mass
+        return calibrated.formulate(sample, form, random_tau, calibrate, params)
 
     @classmethod
     def _inspect(cls, name: str, sample: Sample, arguments: Arguments) -> None:

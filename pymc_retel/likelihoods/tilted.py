@@ -7,6 +7,7 @@ from scipy.stats import qmc
 
 from ..data.designs import Design
 from ..data.inputs import Values
+from ..data.options import points
 from ..data.sample import Sample
 from ..ops.arrays import namespace, shape_of
 from ..solver.problem import Form
@@ -149,7 +150,7 @@ class WETEL(Likelihood):
     ) -> Formulation:
         if pseudo is None:
             raise TypeError("WETEL needs pseudo-rows, such as `pseudo=pr.normal_quantiles(20, p)`.")
-        atoms = sample.points("pseudo", pseudo)
+        atoms = points(sample, "pseudo", pseudo)
         m = shape_of(atoms)[2]
         masses = namespace(m).ones((1, 1, m), dtype="float64") / m
         factor = None if rescale else (sample.count + m) / (sample.count + 1)

@@ -1,6 +1,6 @@
 """A model's log density as a NumPy function of one vector, with nothing compiled."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,11 +14,12 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from ..calibration.conditions import Conditions
-from ..data.graphs import interpret, parameters_of
+from ..data.graphs import interpret, parameters_of, plain
 from ..data.sample import Sample
 from ..likelihoods.symbolic import Packing, conditions_of
 from ..ops.lowering import lowered
-from .nodes import Node, current_potentials, find_nodes
+from .nodes import Node, find_nodes
+from .refresh import refreshed
 
 Point = dict[str, np.ndarray]
 
@@ -31,20 +32,18 @@ class Density:
     """
 
     def __init__(self, model: pm.Model, initvals: Mapping | None = None) -> None:
-        self.model, self.potentials = model, current_potentials(model)
-        self.nodes = find_nodes(model, self.potentials)
+        self.model = refreshed(model)
+        self.nodes = find_nodes(self.model)
         self.variables = model.continuous_value_vars
-        self.initial: Point = make_initial_point_fn(
-            model=model, overrides=initvals, jitter_rvs=set()
-        )(0)
+        initial_point = make_initial_point_fn(model=model, overrides=initvals, jitter_rvs=set())
+        self.initial: Point = initial_point(0)
         self.packing = Packing([self.initial[x.name].shape for x in self.variables])
         self.start = self.packing.join([self.initial[x.name] for x in self.variables])
 
     @cached_property
     def logp(self) -> Variable:
         """The symbolic log density, in terms of the model's value variables."""
-        terms = self.model.replace_rvs_by_values(self.potentials)
-        return sum((plain(x).sum() for x in terms), self.model.logp(vars=self.model.basic_RVs))
+        return self._logp_with(self.model.potentials)
 
     def __call__(self, x: np.ndarray) -> float:
         """Return the log density, or -inf where it is undefined."""
@@ -53,7 +52,9 @@ class Density:
     def rest(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log density without our likelihoods, and its gradient."""
         value, *gradients = self._rest(x)
-        return float(value), self.packing.join(gradients) if gradients else np.full(len(x), np.nan)
+        if not gradients:
+            return float(value), np.full(len(x), np.nan)
+        return float(value), self.packing.join(gradients)
 
     def point(self, x: np.ndarray) -> Point:
         """Name the transformed values."""
@@ -62,100 +63,96 @@ class Density:
 
     def natural(self, x: np.ndarray) -> Point:
         """Name the untransformed values, as `initvals` expects."""
-        values = self.function(self.model.free_RVs)(x)
-        return {
-            rv.name: np.array(value) for rv, value in zip(self.model.free_RVs, values, strict=True)
-        }
+        values = zip(self.model.free_RVs, self._natural(x), strict=True)
+        return {rv.name: np.array(value) for rv, value in values}
 
-    @cached_property
-    def vector(self) -> Callable[[Sequence[np.ndarray]], np.ndarray]:
-        """The function that maps a value for each free variable to x."""
-        outputs = []
-        for rv in map(self.model.values_to_rvs.get, self.variables):
-            transform = self.model.rvs_to_transforms[rv]
-            outputs.append(
-                plain(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
-            )
-        evaluate = interpret(self.model.free_RVs, outputs)
-        return lambda values: self.packing.join(evaluate(*values))
-
-    def function(self, outputs: Sequence[Variable]) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """Interpret graphs of the model's random variables as a function of x."""
-        return self._interpret(self.model.replace_rvs_by_values([plain(x) for x in outputs]))
+    def vector(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the x at which the free variables have these untransformed values."""
+        return self.packing.join(self._transformed(*values))
 
     def conditions(self, node: Node) -> tuple[Conditions, np.ndarray] | None:
         """Return a node's moment conditions and the positions in x that they use, if it has any."""
-        arguments = node.arguments
-        sample = Sample(*arguments[:4])
+        sample = Sample(*node.arguments[:4])
         if not sample.is_known:
             return None
         instruments, output = sample.product or (None, sample.moments)
-        output = self._with_discrete_fixed(self.model.replace_rvs_by_values([output]))[0]
+        (output,) = self._with_discrete_fixed(self.model.replace_rvs_by_values([output]))
         graph = set(ancestors([output]))
         used = [k for k, x in enumerate(self.variables) if x in graph]
         if not used:
             return None
-        packing, inputs = (
-            Packing([self.packing.shapes[k] for k in used]),
-            [self.variables[k] for k in used],
-        )
-        now = sample.frozen().emptied()
-        return conditions_of(output, inputs, packing, now, instruments), np.r_[
-            *(self.packing.slices[k] for k in used)
-        ]
+        inputs = [self.variables[k] for k in used]
+        packing = Packing([self.packing.shapes[k] for k in used])
+        conditions = conditions_of(output, inputs, packing, sample.frozen().emptied(), instruments)
+        return conditions, np.r_[*(self.packing.slices[k] for k in used)]
+
+    def entries_of(self, rvs: Collection[Variable]) -> np.ndarray:
+        """Flag the entries of x that belong to these random variables."""
+        chosen = np.array([self.model.values_to_rvs[x] in rvs for x in self.variables], bool)
+        return np.repeat(chosen, [part.stop - part.start for part in self.packing.slices])
 
     @cached_property
     def hyperparameters(self) -> np.ndarray:
-        """Flag the entries of x that shape other variables' priors, and enter no moments."""
-        parents = {
-            x for rv in self.model.free_RVs for y in rv.owner.inputs for x in parameters_of(y)
-        }
-        parents -= {x for node in self.nodes for x in parameters_of(node.arguments.moments)}
-        flags = [
-            np.full(shape, self.model.values_to_rvs[x] in parents)
-            for x, shape in zip(self.variables, self.packing.shapes, strict=True)
-        ]
-        return self.packing.join(flags) > 0
+        """Flag the entries of x that shape other variables' priors."""
+        arguments = [x for rv in self.model.free_RVs for x in rv.owner.inputs]
+        return self.entries_of({parent for x in arguments for parent in parameters_of(x)})
+
+    @cached_property
+    def transformed(self) -> np.ndarray:
+        """Flag the entries of x that stand for a bounded variable."""
+        transforms = self.model.rvs_to_transforms
+        return self.entries_of({rv for rv in self.model.free_RVs if transforms[rv] is not None})
 
     def name_of(self, position: int) -> str:
         """Name an entry of x as ArviZ would."""
         k = next(k for k, part in enumerate(self.packing.slices) if position < part.stop)
-        name, shape = self.model.values_to_rvs[self.variables[k]].name, self.packing.shapes[k]
+        name = self.model.values_to_rvs[self.variables[k]].name
+        shape = self.packing.shapes[k]
+        if not shape:
+            return name
         index = np.unravel_index(position - self.packing.slices[k].start, shape)
-        coords = [
-            self.model.coords.get(dim)
-            for dim in self.model.named_vars_to_dims.get(name, [None] * len(shape))
-        ]
+        dims = self.model.named_vars_to_dims.get(name, [None] * len(shape))
+        coords = [self.model.coords.get(dim) for dim in dims]
         labels = [str(known[i] if known else i) for i, known in zip(index, coords, strict=False)]
-        return f"{name}[{', '.join(labels)}]" if shape else name
+        return f"{name}[{', '.join(labels)}]"
+
+    def _logp_with(self, potentials: Sequence[Variable]) -> Variable:
+        terms = self.model.replace_rvs_by_values(list(potentials))
+        return sum((plain(x).sum() for x in terms), self.model.logp(vars=self.model.basic_RVs))
 
     @cached_property
     def _logp(self) -> Callable[[np.ndarray], list[np.ndarray]]:
         return self._interpret([self.logp])
 
     @cached_property
+    def _natural(self) -> Callable[[np.ndarray], list[np.ndarray]]:
+        outputs = [plain(x) for x in self.model.free_RVs]
+        return self._interpret(self.model.replace_rvs_by_values(outputs))
+
+    @cached_property
+    def _transformed(self) -> Callable[..., list[np.ndarray]]:
+        outputs = []
+        for rv in map(self.model.values_to_rvs.get, self.variables):
+            transform = self.model.rvs_to_transforms[rv]
+            outputs.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
+        return interpret(self.model.free_RVs, [plain(x) for x in outputs])
+
+    @cached_property
     def _rest(self) -> Callable[[np.ndarray], list[np.ndarray]]:
         ours = {node.potential for node in self.nodes}
-        others = self.model.replace_rvs_by_values([x for x in self.potentials if x not in ours])
-        value = sum((plain(x).sum() for x in others), self.model.logp(vars=self.model.basic_RVs))
+        value = self._logp_with([x for x in self.model.potentials if x not in ours])
         tensors = [plain(x).type() for x in self.variables]
-        value = graph_replace(
-            value,
-            {x: like(x, y) for x, y in zip(self.variables, tensors, strict=True)},
-            strict=False,
-        )
-        (value,) = lowered([value])
+        replacements = {x: like(x, y) for x, y in zip(self.variables, tensors, strict=True)}
+        (value,) = lowered([graph_replace(value, replacements, strict=False)])
         gradients = pt.grad(value, tensors, disconnected_inputs="ignore", null_gradients="return")
-        gradients = [
-            pt.zeros_like(x) if isinstance(g.type, NullType) else g
-            for g, x in zip(gradients, tensors, strict=True)
-        ]
+        for k, gradient in enumerate(gradients):
+            if isinstance(gradient.type, NullType):
+                gradients[k] = pt.zeros_like(tensors[k])
         return self._interpret([value, *gradients], tensors)
 
     def _with_discrete_fixed(self, outputs: Sequence[Variable]) -> list[Variable]:
-        fixed = {
-            x: like(x, pt.as_tensor(self.initial[x.name])) for x in self.model.discrete_value_vars
-        }
+        discrete = self.model.discrete_value_vars
+        fixed = {x: like(x, pt.as_tensor(self.initial[x.name])) for x in discrete}
         return graph_replace(list(outputs), fixed, strict=False)
 
     def _interpret(
@@ -170,11 +167,6 @@ class Density:
                 return [np.array(-np.inf)]
 
         return of_vector
-
-
-def plain(x: Variable) -> Variable:
-    """Strip the names from a variable's dimensions."""
-    return x.values if hasattr(x.type, "dims") else x
 
 
 def like(original: Variable, tensor: Variable) -> Variable:

@@ -8,15 +8,17 @@ from rich.progress import track
 
 from ..data import checks
 from . import storage
+from .chains import chain_findings
 from .density import Density
 from .evaluation import Draw, Evaluator
-from .findings import Inspection, chain_findings
+from .findings import Inspection
 from .geometry import Geometry, find_geometry
 from .report import Report
 from .storage import Trace
 
 _BUDGET = 5e7  # entries of the moments that `sample` evaluates, over all draws
-_MARK = "sampled_by"
+_FEWEST_DRAWS = 25  # of each chain, however large the data
+_SAMPLED_BY = "sampled_by"
 
 
 def diagnose(
@@ -69,11 +71,10 @@ def diagnose(
             'The model has no likelihood from pymc_retel. Add one, as in pr.RETEL("fit", moments), '
             "or pass the right `model`."
         )
-    geometry = find_geometry(density)
     return examine(
         idata,
         density,
-        geometry,
+        find_geometry(density),
         after_sample=False,
         probabilities=probabilities,
         progressbar=progressbar,
@@ -90,43 +91,34 @@ def examine(
     progressbar: bool,
 ) -> Report:
     """Do the work of `diagnose`. After `sample`, large data get only some of the draws."""
-    model, posterior = density.model, getattr(idata, "posterior", xr.Dataset())
-    if missing := [x.name for x in model.free_RVs if x.name not in posterior]:
+    model = density.model
+    posterior = getattr(idata, "posterior", xr.Dataset())
+    missing = [x.name for x in model.free_RVs if x.name not in posterior]
+    if missing:
         raise ValueError(
             f"`idata` has no posterior draws of {missing}. Pass the result of sampling this "
             "model, with all its free variables kept."
         )
-    step = 1
+    stride = 1
     if after_sample:
-        posterior.attrs[_MARK] = "pymc_retel"
-        size = (
-            posterior.sizes["chain"]
-            * posterior.sizes["draw"]
-            * sum(node.record.size for node in density.nodes)
-        )
-        step = int(np.clip(np.ceil(size / _BUDGET), 1, max(posterior.sizes["draw"] // 25, 1)))
-    draws, coords = _read_draws(idata, model, step)
-    if model.observed_RVs and not after_sample:
+        posterior.attrs[_SAMPLED_BY] = "pymc_retel"
+        stride = _affordable_stride(posterior, density)
+    elif model.observed_RVs:
         storage.add_observed_log_likelihood(idata, model)
+    draws, coords = _read_draws(idata, model, stride)
+    # A partial group would keep `pm.compute_log_likelihood` from adding the rest.
+    whole_log_likelihood = stride == 1 and (not model.observed_RVs or "log_likelihood" in idata)
 
-    started, stats = _MARK in posterior.attrs, getattr(idata, "sample_stats", None)
-    by_gradient = stats is None or "diverging" in stats
-    rows, findings = {}, list(chain_findings(idata, model, started))
+    ours = _SAMPLED_BY in posterior.attrs
+    statistics = getattr(idata, "sample_stats", None)
+    by_gradient = statistics is None or "diverging" in statistics
+    findings = list(chain_findings(idata, model, ours))
+    rows = {}
     for node in density.nodes:
-        evaluate, results = Evaluator(model, node), dict[str, np.ndarray]()
-        for k, draw in enumerate(
-            track(draws, f"Diagnosing {node.name}", disable=not progressbar, transient=True)
-        ):
-            for name, value in evaluate(draw, probabilities).items():
-                if k == 0:
-                    results[name] = np.empty((len(draws), *value.shape), value.dtype)
-                results[name][k] = value
-        # A partial group would keep `pm.compute_log_likelihood` from adding the rest.
-        whole = not after_sample or (
-            step == 1 and (not model.observed_RVs or "log_likelihood" in idata)
-        )
-        storage.store(idata, model, node, results, evaluate.even, coords, log_likelihood=whole)
-        inspection = Inspection(evaluate, draws, results, density, geometry, started, by_gradient)
+        evaluate = Evaluator(model, node)
+        results = _evaluate_all(evaluate, draws, probabilities, progressbar)
+        storage.store(idata, model, node, results, evaluate.even, coords, whole_log_likelihood)
+        inspection = Inspection(evaluate, draws, results, density, geometry, ours, by_gradient)
         rows[node.name] = inspection.row()
         findings += inspection.findings()
     for finding in findings:
@@ -134,16 +126,36 @@ def examine(
     return Report(pd.DataFrame.from_dict(rows, orient="index"), tuple(findings))
 
 
+def _affordable_stride(posterior: xr.Dataset, density: Density) -> int:
+    """Return k such that every k-th draw can be examined within the budget."""
+    draws = posterior.sizes["draw"]
+    entries = posterior.sizes["chain"] * draws * sum(node.record.size for node in density.nodes)
+    return int(np.clip(np.ceil(entries / _BUDGET), 1, max(draws // _FEWEST_DRAWS, 1)))
+
+
 def _read_draws(
-    idata: Trace, model: pm.Model, step: int
+    idata: Trace, model: pm.Model, stride: int
 ) -> tuple[list[Draw], dict[str, np.ndarray]]:
+    """List the draws of all chains in one sequence, and return their coordinates too."""
     posterior = idata.posterior
-    arrays = [
-        posterior[x.name]
-        .transpose("chain", "draw", ...)
-        .values[:, ::step]
-        .astype(x.type.dtype, order="C")
-        for x in model.free_RVs
-    ]
-    draws = [[x[(*index, ...)] for x in arrays] for index in np.ndindex(arrays[0].shape[:2])]
-    return draws, {"chain": posterior["chain"].values, "draw": posterior["draw"].values[::step]}
+    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[::stride]}
+    arrays = []
+    for rv in model.free_RVs:
+        values = posterior[rv.name].transpose("chain", "draw", ...).values
+        arrays.append(values[:, ::stride].astype(rv.type.dtype, order="C"))
+    positions = np.ndindex(arrays[0].shape[:2])
+    return [[x[chain, draw, ...] for x in arrays] for chain, draw in positions], coords
+
+
+def _evaluate_all(
+    evaluate: Evaluator, draws: list[Draw], per_row: bool, progressbar: bool
+) -> dict[str, np.ndarray]:
+    """Stack a node's results, with the draws on the first axis."""
+    results = {}
+    title = f"Diagnosing {evaluate.node.name}"
+    for k, draw in enumerate(track(draws, title, disable=not progressbar, transient=True)):
+        for name, value in evaluate(draw, per_row).items():
+            if k == 0:
+                results[name] = np.empty((len(draws), *value.shape), value.dtype)
+            results[name][k] = value
+    return results

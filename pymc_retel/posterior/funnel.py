@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ops.arrays import Array, namespace
-from .geometry import Quadratic
+from .mode import Quadratic
 
+_FEWEST = 3  # parameters; with one other, the funnel is too slight to matter
 _LARGEST = 3e7  # floats in the rows' derivatives
 _NOTICEABLE = 0.1  # twice the log volume that the others gain over one standard deviation
+_LARGEST_CORRELATION = 0.95  # of the rows with their derivative; it keeps the variance positive
 
 
 class Funnel(NamedTuple):
@@ -28,54 +30,54 @@ class Funnel(NamedTuple):
 
     def __call__(self, z: Array) -> Array:
         """Map the sampler's coordinates to those in which the posterior has the funnel."""
-        t, width = self._parts(z[0])
-        first = 1.0 * (np.arange(self.size) == 0)
-        return first * t + (1 - first) * width * z
+        t, others_sd = self._first_and_others_sd(z[0])
+        is_first = 1.0 * (np.arange(self.size) == 0)
+        return is_first * t + (1 - is_first) * others_sd * z
 
     def log_jacobian(self, z: Array) -> Array:
         """Return the log determinant of that map."""
-        xp, others = namespace(z), self.size - 1
-        return xp.log(xp.cosh(self.rate * z[0])) + others * xp.log(self._parts(z[0])[1])
+        xp = namespace(z)
+        _, others_sd = self._first_and_others_sd(z[0])
+        return xp.log(xp.cosh(self.rate * z[0])) + (self.size - 1) * xp.log(others_sd)
 
-    def _parts(self, u: Array) -> tuple[Array, Array]:
-        t = namespace(u).sinh(self.rate * u) / self.rate
-        return t, namespace(u).sqrt(1 + t * (self.slope + self.curvature * t))
-
-    def stretched(self, factor: float) -> "Funnel":
+    def rescaled(self, factor: float) -> "Funnel":
         """Return the same funnel, for a first coordinate whose unit is `factor` times as long."""
         return Funnel(
             self.size, factor * self.slope, factor**2 * self.curvature, factor * self.rate
         )
 
+    def _first_and_others_sd(self, u: Array) -> tuple[Array, Array]:
+        t = namespace(u).sinh(self.rate * u) / self.rate
+        return t, namespace(u).sqrt(1 + t * (self.slope + self.curvature * t))
+
 
 def find_funnel(
-    quadratic: Quadratic, center: np.ndarray, root: np.ndarray
+    quadratic: Quadratic, center: np.ndarray, factor: np.ndarray
 ) -> tuple[np.ndarray, Funnel | None]:
-    """Turn a root of the covariance so that its first column runs along the funnel, if any."""
+    """Rotate a factor of the covariance so that its first column runs along the funnel, if any."""
     conditions, positions, weighting, _ = quadratic
-    sample, k = conditions.sample, len(center)
-    if (
-        k < 3
-        or len(positions) < k
-        or not sample.grouping.single
-        or sample.n * sample.p * k > _LARGEST
-    ):
-        return root, None
+    sample = conditions.sample
+    k = len(center)
+    applies = sample.grouping.single and len(positions) == k >= _FEWEST
+    if not applies or sample.n * sample.p * k > _LARGEST:
+        return factor, None
 
-    def rows(x: np.ndarray) -> np.ndarray:
-        white = conditions.rows(conditions(x[positions])) @ weighting.whitener
-        return (white - sample.grouping.spread(sample.average(white)))[0]
+    def rows_at(x: np.ndarray) -> np.ndarray:
+        return sample.centered(conditions.rows(conditions(x[positions])) @ weighting.whitener)[0]
 
-    here = rows(center)
-    changes = np.array([rows(center + x) - rows(center - x) for x in root.T]) / 2
-    if not np.isfinite(changes).all():
-        return root, None
-    turn = np.linalg.eigh(np.tensordot(changes, changes, ((1, 2), (1, 2))))[1][:, ::-1]
-    change, squares = np.tensordot(turn[:, 0], changes, 1), np.sum(here**2, axis=0) + 1e-300
+    rows = rows_at(center)
+    derivatives = np.array([rows_at(center + x) - rows_at(center - x) for x in factor.T]) / 2
+    if not np.isfinite(derivatives).all():
+        return factor, None
+    _, axes = np.linalg.eigh(np.tensordot(derivatives, derivatives, ((1, 2), (1, 2))))
+    rotation = axes[:, ::-1]  # the direction that changes the rows most comes first
+    derivative = np.tensordot(rotation[:, 0], derivatives, 1)
+
     # Medians over the moments, since one row of high leverage widens only a few of them.
-    curvature = np.median(np.sum(change**2, axis=0) / squares)
+    squares = np.sum(rows**2, axis=0) + np.finfo(float).tiny
+    curvature = np.median(np.sum(derivative**2, axis=0) / squares)
     if curvature * k < _NOTICEABLE:
-        return root, None
-    limit = 1.9 * np.sqrt(curvature)  # keeps the variance positive
-    slope = np.clip(np.median(2 * np.sum(change * here, axis=0) / squares), -limit, limit)
-    return root @ turn, Funnel(k, float(slope), float(curvature))
+        return factor, None
+    slope = np.median(2 * np.sum(derivative * rows, axis=0) / squares)
+    limit = 2 * _LARGEST_CORRELATION * np.sqrt(curvature)
+    return factor @ rotation, Funnel(k, float(np.clip(slope, -limit, limit)), float(curvature))

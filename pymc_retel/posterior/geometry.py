@@ -1,168 +1,175 @@
 """Where the posterior lies and what shape it has, by a normal approximation.
 
-Each likelihood is replaced by GMM's quadratic form in the sums of its moments, which has
-no plateau and no hull. Gauss–Newton then finds the mode with the priors included.
+The approximation covers only the *free* variables, which the moments inform directly. The others
+are *held* at their initial values and left to the sampler's own tuning, because a joint mode
+would collapse a hierarchy's variances, or inflate them.
 """
 
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ..calibration.conditions import Conditions
-from ..calibration.differences import Weighting
 from ..calibration.roots import Root, find_root
 from .density import Density
+from .mode import Mode, Quadratic, find_mode, height
 from .nodes import Node
 
-_LARGEST = 1500  # dimensions; beyond that, dense matrices cost more than tuning does
-_STEP = 1e-3  # of a difference, in standard deviations
-
-
-class Quadratic(NamedTuple):
-    """A node's stand-in: -½ |residual(x)|²."""
-
-    conditions: Conditions
-    positions: np.ndarray  # of its parameters in x
-    weighting: Weighting
-    root: Root | None
-
-    def residual(self, x: np.ndarray) -> np.ndarray:
-        """Return the moments' sums in standard units."""
-        with np.errstate(all="ignore"):
-            return self.weighting(self.conditions.sums(self.conditions(x[self.positions])))
-
-
-class _Newton(NamedTuple):
-    x: np.ndarray
-    factor: np.ndarray  # F, with covariance FF'
-    information: list[np.ndarray]  # each node's share of the precision, in F's coordinates
-    converged: bool
+_LARGEST = 1500  # free variables; beyond that, dense matrices cost more than tuning does
+_NEARBY = 0.1  # a step from the initial point, in the sampler's unbounded coordinates
+_LARGEST_SCALE = 1e30  # of a parameter that hardly changes the moments
+_CHECKED_DIRECTIONS = 30
+_CHECKED_DISTANCE = 0.5  # standard deviations: near enough that heavy tails do not matter
+_TOLERATED_ERROR = 10  # as a factor in a standard deviation; tuning soon mends less
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """The approximation. Hyperparameters are held, since a joint mode collapses variances."""
+    """The approximation, over the K entries of x, of which k are free."""
 
     mode: np.ndarray
     solution: np.ndarray  # of the moment conditions alone
-    factor: np.ndarray  # (K, K), with covariance factor @ factor.T
-    determined: np.ndarray  # flags the entries of x that the moments pin down
-    complete: bool  # whether those are all that the moments use, and there is no hierarchy
+    factor: np.ndarray  # (K, k), with covariance factor @ factor.T
+    free: np.ndarray  # flags
+    determined: np.ndarray  # flags the entries that the data pin down, whatever the held ones are
+    converged: bool
     quadratics: dict[Node, Quadratic]
     information: dict[Node, np.ndarray]
 
+    @property
+    def complete(self) -> bool:
+        """Whether the moments determine every variable, so that nothing is left to tuning."""
+        return self.converged and bool(self.determined.all())
+
 
 @np.errstate(all="ignore")  # trial points can be wild
-def find_geometry(density: Density) -> Geometry | None:
-    """Approximate the posterior, unless it is too large or undefined at the initial point."""
-    x, held = density.start.copy(), density.hyperparameters
-    if not 0 < len(x) <= _LARGEST:
+def find_geometry(density: Density, standardized: np.ndarray | None = None) -> Geometry | None:
+    """Approximate the posterior, unless it is too large or undefined at the initial point.
+
+    `standardized` flags the entries that the model's author has put on a unit scale. If it is
+    given, those are held, and all others count as determined.
+    """
+    size = len(density.start)
+    held = np.zeros(size, bool) if standardized is None else standardized
+    if not 0 < np.sum(~held) <= _LARGEST:
         return None
-    quadratics, scales = {}, np.ones(len(x))
-    used, determined = np.zeros((2, len(x)), bool)
+
+    solution = density.start.copy()
+    scales = np.ones(size)
+    determined = np.zeros(size, bool)
+    quadratics = {}
     for node in density.nodes:
-        if (found := density.conditions(node)) is None:
+        quadratic = _quadratic_for(node, density, solution, held)
+        if quadratic is None:
             continue
-        (conditions, positions), calibration, root = found, node.record.calibration, None
-        used[positions] = True
-        if not calibration or calibration.root or held.any():
-            if not np.isfinite(conditions(start := _moderate(conditions, x[positions]))).all():
-                continue
-            root = find_root(conditions, start)
-            if not root.failure:
-                x[positions] = root.params
-                scales[positions] = np.minimum(
-                    abs(root.local.axes) / root.local.fraction / root.count**0.5, 1e30
-                )
-                determined[positions] |= ~root.unidentified()
-            elif not calibration:
-                continue
-        weighting = calibration.weighting if calibration else root.local.weighting  # type: ignore[union-attr]
-        quadratics[node] = Quadratic(
-            conditions, positions, weighting, root if root and not root.failure else None
-        )
-    solution, stand_ins = x.copy(), list(quadratics.values())
-    # Where the moments leave θ free, their solution can be one that the priors rule out.
-    strayed = not determined[used].all() and _height(density, stand_ins, x) < _height(
-        density, stand_ins, density.start
-    )
-    if strayed or not np.isfinite(density.rest(x)[1]).all():
-        x = density.start
-    if not quadratics or not np.isfinite(density.rest(x)[1]).all():
+        quadratics[node] = quadratic
+        determined[quadratic.positions] |= _determined_by(node, quadratic)
+        if quadratic.root:
+            solution[quadratic.positions] = quadratic.root.params
+            scales[quadratic.positions] = _rough_errors(quadratic.root)
+    stand_ins = list(quadratics.values())
+
+    if standardized is None:
+        informed = _informed(stand_ins, density.start)
+        held = ~determined & (density.hyperparameters | ~informed)
+    else:
+        determined = ~held
+    start = _better_start(density, stand_ins, np.where(held, density.start, solution))
+    if held.all() or start is None:
         return None
 
-    factor = np.diag(np.where(determined, scales, np.minimum(scales, 1.0)))
-    upper = _newton(density, [], x, factor[:, held], moves=bool(determined[used].all()))
-    lower = _newton(density, stand_ins, upper.x, factor[:, ~held])
-    factor[:, held], factor[:, ~held] = upper.factor, lower.factor
-    for j in np.flatnonzero(held):  # a flat prior has no curvature where its children are at rest
-        fall = density.rest(lower.x)[0] - min(
-            density.rest(lower.x + s * factor[:, j])[0] for s in (-1, 1)
-        )
-        factor[:, j] /= 1.0 if fall < 100 else max(1.0, np.linalg.norm(factor[:, j]))
-    information = {}
-    for node, share in zip(quadratics, lower.information, strict=True):
-        information[node] = np.zeros_like(factor)
-        information[node][np.ix_(~held, ~held)] = share
-    complete = (
-        lower.converged and determined[used].all() and not (held.any() and determined.sum() > 1)
+    factor = np.zeros((size, np.sum(~held)))
+    factor[~held] = np.diag(np.where(determined, scales, np.minimum(scales, 1.0))[~held])
+    try:
+        mode = find_mode(density, stand_ins, start, factor)
+    except np.linalg.LinAlgError:  # the curvature overflowed
+        return None
+    information = dict(zip(quadratics, mode.information, strict=True))
+    converged = mode.converged and _fits(density, stand_ins, mode)
+    return Geometry(
+        mode.x, solution, mode.factor, ~held, determined, converged, quadratics, information
     )
-    return Geometry(lower.x, solution, factor, determined, bool(complete), quadratics, information)
 
 
-def _moderate(conditions: Conditions, start: np.ndarray) -> np.ndarray:
-    """Move off an initial point at which the moments are undefined, if a nearby one will do."""
-    for shift in 0.0, 0.1, -0.1:
-        if np.isfinite(conditions(start + shift)).all():
-            return start + shift
-    return start
+def _quadratic_for(
+    node: Node, density: Density, x: np.ndarray, held: np.ndarray
+) -> Quadratic | None:
+    """Return a node's stand-in, with the solution of its conditions if there is one to be had."""
+    found = density.conditions(node)
+    if found is None:
+        return None
+    conditions, positions = found
+    calibration = node.record.calibration
+    if calibration and (len(positions) > calibration.rank or held[positions].any()):
+        return Quadratic(conditions, positions, calibration.weighting, None)
+    start = _defined_near(conditions, x[positions])
+    if start is None or len(positions) > _LARGEST:
+        return None
 
-
-def _height(density: Density, stand_ins: list[Quadratic], x: np.ndarray) -> float:
-    return density.rest(x)[0] - sum(np.sum(one.residual(x) ** 2) for one in stand_ins) / 2
-
-
-def _newton(
-    density: Density,
-    stand_ins: list[Quadratic],
-    x: np.ndarray,
-    factor: np.ndarray,
-    moves: bool = True,
-) -> _Newton:
-    """Climb along the columns of `factor`, and rescale them until they whiten the curvature."""
-    height = partial(_height, density, stand_ins)
-    information: list[np.ndarray] = []
-    for _ in range(40 if factor.size else 0):
-        gradient, residuals = density.rest(x)[1], [one.residual(x) for one in stand_ins]
-        moved = x + _STEP * factor.T
-        bend = (
-            np.nan_to_num([gradient - density.rest(y)[1] for y in moved], posinf=0, neginf=0)
-            @ factor
-            / _STEP
+    root = find_root(conditions, start)
+    if calibration is None:
+        return (
+            None if root.failure else Quadratic(conditions, positions, root.local.weighting, root)
         )
-        slopes = [
-            np.nan_to_num([one.residual(y) - now for y in moved], posinf=0, neginf=0) / _STEP
-            for one, now in zip(stand_ins, residuals, strict=True)
-        ]
-        values, vectors = np.linalg.eigh((bend + bend.T) / 2)
-        precision = sum((s @ s.T for s in slopes), vectors * np.maximum(values, 0) @ vectors.T)
-        values, vectors = np.linalg.eigh(precision)
-        values = np.maximum(values, max(1e-4, 1e-14 * values.max()))
-        turn = vectors / np.sqrt(values)
-        pull = (
-            gradient @ factor - sum(s @ now for s, now in zip(slopes, residuals, strict=True))
-        ) @ turn
-        factor, information = factor @ turn, [turn.T @ s @ s.T @ turn for s in slopes]
-        here, length = height(x), float(moves)
-        while length > 1e-12 and not height(x + length * factor @ pull) >= here:
-            length /= 2
-        x = x + (length > 1e-12) * length * factor @ pull
-        distance = np.linalg.norm(pull) / max(1.0, np.sqrt(len(pull)) / 4)
-        # Within these limits the differences were of a usable size, so the factor is right.
-        if length * distance < 0.3 and values.max() < 1e4 and values.min() > 1e-3:
-            return _Newton(x, factor, information, not moves or distance < 1)
-        if abs(factor).max() > 1e12 * (1 + abs(x).max()):  # nothing bounds some direction
-            break
-    return _Newton(x, factor, information, not factor.size)
+    # The pilot exists, so a search that ends otherwise has run into a prior's bound.
+    stopped = root.failure or (root.df and root.unidentified().any())
+    return Quadratic(conditions, positions, calibration.weighting, None if stopped else root)
+
+
+def _defined_near(conditions: Conditions, start: np.ndarray) -> np.ndarray | None:
+    """Move off an initial point at which the moments are undefined, if a nearby one will do."""
+    for shift in 0.0, _NEARBY, -_NEARBY:
+        if conditions.are_usable(conditions(start + shift)):
+            return start + shift
+    return None
+
+
+def _determined_by(node: Node, quadratic: Quadratic) -> np.ndarray | bool:
+    """Flag those of a node's parameters that its moments determine."""
+    if quadratic.root:
+        return ~quadratic.root.unidentified()
+    calibration = node.record.calibration
+    return calibration is not None and len(quadratic.positions) == calibration.rank
+
+
+def _rough_errors(root: Root) -> np.ndarray:
+    """Return the step in each parameter that changes the moments by 1/√n of themselves."""
+    steps = abs(root.local.axis_steps) / root.local.fraction / np.sqrt(root.count)
+    return np.minimum(steps, _LARGEST_SCALE)
+
+
+def _informed(quadratics: list[Quadratic], start: np.ndarray) -> np.ndarray:
+    """Flag the entries that change some moments at the initial point.
+
+    The scale of a non-centred effect does not, because what it multiplies starts at zero.
+    """
+    informed = np.zeros(len(start), bool)
+    for conditions, positions, *_ in quadratics:
+        params = start[positions]
+        here = conditions(params)
+        for j, position in enumerate(positions):
+            moved = params.copy()
+            moved[j] += _NEARBY * (1 + abs(params[j]))
+            informed[position] |= not np.array_equal(conditions(moved), here)
+    return informed
+
+
+def _better_start(
+    density: Density, quadratics: list[Quadratic], solution: np.ndarray
+) -> np.ndarray | None:
+    """Choose the initial point or the moments' solution, which the priors may rule out."""
+    usable = [x for x in (solution, density.start) if np.isfinite(density.rest(x)[1]).all()]
+    heights = [np.nan_to_num(height(density, quadratics, x), nan=-np.inf) for x in usable]
+    return usable[np.argmax(heights)] if usable else None
+
+
+def _fits(density: Density, quadratics: list[Quadratic], mode: Mode) -> bool:
+    """Check that the log density falls from the mode about as the normal's does."""
+    top = height(density, quadratics, mode.x)
+    stride = 1 + mode.factor.shape[1] // _CHECKED_DIRECTIONS
+    for step in _CHECKED_DISTANCE * mode.factor.T[::stride]:
+        sides = [height(density, quadratics, mode.x + x) for x in (step, -step)]
+        relative_fall = (2 * top - sum(sides)) / _CHECKED_DISTANCE**2
+        if not _TOLERATED_ERROR**-2 < relative_fall < _TOLERATED_ERROR**2:
+            return False
+    return True

@@ -14,7 +14,7 @@ import pymc as pm
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
-from ..data.graphs import interpret, replaced
+from ..calibration.learnt import LearntCalibration
 from ..data.groups import NO_GROUPS, encode_groups
 from ..likelihoods.record import Arguments, Record
 from ..ops import CumulantMultiplier, LogRatio
@@ -22,6 +22,7 @@ from ..ops.arrays import Grouping
 from ..ops.base import split
 from ..ops.marker import Marker
 from ..ops.regression import Regression
+from ..solver.problem import Details
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,58 +48,64 @@ class Node:
     @property
     def labels(self) -> pd.Index | None:
         """The groups' labels under today's data."""
-        groups = self.arguments.groups
-        return (
-            encode_groups(groups, None)[2] if isinstance(groups, Variable) else self.record.labels
-        )
+        if isinstance(self.arguments.groups, Variable):
+            return encode_groups(self.arguments.groups, None)[2]
+        return self.record.labels
 
-    @cached_property
-    def solve(self) -> Apply:
-        """The node of the graph that finds λ."""
-        return find_solves(self.marker.inputs[:1])[0]
+    @property
+    def learnt(self) -> LearntCalibration | None:
+        """Its learnt auxiliary, if it has one. That needs no solve in the graph."""
+        calibration = self.record.calibration
+        return calibration if isinstance(calibration, LearntCalibration) else None
+
+    @property
+    def residual(self) -> Variable | None:
+        """A regression's residuals, if the solver takes those in place of the moments."""
+        if self.learnt or not isinstance(self._solve.op, Regression):
+            return None
+        return self._solve.inputs[0]
+
+    @property
+    def solver_inputs(self) -> list[Variable]:
+        """The variables whose values `solve` and `layout` take."""
+        return [self.arguments.moments] if self.learnt else self._solve.inputs
+
+    def solve(self, inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, Details]:
+        """Return the log ratios, and what else the solver finds."""
+        return (self.learnt or self._solve.op).solve(*inputs)
 
     def layout(self, inputs: Sequence[np.ndarray]) -> tuple[Grouping, np.ndarray | None]:
-        """Return the rows' groups and weights, given the values of the solve's inputs."""
-        if isinstance(self.solve.op, Regression):
+        """Return the rows' groups and any frequencies."""
+        if self.learnt:
+            return self.learnt.grouping, self.learnt.frequencies[None]
+        if self.residual is not None:
             return NO_GROUPS, None
-        problem = split(inputs)[0]
-        return Grouping(
-            problem.codes, problem.groups
-        ), problem.weights if problem.weights.size else None
+        problem, _ = split(inputs)
+        weights = problem.weights if problem.weights.size else None
+        return Grouping(problem.codes, problem.groups), weights
+
+    @cached_property
+    def _solve(self) -> Apply:
+        return find_solves(self.marker.inputs[:1])[0]
+
+
+def find_nodes(model: pm.Model) -> list[Node]:
+    """List the likelihoods in the model's Potentials."""
+    nodes = []
+    for potential in model.potentials:
+        markers = applications([potential], Marker)[::-1]
+        for k, marker in enumerate(markers):
+            name = f"{potential.name}_{k}" if len(markers) > 1 else potential.name
+            nodes.append(Node(name, potential, marker, potential.name))
+    return nodes
 
 
 def find_solves(outputs: Sequence[Variable]) -> list[Apply]:
     """List the solves in a graph."""
-    return _applications(outputs, LogRatio | CumulantMultiplier | Regression)
+    return applications(outputs, LogRatio | CumulantMultiplier | Regression)
 
 
-def current_potentials(model: pm.Model) -> list[Variable]:
-    """Return the model's Potentials, calibrated again where the data have changed."""
-    rebuilt = {}
-    for marker in _applications(model.potentials, Marker):
-        if not interpret([], marker.inputs[1:2])()[0]:
-            node = Node("", marker.outputs[0], marker)
-            rebuilt[marker.outputs[0]] = node.record.build(node.arguments)
-    return replaced(model.potentials, rebuilt)
-
-
-def find_nodes(model: pm.Model, potentials: Sequence[Variable]) -> list[Node]:
-    """List the likelihoods in the model's current Potentials."""
-    nodes = []
-    for original, potential in zip(model.potentials, potentials, strict=True):
-        markers = _applications([potential], Marker)[::-1]
-        for k, marker in enumerate(markers):
-            nodes.append(
-                Node(
-                    original.name + (f"_{k}" if len(markers) > 1 else ""),
-                    potential,
-                    marker,
-                    original.name,
-                )
-            )
-    return nodes
-
-
-def _applications(outputs: Sequence[Variable], kind: type | UnionType) -> list[Apply]:
+def applications(outputs: Sequence[Variable], kind: type | UnionType) -> list[Apply]:
+    """List the uses of one kind of Op in a graph."""
     owners = (x.owner for x in ancestors(outputs) if x.owner)
     return list(dict.fromkeys(apply for apply in owners if isinstance(apply.op, kind)))

@@ -9,13 +9,28 @@ import numpy as np
 from scipy.special import softmax
 from scipy.stats import chi2
 
-from ..data.graphs import parameters_of
+from ..data.graphs import is_continuous, parameters_of
 from .density import Density
 from .evaluation import Draw, Evaluator
 from .geometry import Geometry
 
+_PAIRS, _PAIRS_IF_LARGE = 24, 4  # of draws between which the moments are looked at
+_LARGE = 1e5  # entries of the moments
+_TINY_PART, _TINY_PART_IN_FLOAT32 = 1e-5, 1e-3  # of the way; it must survive rounding
+_MEASURED_DRAWS = 50
 _RAYS = 12  # parameters that are followed outward
+_DOUBLINGS = 24  # of the distance along a ray, which reach 10⁷ standard errors
 _LEVELS_OFF = 0.2  # doubling the distance adds less than this share to the drop; a normal adds 3
+_LEAST_DROP = 0.1  # a smaller one is the peak itself, and no plateau
+# A ray ends where the density has fallen by more than the other parameters' volume can repay.
+_HOPELESS_DROP, _VOLUME_PER_PARAMETER, _MOST_PARAMETERS = 40, 8, 30
+_AS_FAR = 0.9  # of the farthest parameter's distance: such others are named too
+_AS_HIGH = 0.3  # a plateau this close to the highest one is named too
+
+
+def misfit_limit(df: int) -> float:
+    """Return a -2 log R that sound draws stay under. The chi-square is rough in small samples."""
+    return 3 * chi2.isf(1e-9, df)
 
 
 def spaced(items: Sequence | np.ndarray, count: int) -> list:
@@ -26,22 +41,24 @@ def spaced(items: Sequence | np.ndarray, count: int) -> list:
 def stepped_columns(evaluate: Evaluator, draws: Sequence[Draw]) -> np.ndarray:
     """Flag the moments that differ between draws, but not over a tiny part of the way."""
     used = parameters_of(evaluate.node.arguments.moments)
-    moving = [x in used and x.type.dtype.startswith("float") for x in evaluate.model.free_RVs]
-    tiny = 1e-3 if any(x.dtype == "float32" for x in draws[0]) else 1e-5
+    moving = [x in used and is_continuous(x) for x in evaluate.model.free_RVs]
+    single_precision = any(x.dtype == "float32" for x in draws[0])
+    tiny = _TINY_PART_IN_FLOAT32 if single_precision else _TINY_PART
 
-    def at(start: Draw, end: Draw, t: float) -> np.ndarray:
-        between = (
-            a + t * (b - a) if moves else a for a, b, moves in zip(start, end, moving, strict=True)
-        )
-        values = evaluate.moving_part(*between)[0]
+    def moments_at(start: Draw, end: Draw, part: float) -> np.ndarray:
+        ends = zip(start, end, moving, strict=True)
+        between = [a + part * (b - a) if moves else a for a, b, moves in ends]
+        (values,) = evaluate.moments_or_residuals(*between)
         return values.reshape(-1, values.shape[-1])
 
-    differs, stands_still = 0, 0
-    for start, end in pairwise(spaced(draws, 24 if evaluate.node.record.size < 1e5 else 4)):
-        here = at(start, end, 0)
-        changed = (here != at(start, end, 1)).any(axis=0)
+    pairs = _PAIRS if evaluate.node.record.size < _LARGE else _PAIRS_IF_LARGE
+    differs = 0
+    stands_still = 0
+    for start, end in pairwise(spaced(draws, pairs)):
+        here = moments_at(start, end, 0)
+        changed = (here != moments_at(start, end, 1)).any(axis=0)
         differs += changed
-        stands_still += changed & (here == at(start, end, tiny)).all(axis=0)
+        stands_still += changed & (here == moments_at(start, end, tiny)).all(axis=0)
     return np.asarray(stands_still > differs / 2)
 
 
@@ -52,95 +69,105 @@ class Plateau(NamedTuple):
     positions: list[int]
 
 
+class FarDraws(NamedTuple):
+    """The draws that lie far from the likelihood's maximum."""
+
+    on_plateau: Plateau
+    stuck_share: float  # of those elsewhere, at which the density is far lower
+    distance: float  # of the farthest, in standard errors
+
+
 class Surroundings:
     """A node's likelihood around its maximum, in the coordinates of a `Density`."""
 
     def __init__(self, evaluate: Evaluator, density: Density, geometry: Geometry) -> None:
-        self._evaluate, self._density, self._geometry = evaluate, density, geometry
-        self._natural = density.function(density.model.free_RVs)
-        self._quadratic, self._errors = (
-            geometry.quadratics[evaluate.node],
-            np.linalg.norm(geometry.factor, axis=1),
-        )
-        self._peak, self._top = self._log_ratio(geometry.mode), density(geometry.mode)
+        self._evaluate = evaluate
+        self._density = density
+        self._geometry = geometry
+        self._quadratic = geometry.quadratics[evaluate.node]
+        self._positions = self._quadratic.positions[geometry.free[self._quadratic.positions]]
+        self._errors = np.linalg.norm(geometry.factor, axis=1)
+        self._top_log_ratio = self._log_ratio(geometry.mode)
+        self._top_density = density(geometry.mode)
 
     @np.errstate(all="ignore")
-    def strays(self, draws: Sequence[Draw]) -> tuple[Plateau, float, float]:
-        """Measure draws against the maximum.
-
-        Return those that are far from it and on a plateau, the share that are far and in
-        a trough of the density, and how many standard errors away the farthest lies.
-        """
-        mode, quadratic, positions = self._geometry.mode, self._quadratic, self._quadratic.positions
-        limit = 3 * chi2.isf(1e-9, len(mode)) + 3 * np.sum(quadratic.residual(mode) ** 2)
-        points = np.array([self._density.vector(draw) for draw in spaced(draws, 50)])
-        distances = np.array([np.sum(quadratic.residual(x) ** 2) for x in points])
+    def far_draws(self, draws: Sequence[Draw]) -> FarDraws:
+        """Measure some of the draws against the maximum."""
+        mode = self._geometry.mode
+        points = np.array([self._density.vector(x) for x in spaced(draws, _MEASURED_DRAWS)])
+        statistics = np.array([np.sum(self._quadratic.residual(x) ** 2) for x in points])
         if self._geometry.complete:  # bounded moments stay small however far a draw goes
-            wald = np.linalg.solve(self._geometry.factor, (points - mode).T) ** 2
-            distances = np.maximum(distances, wald.sum(axis=0))
-        far = points[(distances > limit) & np.isfinite(points).all(axis=1)]
-        errors = abs(far - mode)[:, positions].max(axis=0, initial=0) / self._errors[positions]
-        flat = np.array(
-            [_is_flat(*(self._peak - self._log_ratio(y) for y in (x, 2 * x - mode))) for x in far],
-            bool,
-        )
-        low = sum(-np.inf < self._density(x) < self._top - limit for x in far[~flat])
-        return (
-            Plateau(
-                flat.sum() / len(points),
-                [int(positions[j]) for j in np.argsort(-errors) if errors[j] >= 0.9 * errors.max()],
-            ),
-            low / len(points),
-            errors.max(),
-        )
+            wald = np.sum(np.linalg.solve(self._geometry.factor, (points - mode).T) ** 2, axis=0)
+            statistics = np.maximum(statistics, wald)
+        limit = misfit_limit(len(mode)) + 3 * np.sum(self._quadratic.residual(mode) ** 2)
+        far = points[(statistics > limit) & np.isfinite(points).all(axis=1)]
+
+        flat = np.array([_is_flat(self._drop(x), self._drop(2 * x - mode)) for x in far], bool)
+        stuck = sum(-np.inf < self._density(x) < self._top_density - limit for x in far[~flat])
+        distances = (abs(far - mode).max(axis=0, initial=0) / self._errors)[self._positions]
+        order = np.argsort(-distances)
+        farthest = order[distances[order] >= _AS_FAR * distances.max()]
+        plateau = Plateau(flat.sum() / len(points), self._positions[farthest].tolist())
+        return FarDraws(plateau, stuck / len(points), distances.max())
 
     @np.errstate(all="ignore")
     def plateau(self) -> Plateau:
         """Integrate each parameter's marginal posterior outward, for mass that no chain reached."""
-        if not np.isfinite(self._top):
+        if not np.isfinite(self._top_density):
             return Plateau(0.0, [])
-        found = [(*self._along(j), j) for j in spaced(self._quadratic.positions, _RAYS)]
-        worst = max(share for share, *_ in found)
+        rays = {int(j): self._along(j) for j in spaced(self._positions, _RAYS)}
+        worst = max(share for share, _ in rays.values())
         # Correlated parameters all lead onto a plateau. It is highest along the culprit.
-        heights = {int(j): height for share, height, j in found if share >= worst / 2}
-        return Plateau(worst, [j for j, x in heights.items() if x >= max(heights.values()) - 0.3])
+        heights = {j: height for j, (share, height) in rays.items() if share >= worst / 2}
+        highest = max(heights.values())
+        return Plateau(worst, [j for j, height in heights.items() if height >= highest - _AS_HIGH])
 
     def _along(self, position: int) -> tuple[float, float]:
         """Return the flat share along one parameter, which the others follow, and its height."""
-        geometry = self._geometry
-        unit = geometry.factor[position] / self._errors[position]
-        masses, flats, height = [0.0], [False], -np.inf  # first comes the mass within ±1/2
+        direction = self._geometry.factor[position] / self._errors[position]
+        log_masses = [0.0]  # the first is the mass within ±1/2 standard error
+        on_plateau = [False]
+        height = -np.inf
         for sign in -1, 1:
-            points, drops = [], []
-            for radius in 2.0 ** np.arange(24):
-                points.append(geometry.mode + sign * radius * geometry.factor @ unit)
-                drops.append(self._peak - self._log_ratio(points[-1]))
-                prior = self._density.rest(geometry.mode)[0] - self._density.rest(points[-1])[0]
-                if not drops[-1] + prior < 40 + 8 * min(
-                    len(unit), 30
-                ):  # more than volume can repay
-                    break
+            points, drops = self._ray(sign * direction)
             flat = [k > 0 and _is_flat(*pair) for k, pair in enumerate(pairwise(drops))]
             for k, x in enumerate(points[:-1]):
+                distance = 2.0**k
+                log_density = -(distance**2) / 2
                 if any(flat):
-                    log_mass = self._density(x) - self._top + self._log_volume(x, unit)
-                else:
-                    log_mass = -(4.0**k) / 2
-                masses.append(log_mass + np.log(2.0**k * np.log(2)))
-            flats += flat
+                    log_density = self._density(x) - self._top_density
+                    log_density += self._log_volume(x, direction)
+                log_masses.append(log_density + np.log(distance * np.log(2)))
+            on_plateau += flat
             if any(flat):
-                height = max(height, -drops[max(np.flatnonzero(flat))])
-        return float(softmax(masses) @ flats), height
+                height = max(height, -drops[np.flatnonzero(flat)[-1]])
+        return float(softmax(log_masses) @ on_plateau), height
 
-    def _log_volume(self, x: np.ndarray, unit: np.ndarray) -> float:
+    def _ray(self, direction: np.ndarray) -> tuple[list[np.ndarray], list[float]]:
+        """Go out in doubling steps. Return the points, and the log ratio's drop at each."""
+        mode = self._geometry.mode
+        hopeless = _HOPELESS_DROP + _VOLUME_PER_PARAMETER * min(len(direction), _MOST_PARAMETERS)
+        top_prior = self._density.rest(mode)[0]
+        points = []
+        drops = []
+        for distance in 2.0 ** np.arange(_DOUBLINGS):
+            points.append(mode + distance * self._geometry.factor @ direction)
+            drops.append(self._drop(points[-1]))
+            if not drops[-1] + top_prior - self._density.rest(points[-1])[0] < hopeless:
+                break
+        return points, drops
+
+    def _log_volume(self, x: np.ndarray, direction: np.ndarray) -> float:
         """Return how much more room the other parameters have at x, where the moments are wider."""
         widening = max(self._spread(x) / self._spread_at_mode, 1.0)
         shares, axes = self._information
-        precision = np.maximum(1 - shares * (1 - 1 / widening), 1e-300 + shares / widening)
-        return -(np.log(precision).sum() + np.log((unit @ axes) ** 2 @ (1 / precision))) / 2
+        precisions = 1 - shares + shares / widening + np.finfo(float).tiny
+        variance_along = (direction @ axes) ** 2 @ (1 / precisions)
+        return -(np.log(precisions).sum() + np.log(variance_along)) / 2
 
     @cached_property
     def _information(self) -> tuple[np.ndarray, np.ndarray]:
+        """The node's share of the precision along each of its principal axes, and those axes."""
         shares, axes = np.linalg.eigh(self._geometry.information[self._evaluate.node])
         return shares.clip(0, 1), axes
 
@@ -149,22 +176,20 @@ class Surroundings:
         return self._spread(self._geometry.mode)
 
     def _spread(self, x: np.ndarray) -> float:
+        """Return the whitened rows' centred sum of squares."""
         conditions, positions, weighting, _ = self._quadratic
-        sample, rows = (
-            conditions.sample,
-            conditions.rows(conditions(x[positions])) @ weighting.whitener,
-        )
-        return (
-            float(
-                np.sum(sample.weighted((rows - sample.grouping.spread(sample.average(rows))) ** 2))
-            )
-            + 1e-300
-        )
+        rows = conditions.rows(conditions(x[positions])) @ weighting.whitener
+        squares = conditions.sample.weighted(conditions.sample.centered(rows) ** 2)
+        return float(squares.sum() + np.finfo(float).tiny)
 
+    def _drop(self, x: np.ndarray) -> float:
+        return self._top_log_ratio - self._log_ratio(x)
+
+    @np.errstate(all="ignore")
     def _log_ratio(self, x: np.ndarray) -> float:
-        with np.errstate(all="ignore"):
-            return float(-self._evaluate(self._natural(x))["statistic"].sum() / 2)
+        draw = list(self._density.natural(x).values())
+        return float(-self._evaluate(draw)["statistic"].sum() / 2)
 
 
 def _is_flat(drop: float, drop_twice_as_far: float) -> bool:
-    return bool(0.1 < drop < np.inf and drop_twice_as_far < (1 + _LEVELS_OFF) * drop)
+    return bool(_LEAST_DROP < drop < np.inf and drop_twice_as_far < (1 + _LEVELS_OFF) * drop)

@@ -72,6 +72,6 @@ class Report:
 
     def _legend(self) -> list[str]:
         lines = [f"{name}: {_LEGEND[name]}" for name in self.table if name in _LEGEND]
-        return lines + ["With groups, these describe the group that is worst off."] * (
-            "groups" in self.table
-        )
+        if "groups" in self.table:
+            lines.append("With groups, these describe the group that is worst off.")
+        return lines

@@ -1,13 +1,14 @@
 """`pm.sample`, started in the right place and followed by the diagnostics."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from ..data import checks
 from . import storage
 from .density import Density
 from .diagnostics import examine
@@ -17,16 +18,25 @@ from .starts import finite_point
 from .storage import Trace
 from .whitening import WHITENED, Whitening, whitened_model
 
-_SHORT_TUNING = 400  # enough when the posterior's shape is known
-_TARGET_ACCEPT = 0.9  # these posteriors have heavier tails than a normal
-_IF_NORMAL = 150, 0.8  # the same two settings when they do not, as with many rows
+
+class _Tuning(NamedTuple):
+    """The defaults for NUTS."""
+
+    steps: int | None  # None leaves the sampler's own
+    target_accept: float
+
+
+_SHAPE_UNKNOWN = _Tuning(None, 0.9)  # these posteriors have heavier tails than a normal
+_SHAPE_KNOWN = _Tuning(400, 0.9)
+_NORMAL = _Tuning(150, 0.8)  # as with many rows; only the step size is left to find
 
 
 def sample(draws: int = 1000, *, model: pm.Model | None = None, **arguments: Any) -> Trace:
     """Sample a model that has a likelihood from this package. Use it in place of `pm.sample`.
 
     It solves the moment conditions, starts the chains scattered around that solution, and
-    samples in coordinates in which the posterior is round. Then it checks the result as
+    samples in coordinates in which the posterior is round. Hyperparameters, and variables that
+    the moments do not use, are left to the sampler's own tuning. Then it checks the result as
     `diagnose` does. It changes where and how the model is sampled, but not its posterior.
 
     Parameters
@@ -61,51 +71,78 @@ def sample(draws: int = 1000, *, model: pm.Model | None = None, **arguments: Any
     >>> print(idata.posterior["beta"][..., 1].median().values.round(1))
     0.3
     """
-    model, initvals = pm.modelcontext(model), arguments.get("initvals")
+    return sample_model(pm.modelcontext(model), draws, arguments)
+
+
+def sample_model(
+    model: pm.Model, draws: int, arguments: dict[str, Any], standardized: Sequence[str] = ()
+) -> Trace:
+    """Do the work of `sample`. The variables named in `standardized` have unit scales already."""
     shown = bool(arguments.get("progressbar", True)) and not arguments.get("quiet")
+    initvals = arguments.get("initvals")
     with _working("Finding the mode", shown):
         density = Density(model, initvals[0] if isinstance(initvals, list | tuple) else initvals)
-        geometry = find_geometry(density) if density.nodes else None
-        center = _center(density, geometry)
-    if not (density.nodes and density.variables):
-        return pm.sample(draws, model=model, **arguments)
+        if not density.variables or not (density.nodes or standardized):
+            geometry = center = None
+        else:
+            held = density.entries_of([model[x] for x in standardized]) if standardized else None
+            geometry = find_geometry(density, held)
+            center = _center(density, geometry)
+    if center is None:
+        return pm.sample(draws, model=density.model, **arguments)
 
     wanted = arguments.pop("var_names", None)
-    if unknown := set(wanted or ()) - set(model.named_vars):
-        raise ValueError(f"`var_names` has {sorted(unknown)}, which the model does not.")
-    names = [x.name for x in model.free_RVs]
-    names += [x.name for x in model.deterministics if wanted is None or x.name in wanted]
+    names = _names_to_record(model, wanted)
     if _needs_own_variables(model, arguments):
-        arguments = {"initvals": density.natural(center), "init": "adapt_diag"} | arguments
-        idata = pm.sample(draws, model=model, var_names=wanted and names, **arguments)
+        arguments["var_names"] = wanted and names
+        idata = _sample_own_variables(density, center, draws, arguments)
     else:
         idata = _sample_whitened(density, geometry, center, names, draws, arguments)
     if hasattr(idata, "posterior"):
-        examine(idata, density, geometry, after_sample=True, probabilities=False, progressbar=shown)
-        storage.drop(idata, [] if wanted is None else [x for x in names if x not in wanted])
+        _examine_safely(idata, density, geometry, shown)
+        if wanted is not None:
+            storage.drop(idata, [x for x in names if x not in wanted])
     return idata
 
 
 def _center(density: Density, geometry: Geometry | None) -> np.ndarray:
+    """Return the point around which the chains start."""
     start = finite_point(density, geometry) if geometry else None
     if start is not None:
         return start
-    near = geometry.mode if geometry else density.start
-    if not any(node.record.bounded for node in density.nodes) or not density.variables:
+    if not any(node.record.bounded for node in density.nodes):
         return density.start
-    return search(density, near, np.random.default_rng(0))
+    return search(density, geometry.mode if geometry else density.start, np.random.default_rng(0))
+
+
+def _names_to_record(model: pm.Model, wanted: Sequence[str] | None) -> list[str]:
+    """List the wanted variables, and all the free ones, which the diagnostics need."""
+    unknown = set(wanted or ()) - set(model.named_vars)
+    if unknown:
+        raise ValueError(f"`var_names` has {sorted(unknown)}, which the model does not.")
+    derived = [x.name for x in model.deterministics if wanted is None or x.name in wanted]
+    return [x.name for x in model.free_RVs] + derived
 
 
 def _needs_own_variables(model: pm.Model, arguments: dict[str, Any]) -> bool:
     """Tell whether something refers to the model's variables, so that they cannot be replaced."""
-    own = any(arguments.get(name) is not None for name in ("step", "trace", "callback"))
-    transformed = (arguments.get("idata_kwargs") or {}).get("include_transformed")
     return bool(
-        own
-        or transformed
-        or model.discrete_value_vars
+        model.discrete_value_vars
+        or any(arguments.get(name) is not None for name in ("step", "trace", "callback"))
+        or (arguments.get("idata_kwargs") or {}).get("include_transformed")
         or not arguments.get("return_inferencedata", True)
     )
+
+
+def _sample_own_variables(
+    density: Density, center: np.ndarray, draws: int, arguments: dict[str, Any]
+) -> Trace:
+    """Start at the centre, with no jitter. Starts that are given chain by chain go on top of it."""
+    start = density.natural(center)
+    given = arguments.pop("initvals", None)
+    initvals = [start | dict(x or {}) for x in given] if isinstance(given, list | tuple) else start
+    arguments.setdefault("init", "adapt_diag")
+    return pm.sample(draws, model=density.model, initvals=initvals, **arguments)
 
 
 def _sample_whitened(
@@ -116,25 +153,40 @@ def _sample_whitened(
     draws: int,
     arguments: dict[str, Any],
 ) -> Trace:
-    whitening, complete = Whitening.around(center, geometry), bool(geometry and geometry.complete)
-    normal = complete and whitening.is_normal(density, np.random.default_rng(0))
-    tune, target_accept = _IF_NORMAL if normal else (_SHORT_TUNING, _TARGET_ACCEPT)
-    whitening = whitening.dispersed(density, np.random.default_rng(0))
-    arguments.pop("initvals", None)
-    if complete and arguments.get("tune") is None:
-        arguments["tune"] = tune
+    whitening = Whitening.around(center, geometry)
+    tuning = _SHAPE_UNKNOWN
+    if geometry and geometry.complete:
+        normal = whitening.is_normal(density, np.random.default_rng(0))
+        tuning = _NORMAL if normal else _SHAPE_KNOWN
+    if tuning.steps and arguments.get("tune") is None:
+        arguments["tune"] = tuning.steps
     nuts = {**arguments.get("nuts", {}), **(arguments.get("nuts_sampler_kwargs") or {})}
     if "target_accept" not in nuts:
-        arguments.setdefault("target_accept", target_accept)
+        arguments.setdefault("target_accept", tuning.target_accept)
+
+    arguments.pop("initvals", None)
     idata_kwargs = dict(arguments.pop("idata_kwargs", None) or {})
-    observed = idata_kwargs.pop("log_likelihood", False)
-    inner = whitened_model(density, whitening, names)
+    wants_log_likelihood = idata_kwargs.pop("log_likelihood", False)
+    inner = whitened_model(density, whitening.dispersed(density, np.random.default_rng(0)), names)
     idata = pm.sample(draws, model=inner, idata_kwargs=idata_kwargs or None, **arguments)
     storage.drop(idata, [WHITENED])
     storage.add_data(idata, density.model)
-    if observed:
+    if wants_log_likelihood:
         storage.add_observed_log_likelihood(idata, density.model)
     return idata
+
+
+def _examine_safely(idata: Trace, density: Density, geometry: Geometry | None, shown: bool) -> None:
+    """Run the diagnostics. The draws may have taken hours, so no error here may lose them."""
+    try:
+        examine(idata, density, geometry, after_sample=True, probabilities=False, progressbar=shown)
+    except Warning:  # the user has asked for warnings to be errors
+        raise
+    except Exception as error:
+        checks.warn(
+            "The draws are returned unchecked, because the diagnostics stopped with "
+            f"{type(error).__name__}: {error} Call pr.diagnose for the traceback."
+        )
 
 
 @contextmanager

@@ -17,50 +17,66 @@ from pytensor.graph.replace import graph_replace
 
 from ..calibration.guide import guiding_covariance
 from ..data.checks import name_rows
-from ..data.graphs import interpret
+from ..data.graphs import interpret, plain
 from ..ops import LogRatio
 from ..ops.base import FIELDS, split
 from ..ops.lowering import lowered
 from ..solver.problem import Form, Problem
-from .density import Density, Point, like, plain
+from .density import Density, Point, like
 from .nodes import find_solves
 
 _ROUNDS = 12
-_STEPS = 200  # of NUTS in a round; the last quarter are candidates
+_STEPS = 200  # of NUTS in a round
+_CANDIDATES = 50  # the last of those steps; the earlier ones tune
+_TREE_DEPTH = 8  # a rough exploration will do
+_SETTLED = 4  # the factor by which a guide's variance may exceed the rows' at the round's end
+_ENOUGH_INSIDE = 0.1  # of the candidates; fewer could be a corner of the hull
+_NARROWING = 10
+_PATIENT_ROUNDS = 3  # after that many, the guides narrow even if they have not settled
+_JITTERED_STARTS = 50
 
 
 def search(density: Density, near: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return an x with finite density, starting from `near` if that is usable."""
     guided = _GuidedModel(density)
     point = density.point(near)
-    point = point if guided.is_usable(point) else _first_point(density.model, guided, rng)
+    if not guided.is_usable(point):
+        point = _first_point(density.model, guided, rng)
     step = guided.sampler(point, rng)
 
-    start, narrowing = None, 1.0
+    start = None
+    narrowing = 1.0
     for attempt in range(_ROUNDS):
         held = guided.hold_covariances(point, narrowing)
-        step.reset_tuning()
-        draws = []
-        for _ in range(_STEPS):
-            with np.errstate(all="ignore"):  # early trajectories diverge
-                point = point | step.step({x.name: point[x.name] for x in step.vars})[0]
-            draws.append(point)
-        heights = np.array([guided.true_log_ratio(x) for x in draws[-_STEPS // 4 :]])
+        candidates = _run(step, point)[-_CANDIDATES:]
+        heights = np.array([guided.true_log_ratio(x) for x in candidates])
         inside = np.isfinite(heights).mean()
+        point = candidates[-1]
         if inside > 0:
-            start = point = draws[-len(heights) + int(heights.argmax())]
+            start = point = candidates[heights.argmax()]
+
         # A covariance from far away makes the guide too wide to trust.
-        settled = all(
-            np.all(np.diagonal(old) <= 4 * np.diagonal(new))
-            for old, new in zip(held, guided.covariances(point), strict=True)
-        )
-        if settled and attempt > 0 and inside > 0.1:
+        pairs = zip(held, guided.covariances(point), strict=True)
+        settled = attempt > 0 and all((np.diag(a) <= _SETTLED * np.diag(b)).all() for a, b in pairs)
+        if settled and inside > _ENOUGH_INSIDE:
             break
-        if attempt > 2 or (settled and attempt > 0):
-            narrowing /= 10
+        if settled or attempt >= _PATIENT_ROUNDS:
+            narrowing /= _NARROWING
     if start is None:
         raise RuntimeError(guided.explain_failure(point))
     return density.packing.join([start[x.name] for x in density.variables])
+
+
+@np.errstate(all="ignore")  # early trajectories diverge
+def _run(step: pm.NUTS, point: Point) -> list[Point]:
+    """Run one round of NUTS, tuning from scratch."""
+    step.reset_tuning()
+    draws = []
+    for _ in range(_STEPS):
+        moved, _ = step.step({x.name: point[x.name] for x in step.vars})
+        point = point | moved
+        draws.append(point)
+    return draws
 
 
 class _Guide:
@@ -90,11 +106,12 @@ class _GuidedModel:
         self.logp = graph_replace(logp, {x: guide.log_ratio for x, guide in self.guides.items()})
         problems = [x for guide in self.guides.values() for x in guide.problem]
         self._problems = self._interpret([pt.zeros(()), *problems])
-        rest = model.replace_rvs_by_values([plain(x) for x in density.potentials])
+        rest = model.replace_rvs_by_values([plain(x) for x in model.potentials])
         self._report = self._interpret([logp, self.logp, *rest])
 
     def _interpret(self, outputs: list[Variable]) -> Callable[[Point], list[np.ndarray]]:
-        variables, covs = self.model.value_vars, [guide.cov for guide in self.guides.values()]
+        variables = self.model.value_vars
+        covs = [guide.cov for guide in self.guides.values()]
         evaluate = interpret([*variables, *covs], outputs)
         return lambda point: evaluate(
             *(point[x.name] for x in variables), *(x.get_value() for x in covs)
@@ -108,11 +125,9 @@ class _GuidedModel:
             }
             for x in self.model.continuous_value_vars:
                 values[x] = like(x, pm.Flat(x.name, shape=point[x.name].shape))
-            pm.Potential(
-                "guided density",
-                *lowered([graph_replace(self.logp, values, strict=False)], guided.free_RVs),
-            )
-            return pm.NUTS(max_treedepth=8, rng=rng)
+            (logp,) = lowered([graph_replace(self.logp, values, strict=False)], guided.free_RVs)
+            pm.Potential("guided density", logp)
+            return pm.NUTS(max_treedepth=_TREE_DEPTH, rng=rng)
 
     def covariances(self, point: Point) -> list[np.ndarray]:
         """Compute each guide's covariance at a point."""
@@ -155,8 +170,9 @@ class _GuidedModel:
 def _first_point(model: pm.Model, guided: _GuidedModel, rng: np.random.Generator) -> Point:
     continuous = {model.values_to_rvs[x] for x in model.continuous_value_vars}
     jittered = make_initial_point_fn(model=model, jitter_rvs=continuous)
-    for seed in rng.integers(2**30, size=50):
-        if guided.is_usable(point := jittered(seed)):
+    for seed in rng.integers(2**30, size=_JITTERED_STARTS):
+        point = jittered(seed)
+        if guided.is_usable(point):
             return point
     raise RuntimeError(
         "Found no start: near the model's initial point the density is not finite even with "

@@ -7,6 +7,8 @@ from .density import Density, Point
 from .geometry import Geometry, find_geometry
 from .search import search
 
+_SHARES = np.array([1, 0.9, 0.7, 0.5, 0.25, 0.1, 0])  # of the way from the solution to the mode
+
 
 def find_start(
     model: pm.Model | None = None, *, random_seed: int | np.random.Generator | None = 0
@@ -52,11 +54,8 @@ def find_start(
     geometry = find_geometry(density)
     start = finite_point(density, geometry) if geometry and geometry.complete else None
     if start is None:
-        start = search(
-            density,
-            geometry.mode if geometry else density.start,
-            np.random.default_rng(random_seed),
-        )
+        near = geometry.mode if geometry else density.start
+        start = search(density, near, np.random.default_rng(random_seed))
     return density.natural(start)
 
 
@@ -65,6 +64,6 @@ def finite_point(density: Density, geometry: Geometry) -> np.ndarray | None:
 
     The approximation knows nothing of the hull, so the priors can pull its mode out of it.
     """
-    shares = np.array([1, 0.9, 0.7, 0.5, 0.25, 0.1, 0])[:, None]
-    best = max(geometry.solution + shares * (geometry.mode - geometry.solution), key=density)
+    solution = np.where(geometry.free, geometry.solution, geometry.mode)
+    best = max(solution + _SHARES[:, None] * (geometry.mode - solution), key=density)
     return best if np.isfinite(density(best)) else None

@@ -27,54 +27,62 @@ def store(
     log_likelihood: bool,
 ) -> None:
     """Add a node's results, whose first axis runs over chains and draws."""
-    name, shape = node.name, results["status"].shape[1:]
+    name = node.name
+    shape = results["status"].shape[1:]
     named = model.named_vars_to_dims.get(node.potential_name, ())
-    dims = _dims(name, named if results["potential"].shape[1:] == shape else (), len(shape))
-    coords = {dim: storable(x) for dim, x in model.coords.items() if x is not None and dim in named}
+    is_whole_potential = results["potential"].shape[1:] == shape
+    dims = _dims(name, named if is_whole_potential else (), len(shape))
+    coords = _coords(model, named)
     if node.labels is not None and dims[-1] in coords:
         coords[dims[-1]] = _group_coords(node, dims[-1], coords[dims[-1]])
 
     def labelled(values: np.ndarray, dims: list[str]) -> xr.DataArray:
         values = values.reshape(*map(len, sample_coords.values()), *values.shape[1:])
-        own = {
-            dim: coords.get(dim, np.arange(size))
-            for dim, size in zip(dims, values.shape[2:], strict=True)
-        }
+        sizes = zip(dims, values.shape[2:], strict=True)
+        own = {dim: coords.get(dim, np.arange(size)) for dim, size in sizes}
         return xr.DataArray(values, sample_coords | own, [*sample_coords, *dims])
 
-    arrays = {
-        f"{name}_{key}": labelled(results[key], dims)
-        for key in ("auxiliary_probability", "effective_rows", "status")
-    }
+    by_group = "auxiliary_probability", "effective_rows", "status"
+    arrays = {f"{name}_{key}": labelled(results[key], dims) for key in by_group}
     arrays[f"{name}_multiplier"] = labelled(results["multiplier"], [*dims, f"{name}_moment"])
-    if (held := results.get("probabilities")) is not None:
-        row_dim, units = _row_dim(model, node, held.shape[-1], dims), node.record.units
-        if (labels := units.labels if units else model.coords.get(row_dim)) is not None:
-            coords[row_dim] = storable(labels)
-        extras = {f"{name}_even": (row_dim, even)}
-        if (
-            not units
-            and labels is None
-            and node.record.index is not None
-            and len(node.record.index) == held.shape[-1]
-        ):
-            extras[f"{name}_label"] = (row_dim, storable(node.record.index))
-        array = labelled(held, [*dims[: held.ndim - 2], row_dim]).assign_coords(extras)
-        arrays[f"{name}_probabilities"] = array.assign_attrs(unit=units.noun if units else "row")
-    _update(idata, GROUP, arrays, [f"{name}_probabilities"])
+    if "probabilities" in results:
+        probabilities = results["probabilities"]
+        row_dim = _row_dim(model, node, probabilities.shape[-1], dims)
+        batch_dims = dims[: probabilities.ndim - 2]
+        array = labelled(probabilities, [*batch_dims, row_dim])
+        arrays[f"{name}_probabilities"] = _with_row_labels(array, model, node, even)
+    _update(idata, GROUP, arrays, stale=[f"{name}_probabilities"])
 
     if log_likelihood:
-        value, name = results["potential"], node.potential_name
-        dims = _dims(name, named, value.ndim - 1)
-        if value.ndim == 1:  # ArviZ needs an axis of observations
-            value, dims = value[:, None], [f"{name}_group"]
-        _update(idata, "log_likelihood", {name: labelled(value, dims)})
+        value = results["potential"]
+        dims = _dims(node.potential_name, named, value.ndim - 1)
+        if not dims:  # ArviZ needs an axis of observations
+            value = value[:, None]
+            dims = [f"{node.potential_name}_group"]
+        _update(idata, "log_likelihood", {node.potential_name: labelled(value, dims)})
+
+
+def _with_row_labels(
+    array: xr.DataArray, model: pm.Model, node: Node, even: np.ndarray | None
+) -> xr.DataArray:
+    """Label the last axis by the design's units, or the model's coords, or the data's index."""
+    dim = array.dims[-1]
+    units = node.record.units
+    labels = units.labels if units else model.coords.get(dim)
+    index = node.record.index
+    coords = {f"{node.name}_even": (dim, even)}
+    if labels is not None:
+        coords[dim] = (dim, storable(labels))
+    elif index is not None and len(index) == array.shape[-1]:
+        coords[f"{node.name}_label"] = (dim, storable(index))
+    return array.assign_coords(coords).assign_attrs(unit=units.noun if units else "row")
 
 
 def add_observed_log_likelihood(idata: Trace, model: pm.Model) -> None:
     """Add the observed variables' terms, which PyMC cannot add to a group that exists."""
     present = idata["log_likelihood"].data_vars if "log_likelihood" in idata else ()
-    if missing := [x.name for x in model.observed_RVs if x.name not in present]:
+    missing = [x.name for x in model.observed_RVs if x.name not in present]
+    if missing:
         computed = pm.compute_log_likelihood(
             idata, var_names=missing, extend_inferencedata=False, model=model, progressbar=False
         )
@@ -83,19 +91,12 @@ def add_observed_log_likelihood(idata: Trace, model: pm.Model) -> None:
 
 def add_data(idata: Trace, model: pm.Model) -> None:
     """Add the groups in which `pm.sample` keeps a model's data."""
-    for group, found in (
-        ("observed_data", find_observations(model)),
-        ("constant_data", find_constants(model)),
-    ):
+    groups = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+    for group, found in groups.items():
         arrays = {}
         for name, values in found.items():
             dims = _dims(name, model.named_vars_to_dims.get(name, ()), np.ndim(values))
-            coords = {
-                dim: storable(model.coords[dim])
-                for dim in dims
-                if model.coords.get(dim) is not None
-            }
-            arrays[name] = xr.DataArray(values, coords, dims)
+            arrays[name] = xr.DataArray(values, _coords(model, dims), dims)
         if arrays:
             _update(idata, group, arrays)
 
@@ -108,15 +109,21 @@ def drop(idata: Trace, names: Sequence[str]) -> None:
 
 
 def _dims(name: str, named: Sequence[str | None], ndim: int) -> list[str]:
-    return [(named[k] if k < len(named) else None) or f"{name}_dim_{k}" for k in range(ndim)]
+    given = dict(enumerate(named))
+    return [given.get(k) or f"{name}_dim_{k}" for k in range(ndim)]
+
+
+def _coords(model: pm.Model, dims: Sequence[str | None]) -> dict[str, np.ndarray]:
+    return {dim: storable(x) for dim, x in model.coords.items() if x is not None and dim in dims}
 
 
 def _group_coords(node: Node, dim: str, coords: np.ndarray) -> np.ndarray:
     """Label the groups as they are today, which `pm.set_data` may have changed."""
-    now, built = (storable(x).tolist() for x in (node.labels, node.record.labels))
-    if now == built or set(coords) in ({*now}, {*built}):
-        return coords if now == built and set(coords) != set(now) else storable(now)
-    if len(now) == len(coords) != len(built):  # they were set along with the data
+    now = storable(node.labels).tolist()
+    built = storable(node.record.labels).tolist()
+    if set(coords) in (set(now), set(built)):
+        return storable(now)
+    if now == built or len(now) == len(coords) != len(built):  # the user's own names for them
         return coords
     raise ValueError(
         f"The `groups` of '{node.name}' have changed, so the coords of '{dim}' may no longer name "

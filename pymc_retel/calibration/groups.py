@@ -1,0 +1,83 @@
+"""The calibration rule for any grouped moments: a normal auxiliary with a shrunk covariance."""
+
+import numpy as np
+
+from ..data import checks
+from ..data.sample import Sample
+from ..ops.rank import rank
+from .linearization import Weighting
+from .matrices import inverse_root, positive_part, square_root, whitener_of
+from .normal import NormalCalibration, Options, Target
+from .roots import Root
+from .shrinkage import shrunk_covariances
+
+_NO_FREEDOM = 1e-6  # what rounding leaves of a group whose rows are all fitted
+_ROWS_PER_SKEWNESS = 25  # Cochran's rule: a mean is nearly normal from 25 × skewness² rows on
+_CLEAR_SKEWNESS = 4  # standard errors
+_MANY_GROUPS = 5  # with fewer, pooling is slight, and so is the harm of wrong weights in it
+
+
+def calibrate_groups(
+    sample: Sample, rows: np.ndarray, root: Root | None, options: Options
+) -> NormalCalibration:
+    """Hold each group's covariance at the pilot's `rows`, shrunk toward the pooled one."""
+    centered = sample.centered(rows)
+    freedom = sample.occupied[0] - _fitted_parameters(sample, root)
+    freedom[freedom < _NO_FREEDOM] = 0.0
+    whitener = whitener_of(square_root(centered, sample.weights)) * np.sqrt(freedom.sum())
+    if not freedom.any() or whitener.shape[1] < rank(rows, sample.weights).item():
+        raise ValueError(
+            "`calibrate=True` needs the moments to vary within groups, but the groups are too "
+            "small or their moments are constant. Leave out `calibrate`, and give "
+            "`auxiliary=pr.auxiliary.Normal(cov=...)`."
+        )
+    _warn_if_skewed(sample, centered, freedom)
+    white = sample.with_rows(centered @ whitener)
+    squares = white.squares(white.rows)
+    shrunk, shrunk_freedom = shrunk_covariances(white, squares[0], freedom)
+
+    # The auxiliary also makes up for rows that happen to vary less than the shrunk estimate.
+    shortfall = positive_part((sample.occupied - 1)[..., None, None] * shrunk - squares)
+    target = Target(
+        base=squares + shortfall,
+        row_cov=shrunk[None],
+        n=sample.divisor,
+        occupied=sample.occupied,
+        freedom=shrunk_freedom[None],
+        options=options,
+    )
+    weighting = Weighting(whitener, inverse_root(target.variance()))
+    return NormalCalibration(whitener, squares, target, weighting, root)
+
+
+def _fitted_parameters(sample: Sample, root: Root | None) -> np.ndarray | float:
+    """Return the degrees of freedom that each group's rows lose: its leverage, or 1 for a mean."""
+    if root is None:
+        return 1.0
+    leverage = np.sum(root.local.jacobian**2, axis=1).reshape(sample.divisor.size, -1).sum(axis=1)
+    return np.maximum(leverage, 1.0)
+
+
+def _warn_if_skewed(sample: Sample, centered: np.ndarray, freedom: np.ndarray) -> None:
+    """Warn if the groups are too small for their skewness. The rule then weighs them wrongly."""
+    variances = sample.average(centered**2)[0]
+    usable = (freedom >= 2) & (variances > 0).all(axis=1)
+    if usable.sum() < _MANY_GROUPS:
+        return
+    n = sample.occupied[0, usable, None]
+    skewness = sample.average(centered**3)[0, usable] / variances[usable] ** 1.5
+    skewness *= np.sqrt(n / sample.divisor[0, usable, None])  # a survey's empty units inflate it
+    skewness *= np.sqrt(n * (n - 1)) / (n - 2)  # a small sample's is too near zero
+    pooled = abs(np.average(skewness, axis=0, weights=n[:, 0])).max()
+
+    clear = pooled > _CLEAR_SKEWNESS * np.sqrt(6 / n.sum())
+    typical_size = np.median(sample.occupied[sample.count > 0])
+    if clear and typical_size < _ROWS_PER_SKEWNESS * pooled**2:
+        checks.warn(
+            f"The moments are skewed within groups (skewness {pooled:.1f}, with about "
+            f"{typical_size:.0f} {sample.noun}s in a group). A group that misses its rare large "
+            "values then looks precise, so pooled estimates are biased and intervals too short. "
+            "`calibrate=True` allows for that only if the moments are one column of data less "
+            "something for each group, as in `y - mean[group]`, with no `tau` or `auxiliary`. "
+            "Write them so, or use pr.Model."
+        )

@@ -1,0 +1,166 @@
+"""An auxiliary distribution for each group, learnt from all the groups.
+
+It serves moments that are data less something for each group. ``docs/method.md`` gives the
+steps under "A group's likelihood".
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..data.sample import Sample
+from ..ops.arrays import Array, Grouping, namespace
+from ..solver.problem import Details
+from ..solver.status import Status
+from .curves import Curves, GroupAuxiliaries, tabulate
+from .density_ratio import TiltFamily, fit_tilt_family
+from .grouped_rows import GroupedRows, design_effects, unit_means
+from .linearization import Weighting
+from .shrinkage import Shrunk, effective_freedom, shrink_variances
+
+_LEAST_TAU = 10.0  # with less, a few rows that lie close together give a sharp likelihood
+_SMOOTHING = 0.3  # in sds; with less, a bound of the data is a wall that NUTS diverges on
+_OVERLAP = 2.0  # the largest sd of the groups' means, in sds within groups, that tilts can span
+
+
+@dataclass(frozen=True, eq=False)
+class LearntCalibration:
+    """Each group's log likelihood, as a function of its *gap*: the mean of its moments."""
+
+    curves: Curves  # of the groups that have rows
+    occupied: np.ndarray  # (G,): flags those groups
+    observations: int  # N
+    anchors: np.ndarray  # (G,): one observation of each group
+    anchor_deviations: np.ndarray  # (G,): its moment less the group's gap
+    weighting: Weighting  # -2 log ratio is about the squared length of the sums under it
+    grouping: Grouping  # of the sample's rows
+    frequencies: np.ndarray  # (n,): of those rows
+
+    root = None  # no pilot estimate is needed
+    tails = None  # the curves fall by themselves
+
+    @property
+    def rank(self) -> int:
+        """The most parameters that the moments can determine."""
+        return int(self.occupied.sum())
+
+    def gaps(self, moments: Array) -> Array:
+        """Return the (..., G) gaps of (..., N, 1) moments. A group's rows all move together."""
+        anchored = namespace(moments).take(moments[..., 0], self.anchors, axis=moments.ndim - 2)
+        return anchored - self.anchor_deviations
+
+    def log_ratios(self, gaps: Array) -> Array:
+        """Return each group's log ratio, which is 0 if it has no rows."""
+        if self.occupied.all():
+            return self.curves.log_ratios(-gaps)
+        xp = namespace(gaps)
+        axis = gaps.ndim - 1
+        values = self.curves.log_ratios(-xp.take(gaps, np.flatnonzero(self.occupied), axis=axis))
+        return xp.take(values, np.cumsum(self.occupied) - 1, axis=axis) * self.occupied
+
+    def solve(self, moments: np.ndarray) -> tuple[np.ndarray, Details]:
+        """Return what the solver would, for (N, 1) moments. Its effort is NaN."""
+        gaps = self.gaps(moments)[None]
+        multiplier = np.zeros_like(gaps)
+        probabilities = np.zeros((1, len(self.frequencies)))
+        counted = self.frequencies > 0
+        multiplier[0, self.occupied], probabilities[0, counted] = self.curves.tilt(
+            -gaps[0, self.occupied]
+        )
+        unknown = np.full_like(gaps, np.nan)
+        return self.log_ratios(gaps), Details(
+            multiplier=multiplier[..., None],
+            active=self.occupied[None, :, None],
+            probabilities=probabilities,
+            auxiliary_probability=np.maximum(1 - self.grouping.sum(probabilities), 0.0),
+            log_normalizer=unknown,
+            status=np.where(np.isfinite(gaps), Status.CONVERGED, Status.INVALID_INPUT),
+            iterations=unknown,
+            residual=unknown,
+        )
+
+
+def learn_calibration(sample: Sample, data: np.ndarray) -> LearntCalibration:
+    """Calibrate the moments "`data` less something for each group"."""
+    values, frequencies = unit_means(sample, data)
+    counted = frequencies > 0
+    groups, codes = np.unique(sample.grouping.codes[counted], return_inverse=True)
+    rows = GroupedRows(values[counted], frequencies[counted], codes)
+    if not rows.variances.any():
+        raise ValueError(
+            "`calibrate=True` needs the moments to vary within groups, but every group has one "
+            f"{sample.noun} or equal ones. Leave out `calibrate`, and give "
+            "`auxiliary=pr.auxiliary.Normal(cov=...)`."
+        )
+    powers = rows.sizes / design_effects(sample, rows, counted)
+    curves = tabulate(rows, learn_auxiliaries(rows), powers)
+
+    count = len(sample.grouping.groups)
+    observed = np.flatnonzero(sample.observation_weights > 0)
+    anchors = np.full(count, observed[0])
+    anchors[sample.observation_codes[observed]] = observed
+    means = np.zeros(count)
+    means[groups] = rows.means
+
+    # A group's sum of moments is its total weight times its gap.
+    total_weights = np.bincount(sample.observation_codes, sample.observation_weights, count)
+    standardizer = np.zeros((1, count, 1, 1))
+    standardizer[0, groups, 0, 0] = 1 / (total_weights[groups] * curves.standard_errors)
+    return LearntCalibration(
+        curves=curves,
+        occupied=np.isin(np.arange(count), groups),
+        observations=len(data),
+        anchors=anchors,
+        anchor_deviations=data[anchors] - means,
+        weighting=Weighting(np.ones((1, 1)), standardizer),
+        grouping=sample.grouping,
+        frequencies=frequencies,
+    )
+
+
+def learn_auxiliaries(rows: GroupedRows) -> GroupAuxiliaries:
+    """Tilt the shared distribution to each group's pilot mean, and scale it by the dispersion."""
+    rows = _overlapping(rows)
+    family, posterior = fit_tilt_family(rows)
+    dispersions, prior_freedom = shrunk_dispersions(rows, family, posterior)
+
+    pilot_multipliers = np.interp(posterior @ family.means, family.means, family.multipliers)
+    probabilities = family.probabilities_at(pilot_multipliers)
+    pilot_means = probabilities @ family.points
+    centered = family.points - pilot_means[:, None]
+    variances = np.sum(probabilities * centered**2, axis=1)
+
+    # The points draw together by as much as the smoothing adds to the variance.
+    points = (pilot_means - rows.means)[:, None] + np.sqrt(1 - _SMOOTHING**2) * centered
+    return GroupAuxiliaries(
+        points=np.sqrt(dispersions)[:, None] * points,
+        probabilities=probabilities,
+        kernel_variances=_SMOOTHING**2 * dispersions * variances,
+        tau=max(prior_freedom, _LEAST_TAU),
+    )
+
+
+def shrunk_dispersions(rows: GroupedRows, family: TiltFamily, posterior: np.ndarray) -> Shrunk:
+    """Return each group's variance over what the family expects, shrunk toward the others'."""
+    expected = posterior @ family.variances
+    pooled = rows.freedom @ rows.variances / (rows.freedom @ expected)
+    if len(family.points) == 2:  # the mean of two values fixes their variance
+        return Shrunk(np.full(len(expected), pooled), rows.freedom.sum())
+
+    # A sample's variance follows its own mean in part, and the group's true mean in part.
+    at_own_mean = np.interp(rows.means, family.means, family.variances)
+    ratios = rows.variances / np.sqrt(at_own_mean * expected)
+    ratios /= np.average(ratios, weights=rows.freedom)
+    freedom = effective_freedom(rows.freedom, rows.sizes, rows.kurtoses)
+    shrunk, prior_freedom = shrink_variances(ratios[:, None], freedom)
+    return Shrunk(pooled * shrunk[:, 0], prior_freedom)
+
+
+def _overlapping(rows: GroupedRows) -> GroupedRows:
+    """Move groups that lie far apart toward each other, since tilts need a common support."""
+    between = rows.total_variance - rows.pooled_variance
+    allowed = _OVERLAP**2 * rows.pooled_variance
+    if between <= allowed:
+        return rows
+    means = rows.means * np.sqrt(allowed / between)
+    return replace(rows, values=means[rows.codes] + rows.deviations)

@@ -1,0 +1,120 @@
+"""The calibration rule for rows without groups, in the five steps of ``docs/method.md``."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .conditions import Conditions
+from .leverage import Derivatives, ResidualDerivatives, derivatives_at
+from .linearization import Linearization, Weighting
+from .matrices import at_least, inverse_root
+from .normal import NormalCalibration, Options, Target
+from .roots import Root
+from .tails import Tails, saturates
+from .widening import widen
+
+_FITTED_EXACTLY = 1e-3  # a variance of the whitened sums; the others are at least about 1
+
+
+class Corrected(NamedTuple):
+    """The rows after the correction for leverage. The matrices are for whitened rows."""
+
+    shifts: np.ndarray  # what is added to each row, or to each residual of a regression
+    squares: np.ndarray  # C: the shifted rows' centred sum of squares
+    robust: np.ndarray  # HC2's or CR2's covariance of the rows' sum
+    variance: np.ndarray  # that, enlarged where the rows themselves vary more
+
+
+def calibrate_one_sample(
+    conditions: Conditions, root: Root, options: Options, absorbed: np.ndarray | float
+) -> NormalCalibration:
+    """Apply the rule at the pilot. Step 4 is `NormalCalibration.charge`, which depends on θ."""
+    sample = conditions.sample
+    local = root.local
+    derivatives = derivatives_at(conditions, local, absorbed)
+    bounded = saturates(conditions, root)
+    freedom = np.maximum(sample.design_freedom, 1.0)
+
+    corrected = correct_for_leverage(conditions, local, derivatives)
+    weights = sample.row_weights
+    variance = widen(
+        corrected.variance, derivatives, weights, local, freedom.item(), bounded=bounded
+    )
+    target = hold_at_pilot(variance, sample.divisor, freedom, options)
+    tails = keep_falling(root, target) if bounded else None
+
+    # The solver's fast route needs units in which C + τV is the identity.
+    rewhitener = inverse_root(target.total()[0, 0]).T
+    whitener = local.weighting.whitener @ rewhitener
+    influence = local.basis @ local.jacobian.T
+    calibration = NormalCalibration(
+        whitener=whitener,
+        squares=(rewhitener.T @ corrected.squares @ rewhitener)[None, None],
+        target=target.whitened(rewhitener),
+        weighting=Weighting(whitener / np.sqrt(target.data_share().item())),
+        root=root,
+        sandwich=influence @ corrected.robust @ influence.T,
+        tails=tails,
+    )
+    if isinstance(derivatives, ResidualDerivatives):
+        instruments = derivatives.instruments
+        return replace(calibration, residual_shifts=corrected.shifts, instruments=instruments)
+    return replace(calibration, row_shifts=sample.recenter(corrected.shifts[None])[0] @ rewhitener)
+
+
+def hold_at_pilot(
+    variance: np.ndarray, n: np.ndarray, freedom: np.ndarray, options: Options
+) -> Target:
+    """Make a row's covariance the sum's `variance` over n, whatever θ is."""
+    row_cov = (variance / n)[None, None]
+    return Target((n - 1) * row_cov, row_cov, n, n, freedom, options)
+
+
+def correct_for_leverage(
+    conditions: Conditions, local: Linearization, derivatives: Derivatives
+) -> Corrected:
+    """Turn each row into √(1 - 1/n) (I - Hᵢ)^(-1/2) gᵢ, recentred to leave the estimate alone."""
+    sample = conditions.sample
+    n = sample.count.item()
+
+    def rows_of(values: np.ndarray) -> np.ndarray:
+        if isinstance(derivatives, ResidualDerivatives):
+            rows = derivatives.instruments @ local.weighting.whitener
+            rows *= values[:, None]
+            return rows[None]
+        return sample.recenter(values[None])
+
+    inflated = derivatives.inflated(sample.row_weights)
+    robust = sample.squares(rows_of(inflated.values))[0, 0]
+    robust = _allow_for_exact_fits(robust, local.weighting.typical)
+
+    rows = rows_of(inflated.recentered)
+    mean = sample.average(rows)[0, 0]
+    squares = sample.squares(rows)[0, 0] - n * np.outer(mean, mean)
+
+    # The default scale allows for a fitted mean, so the rows get only the leverage beyond that.
+    beyond_a_mean = 1 - 1 / n
+    return Corrected(
+        shifts=np.sqrt(beyond_a_mean) * inflated.recentered - derivatives.values,
+        squares=beyond_a_mean * squares,
+        robust=robust,
+        variance=at_least(robust, squares),
+    )
+
+
+def _allow_for_exact_fits(squares: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """Give a row of leverage 1, whose residual is always zero, one of typical size."""
+    values, vectors = np.linalg.eigh(squares)
+    exact = vectors[:, values < _FITTED_EXACTLY]
+    if not exact.size:
+        return squares
+    covariances = typical @ exact
+    return squares + covariances @ np.linalg.pinv(exact.T @ covariances) @ covariances.T
+
+
+def keep_falling(root: Root, target: Target) -> Tails:
+    """Measure distance from the pilot in the standard errors that the default τ gives."""
+    at_default = replace(target, options=replace(target.options, tau=None))
+    jacobian = root.local.jacobian
+    return Tails.around(root, jacobian.T @ at_default.variance()[0, 0] @ jacobian)

@@ -1,0 +1,8 @@
+"""Sampling designs: what makes observations dependent, or unequally weighted."""
+
+from .base import Design, Units
+from .clusters import Clusters
+from .series import TimeSeries
+from .survey import Survey
+
+__all__ = ["Clusters", "Design", "Survey", "TimeSeries", "Units"]

@@ -1,0 +1,116 @@
+"""What symbolic moments use, whatever priors were put together to make it.
+
+In ``X * (y - X @ (z * tau))``, the moments use the product, and know nothing of its factors.
+Calibrating in terms of that product makes the result independent of how the priors are written.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+from ..data.graphs import interpret, is_continuous
+from .symbolic import Packing
+
+_STEP = 1e-4  # of an entry, for a central difference
+_DEPENDENT = 1e-6  # a singular value of the scaled derivatives; their own error is 1e-8
+
+
+class Unknowns(NamedTuple):
+    """Variables through which all the parameters act, with a typical value for each."""
+
+    variables: list[Variable]
+    values: list[np.ndarray]
+
+
+def unknowns_of(output: Variable, parameters: Unknowns, n: int) -> Unknowns:
+    """Move from the parameters toward the output, which has n rows, while that loses nothing.
+
+    A variable takes the place of those that act only through it, if they can give it any nearby
+    value.
+    """
+    values = _small_intermediates(output, parameters, n)
+    current = parameters.variables
+    for candidate in reversed(values):  # those nearest the output come first
+        if candidate in current or candidate not in ancestors([output], current):
+            continue
+        reached = set(ancestors([output], [*current, candidate]))
+        hidden = [x for x in current if x not in reached]
+        if _varies_freely(candidate, hidden, current, values):
+            current = [x for x in current if x in reached] + [candidate]
+    return Unknowns(current, [values[x] for x in current])
+
+
+def data_in(moments: Variable, parameters: Unknowns, codes: np.ndarray) -> np.ndarray:
+    """Return the data of moments that are data less something for each group.
+
+    The something is whatever is computed from the parameters before it meets the data.
+    """
+    computed = [x for x in _computed_from(moments, parameters.variables) if is_continuous(x)]
+    values = dict(zip(*parameters, strict=True))
+    values |= zip(
+        computed, interpret(parameters.variables, computed)(*parameters.values), strict=True
+    )
+    _, first, group = np.unique(codes, return_index=True, return_inverse=True)
+
+    def holds_no_data(x: Variable) -> bool:
+        column = values[x].ravel()
+        return len(column) != len(codes) or np.allclose(column, column[first[group]], 1e-14, 0)
+
+    blockers = [x for x in values if x in parameters.variables or holds_no_data(x)]
+    shifts = [x for x in ancestors([moments], blockers) if x in blockers]
+    return interpret(shifts, [moments])(*(np.zeros_like(values[x]) for x in shifts))[0]
+
+
+def _computed_from(output: Variable, parameters: list[Variable]) -> list[Variable]:
+    """List what lies between the parameters and the output, in the order of computation."""
+    found = dict.fromkeys(parameters)
+    for node in toposort([output], blockers=parameters):
+        if any(x in found for x in node.inputs):
+            found |= dict.fromkeys(node.outputs)
+    return [x for x in found if x not in parameters]
+
+
+def _small_intermediates(
+    output: Variable, parameters: Unknowns, n: int
+) -> dict[Variable, np.ndarray]:
+    """Evaluate the parameters, and what is computed from them without being larger."""
+    largest = min(sum(x.size for x in parameters.values), n - 1)
+    candidates = [
+        x
+        for x in _computed_from(output, parameters.variables)
+        if is_continuous(x) and math.prod(length or 1 for length in x.type.shape) <= largest
+    ]
+    values = interpret(parameters.variables, candidates)(*parameters.values)
+    small = {x: v for x, v in zip(candidates, values, strict=True) if 0 < v.size <= largest}
+    return dict(zip(*parameters, strict=True)) | small
+
+
+def _varies_freely(
+    candidate: Variable,
+    hidden: list[Variable],
+    inputs: list[Variable],
+    values: dict[Variable, np.ndarray],
+) -> bool:
+    """Tell whether the candidate's derivative by the `hidden` inputs has full row rank."""
+    size = values[candidate].size
+    if sum(values[x].size for x in hidden) < size:
+        return False
+    others = [x for x in inputs if x not in hidden]
+    evaluate = interpret([*hidden, *others], [candidate])
+    packing = Packing([values[x].shape for x in hidden])
+    here = packing.join([values[x] for x in hidden])
+
+    def at(point: np.ndarray) -> np.ndarray:
+        return evaluate(*packing.split(point), *(values[x] for x in others))[0].ravel()
+
+    steps = np.diag(_STEP * np.where(here == 0, 1.0, here))
+    derivative = np.array([at(here + step) - at(here - step) for step in steps])
+    if not np.isfinite(derivative).all():
+        return False
+    for axis in 1, 0:  # neither the inputs' units nor the candidate's should matter
+        lengths = np.linalg.norm(derivative, axis=axis, keepdims=True)
+        derivative /= np.where(lengths > 0, lengths, 1.0)
+    return np.linalg.matrix_rank(derivative, tol=_DEPENDENT) == size
