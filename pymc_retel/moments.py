@@ -10,10 +10,12 @@ from typing import Literal
 import numpy as np
 import pytensor.tensor as pt
 
-from .data import checks, residuals
+from .data import checks
 from .data.inputs import Values, as_array, library_of
 from .data.labels import axis_labels, common_rows, dims_of, in_order, remember_rows, rows_first
 from .data.previews import preview
+from .formula import residuals
+from .formula.families import find_family
 from .ops.arrays import Array, namespace, shape_of, static_shape
 
 __all__ = ["glm", "instrumental", "linear", "mean", "mean_variance", "quantile"]
@@ -136,10 +138,9 @@ def glm(
         raise ValueError(f'`family` must be "binomial", "poisson" or "gamma", not {family!r}.')
     index = common_rows(y=y, X=X)
     y, X, predictor = _regression(y, X, beta)
-    if family == "binomial" and (known := preview(y)).fixed:
-        checks.probability("y", known.values)
-    residual = {"binomial": residuals.logit, "poisson": residuals.poisson, "gamma": residuals.gamma}
-    return remember_rows(X * residual[family](y, predictor)[:, None], index)
+    if family == "binomial" and preview(y).fixed:
+        checks.probability("y", preview(y).values)
+    return remember_rows(X * find_family(family).residual(y, predictor)[:, None], index)
 
 
 def quantile(y: Values, X: Values, beta: Values, q: float = 0.5, *, bandwidth: float) -> Array:

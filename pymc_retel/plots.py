@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .data.designs import Design
 from .data.inputs import Values, as_array
 from .data.labels import common_rows, rows_first
+from .formula.plots import axes_or_new
 from .likelihoods.auxiliary import Normal
 from .likelihoods.base import Likelihood
 from .likelihoods.empirical import EL
@@ -91,7 +92,7 @@ def plot_log_ratio(
     def total(solution: Solution) -> np.ndarray:
         return np.reshape(solution.log_ratio, (len(batch), -1)).sum(axis=1)
 
-    ax, curves = _axes(ax), np.array([total(solve(batch, **given)) for solve in solvers])
+    ax, curves = axes_or_new(ax), np.array([total(solve(batch, **given)) for solve in solvers])
     finite = curves[np.isfinite(curves)] if np.isfinite(curves).any() else np.zeros(1)
     depth = min(np.ptp(finite), _DEPTH) or 1.0
     bottom, top = finite.max() - 1.05 * depth, finite.max() + 0.05 * depth
@@ -157,7 +158,7 @@ def plot_weights(idata: Trace, name: str | None = None, *, ax: "Axes | None" = N
     rows = np.arange(len(labels)) if even is None else np.flatnonzero(even > 0)
     relative = draws.values[..., rows] / (1.0 if even is None else even[rows])
     low, median, high = np.nanquantile(relative, [0.05, 0.5, 0.95], axis=(0, 1))
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.vlines(rows, low, high, alpha=0.5)
     ax.plot(rows, median, ".")
     if even is not None:
@@ -189,11 +190,3 @@ def _even(stored: Mapping[str, xr.DataArray], name: str) -> np.ndarray | None:
         return None
     used = np.nanmax(draws.values, axis=(0, 1)) > 0
     return used * np.nanmean(draws.values[..., used])
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is None:
-        from matplotlib import pyplot  # importing it chooses a backend
-
-        ax = pyplot.subplots(layout="constrained")[1]
-    return ax

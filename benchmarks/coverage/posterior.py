@@ -16,7 +16,7 @@ def quantiles(
     Each round draws from a t fitted to the rounds before it, and all are weighted together.
     """
     fit, k = model.estimate(), len(model.terms)
-    scaled, priors = model._X, model._priors
+    fixed = model._analysis.fixed
     root = np.linalg.cholesky(fit.cov)
     proposals, points, target = [], np.empty((0, k)), np.empty(0)
     center, shape = np.zeros(k), 1.5 * np.eye(k)
@@ -25,7 +25,8 @@ def quantiles(
         new = proposals[-1][1].rvs(size // 2, random_state=rng).reshape(-1, k)
         new = np.vstack([new, 2 * center - new])
         beta = fit.params + new @ root.T
-        prior = -0.5 * (((scaled.coefficients(beta) - priors._mean) / priors._sd) ** 2).sum(axis=1)
+        scores = (fixed.covariates.coefficients(beta) - fixed.prior_means) / fixed.prior_sds
+        prior = -0.5 * (scores**2).sum(axis=1)
         points, target = (
             np.vstack([points, new]),
             np.append(target, model.log_likelihood(beta) + prior),

@@ -1,68 +1,106 @@
 """Response families. Only the mean or the quantile that they describe has to be right."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import special
 
-from ..data import residuals
-from ..data.checks import name_rows
-from ..ops.arrays import Array
+from ..ops.arrays import Array, namespace
+from . import residuals
+
+Elementwise = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Link:
+    """The map between the mean μ and the linear predictor η."""
+
+    name: str
+    forward: Elementwise  # η(μ)
+    inverse: Elementwise  # μ(η)
+    slope: Elementwise  # dμ/dη, at η
 
 
 @dataclass(frozen=True)
 class Family:
-    """A residual with mean zero, and the link between the linear predictor and the response."""
+    """A link, a residual with mean zero, and the variance that the residual is best for."""
 
     name: str
-    link: str
-    residual: Callable[[Array, Array], Array]
+    link: Link
+    residual: Callable[[Array, Array], Array]  # of y and η
     equation: str  # the residual, for printing
-    inverse: Callable[[np.ndarray], np.ndarray] = np.asarray
-    forward: Callable[[float], float] = float
-    low: float = -np.inf
+    variance: Elementwise  # V(μ), up to a dispersion
+    quasi_likelihood: Callable[[Array, Array], Array]  # of y and η; its slope is the residual
+    low: float = -np.inf  # of the response
     high: float = np.inf
 
-    def check(self, y: np.ndarray, name: str, kept: np.ndarray) -> None:
-        """Require a response in the family's range."""
-        outside = np.zeros(len(kept), bool)
-        outside[kept] = (y < self.low) | (y > self.high)
-        if outside.any():
-            allowed = (
-                "lie between 0 and 1: divide counts by their trials"
-                if self.high == 1
-                else "not be negative"
-            )
-            raise ValueError(
-                f"The response '{name}' is outside the {self.name} family's range in "
-                f"{name_rows(outside)}. It must {allowed}. Otherwise choose another `family`."
-            )
-        if np.ptp(y) == 0:
-            raise ValueError(
-                f"The response '{name}' is {y[0]:g} in every row, so there is nothing to estimate."
-            )
+
+def _softplus(x: Array) -> Array:
+    return pt.softplus(x) if namespace(x) is pt else np.logaddexp(0.0, x)
 
 
-_FAMILIES = [
-    Family("gaussian", "identity", residuals.linear, "y - η"),
-    Family(
-        "binomial", "logit", residuals.logit, "y - logistic(η)", special.expit, special.logit, 0, 1
-    ),
-    Family(
-        "binomial",
-        "probit",
-        residuals.probit,
-        "the probit score",
-        special.ndtr,
-        special.ndtri,
-        0,
-        1,
-    ),
-    Family("poisson", "log", residuals.poisson, "y - exp(η)", np.exp, np.log, 0),
-    Family("gamma", "log", residuals.gamma, "y / exp(η) - 1", np.exp, np.log, 0),
-]
+def _log_normal_cdf(x: Array) -> Array:
+    if namespace(x) is np:
+        return special.log_ndtr(x)
+    tail = pt.log(pt.erfcx(abs(x) / np.sqrt(2)) / 2) - x**2 / 2  # log Φ(-|x|)
+    return pt.switch(x < 0, tail, pt.log1p(-pt.exp(tail)))
+
+
+IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like)
+LOG = Link("log", np.log, np.exp, np.exp)
+LOGIT = Link("logit", special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x))
+PROBIT = Link(
+    "probit", special.ndtri, special.ndtr, lambda x: np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+)
+
+_GAUSSIAN = Family(
+    name="gaussian",
+    link=IDENTITY,
+    residual=residuals.linear,
+    equation="y - η",
+    variance=np.ones_like,
+    quasi_likelihood=lambda y, eta: -((y - eta) ** 2) / 2,
+)
+_BINOMIAL = Family(
+    name="binomial",
+    link=LOGIT,
+    residual=residuals.logit,
+    equation="y - logistic(η)",
+    variance=lambda mu: mu * (1 - mu),
+    quasi_likelihood=lambda y, eta: y * eta - _softplus(eta),
+    low=0,
+    high=1,
+)
+_PROBIT = replace(
+    _BINOMIAL,
+    link=PROBIT,
+    residual=residuals.probit,
+    equation="the probit score",
+    quasi_likelihood=lambda y, eta: y * _log_normal_cdf(eta) + (1 - y) * _log_normal_cdf(-eta),
+)
+_POISSON = Family(
+    name="poisson",
+    link=LOG,
+    residual=residuals.poisson,
+    equation="y - exp(η)",
+    variance=np.asarray,
+    quasi_likelihood=lambda y, eta: y * eta - namespace(eta).exp(eta),
+    low=0,
+)
+_GAMMA = Family(
+    name="gamma",
+    link=LOG,
+    residual=residuals.gamma,
+    equation="y / exp(η) - 1",
+    variance=np.square,
+    quasi_likelihood=lambda y, eta: -y * namespace(eta).exp(-eta) - eta,
+    low=0,
+)
+
+FAMILIES = [_GAUSSIAN, _BINOMIAL, _PROBIT, _POISSON, _GAMMA]  # a name's usual link comes first
 _OTHER_NAMES = {
     "bernoulli": ("binomial", None),
     "logit": ("binomial", "logit"),
@@ -70,31 +108,31 @@ _OTHER_NAMES = {
 }
 
 
-def find_family(name: str, link: str | None) -> Family:
+def find_family(name: str, link: str | None = None) -> Family:
     """Look up a family; without a link, it gets its usual one."""
     name, implied = _OTHER_NAMES.get(name, (name, None))
-    for family in _FAMILIES:
-        if family.name == name and (link or implied) in (None, family.link):
+    for family in FAMILIES:
+        if family.name == name and (link or implied) in (None, family.link.name):
             return family
-    known = ", ".join(f"{x.name} ({x.link})" for x in _FAMILIES)
-    raise ValueError(
-        f"There is no `family` {name!r}{f' with the link {link!r}' if link else ''}. Choose from "
-        f"{known}."
-    )
+    known = ", ".join(f"{x.name} ({x.link.name})" for x in FAMILIES)
+    with_link = f" with the link {link!r}" if link else ""
+    raise ValueError(f"There is no `family` {name!r}{with_link}. Choose from {known}.")
 
 
 def quantile_family(q: float, bandwidth: float) -> Family:
-    """Return the family of a smoothed quantile regression."""
-    residual = partial(residuals.quantile, q=q, bandwidth=bandwidth)
-    return Family(
-        f"{q:g} quantile", "identity", residual, f"{q:g} - logistic((η - y) / {bandwidth:.4g})"
+    """Return the family of a smoothed quantile regression, which takes no pooled effects."""
+    return replace(
+        _GAUSSIAN,
+        name=f"{q:g} quantile",
+        residual=partial(residuals.quantile, q=q, bandwidth=bandwidth),
+        equation=f"{q:g} - logistic((η - y) / {bandwidth:.4g})",
     )
 
 
-def default_bandwidth(errors: np.ndarray) -> float:
-    """Return the errors' median absolute deviation over ∛n: the bias falls faster than noise."""
-    deviations = abs(errors - np.median(errors))
-    spread = np.median(deviations)
-    return float(spread if spread > 1e-9 * deviations.mean() else deviations.mean()) / len(
-        errors
-    ) ** (1 / 3)
+def overdispersed_counts(k: float) -> Family:
+    """Return the Poisson family with the variance μ + μ² / k, for pooled effects."""
+    return replace(
+        _POISSON,
+        variance=lambda mu: mu + mu**2 / k,
+        quasi_likelihood=lambda y, eta: y * eta - (y + k) * _softplus(eta - np.log(k)),
+    )

@@ -1,118 +1,79 @@
-"""Weakly informative priors that follow the data's units, and the user's own in their place."""
+"""The user's priors, which replace the defaults that they name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from difflib import get_close_matches
+from typing import Any
 
-import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
 
 from ..data.graphs import parameters_of
-from .scaling import Scaled
 
-_WIDTH = 2.5  # in standard deviations of the response, for one of the covariate
+WIDTH = 2.5  # of the default priors, in standard deviations of the response
 
 
 class Priors:
-    """A prior for each coefficient, and for the sd of pooled intercepts.
+    """Hands out the given priors, and notices the names that no effect asks for."""
 
-    A slope's default is N(0, (2.5 sd(y) / sd(x))²). The intercept's applies where the
-    covariates are at their means. Under a link, sd(y) is taken as 1.
-    """
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self._given = {_spelling(key): prior for key, prior in given.items()}
+        self._keys = list(given)
+        self._asked: list[str] = []
 
-    def __init__(
-        self,
-        given: Mapping[str, TensorVariable],
-        covariates: Scaled,
-        columns_of: Mapping[str, Sequence[str]],
-        level: float,
-        spread: float,
-        group: str | None,
-    ) -> None:
-        self._covariates, self._spread = covariates, spread
-        self._sd_name = None if group is None else f"1|{group}_sigma"
-        self._mean = level * (np.array(covariates.names) == "Intercept")
-        # Nearly collinear terms, such as a year and its square, have huge coefficients.
-        self._sd = _WIDTH * spread / np.minimum(1.0, 10 * covariates.unexplained)
-        known = {**columns_of, **{name: [name] for name in covariates.names}}
-        if self._sd_name:
-            known |= {
-                key: [self._sd_name]
-                for key in (self._sd_name, f"1|{group}", f"1 | {group}", f"(1 | {group})")
-            }
-        self._given: dict[str, TensorVariable] = {}
-        for key, prior in sorted(given.items(), key=lambda item: item[0] in covariates.names):
-            if key not in known:
-                close = get_close_matches(str(key), list(known), 1)
-                advice = (
-                    f"Did you mean '{close[0]}'?" if close else f"The terms are {', '.join(known)}."
-                )
-                raise ValueError(f"`priors` names '{key}', which is not a term. {advice}")
-            if (
-                not isinstance(prior, TensorVariable)
-                or prior.name
-                or prior.ndim
-                or parameters_of(prior) != [prior]
-            ):
+    def find(self, name: str, *other_names: str, numbers: bool = False) -> Any:
+        """Return the prior for a name, or None. If `numbers`, it may be a fixed value."""
+        self._asked += [name, *other_names]
+        for key in name, *other_names:
+            prior = self._given.get(_spelling(key))
+            if prior is None:
+                continue
+            if not (_is_one_distribution(prior) or (numbers and isinstance(prior, int | float))):
                 raise TypeError(
                     f"The prior for '{key}' must be one unnamed distribution, such as "
                     "pm.Normal.dist(0, 1)."
                 )
-            self._given |= dict.fromkeys(known[key], prior)
+            return prior
+        return None
 
-    def add_coefficients(self) -> TensorVariable:
-        """Add `beta` to the enclosing model, and return the scaled covariates' coefficients."""
-        X, model = self._covariates, pm.modelcontext(None)
-        default = [j for j, name in enumerate(X.names) if name not in self._given]
-        b, dim = pt.zeros(len(X.names)), "term"
-        if len(default) < len(X.names) and default:
-            model.add_coord(dim := "default_term", [X.names[j] for j in default])
-        if default:
-            scaled = pm.Normal(
-                "beta_scaled", self._mean[default], self._sd[default], dims=dim, shape=len(default)
-            )
-            b = scaled if dim == "term" else b[default].set(scaled)
-        for j, name in enumerate(X.names):
-            if name in self._given:
-                b = b[j].set(self._register(f"beta_{name}", name) * X.spread[j])
-        if X.intercept is not None and "Intercept" in self._given:
-            b = b[X.intercept].inc(b @ (X.center / X.spread))
-        pm.Deterministic("beta", X.to_original @ b, dims="term")
-        return b
+    def require_all_used(self) -> None:
+        """Raise if a given prior names nothing in the model."""
+        known = list(dict.fromkeys(self._asked))
+        for key in self._keys:
+            if _spelling(key) not in map(_spelling, known):
+                close = get_close_matches(str(key), known, 1)
+                advice = f"Did you mean '{close[0]}'?" if close else f"It has {', '.join(known)}."
+                raise ValueError(f"`priors` names '{key}', which the model does not have. {advice}")
 
-    def add_group_sd(self) -> TensorVariable:
-        """Add the sd of the pooled intercepts to the enclosing model."""
-        if self._sd_name in self._given:
-            return self._register(self._sd_name, self._sd_name)
-        return pm.HalfNormal(self._sd_name, _WIDTH * self._spread)
 
-    def initial_values(self, b: np.ndarray, sd: float) -> dict[str, np.ndarray]:
-        """Name these values for the variables that have default priors."""
-        default = [name not in self._given for name in self._covariates.names]
-        values = {"beta_scaled": b[default]} if any(default) else {}
-        if self._sd_name and self._sd_name not in self._given:
-            values[self._sd_name] = np.array(max(sd, self._spread / 20))
-        return values
+def register(name: str, prior: TensorVariable) -> TensorVariable:
+    """Add a variable with this prior to the enclosing model."""
+    fresh = change_dist_size(prior, (), expand=False)  # several variables may share a prior
+    return pm.modelcontext(None).register_rv(fresh, variable_name(name))
 
-    def _register(self, name: str, key: str) -> TensorVariable:
-        fresh = change_dist_size(self._given[key], (), expand=False)  # terms may share a prior
-        return pm.modelcontext(None).register_rv(fresh, name.replace("/", "÷"))
 
-    def describe(self) -> dict[str, str]:
-        """Write out each prior, in the data's units."""
-        X = self._covariates
-        lines = {
-            name: f"Normal({mean:.4g}, {sd:.4g})"
-            + " with the covariates at their means" * (name == "Intercept")
-            for name, mean, sd in zip(X.names, self._mean, self._sd / X.spread, strict=True)
-        }
-        if self._sd_name:
-            lines[self._sd_name] = f"HalfNormal({_WIDTH * self._spread:.4g})"
-        return lines | {
-            name: str_for_dist(x).split("~")[-1].strip()
-            for name, x in self._given.items()
-            if name in lines
-        }
+def variable_name(name: str) -> str:
+    """Replace the slash, which netCDF reserves."""
+    return name.replace("/", "÷")
+
+
+def describe_prior(prior: TensorVariable) -> str:
+    """Write out a distribution."""
+    return str_for_dist(prior).split("~")[-1].strip()
+
+
+def _spelling(key: object) -> str:
+    """Make "(1 | g)" the same as "1|g"."""
+    text = str(key)
+    if "|" not in text or text.startswith("I("):
+        return text
+    if text.startswith("(") and text.endswith(")"):
+        text = text[1:-1]
+    return "|".join(part.strip() for part in text.split("|"))
+
+
+def _is_one_distribution(prior: object) -> bool:
+    if not isinstance(prior, TensorVariable):
+        return False
+    return not prior.name and prior.ndim == 0 and parameters_of(prior) == [prior]

@@ -8,6 +8,8 @@ import numpy as np
 from ..calibration.matrices import square_root
 
 _COLLINEAR = 1e-9  # of a column's spread; a cubic in calendar years keeps more
+_CONSTANT = 1e-13  # a spread this small beside the column's size is rounding error
+_ROUNDING = 1e-14  # of the column's size: what centring leaves of an exact collinearity
 
 
 @dataclass(frozen=True)
@@ -42,44 +44,55 @@ class Scaled:
             scaled[..., self.intercept] += beta @ self.center
         return scaled
 
-    def apply(self, original: np.ndarray) -> np.ndarray:
-        """Treat other rows in the same way."""
-        return (original[:, self.positions] - self.center) / self.spread
-
 
 def scale(
     matrix: np.ndarray,
     names: Sequence[str],
     demean: Callable[[np.ndarray], np.ndarray] | None = None,
+    counted: np.ndarray | None = None,
 ) -> Scaled:
-    """Scale `matrix`, in place if possible. Of collinear columns, the later ones go."""
+    """Scale `matrix`, in place if possible. Of columns that are collinear, the later ones go.
+
+    `counted` flags the rows in which collinearity is judged: those that have any weight.
+    """
     matrix = np.require(matrix, float, "W")
+    is_intercept = np.array(names) == "Intercept"
     size = np.maximum(matrix.max(axis=0, initial=0), -matrix.min(axis=0, initial=0))
     center = np.zeros(len(names))
     if demean:
         matrix = demean(matrix)
-    elif "Intercept" in names:
-        center = matrix.mean(axis=0) * (np.array(names) != "Intercept")
+    elif is_intercept.any():
+        center = np.where(is_intercept, 0.0, matrix.mean(axis=0))
         matrix -= center
     spread = np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix))
-    varies = spread > 1e-13 * size
-    matrix /= np.where(varies, spread, np.inf)
+    spread[spread <= _CONSTANT * size] = np.inf
+    matrix /= spread
 
-    root, kept = square_root(matrix) / np.sqrt(len(matrix)), []
-    basis = np.empty((len(root), 0))
-    for j in np.flatnonzero(varies):
-        rest = root[:, j]
-        for _ in range(2):  # a second pass restores what rounding lost
-            rest = rest - basis @ (rest @ basis)
-        if (length := np.linalg.norm(rest)) > max(_COLLINEAR, 1e-14 * size[j] / spread[j]):
-            basis = np.column_stack([basis, rest / length])
-            kept.append(j)
+    judged = matrix if counted is None or counted.all() else matrix[counted]
+    root = square_root(judged) / np.sqrt(len(judged))
+    kept = _independent_columns(root, np.maximum(_COLLINEAR, _ROUNDING * size / spread))
+    triangle = np.linalg.qr(root[:, kept], mode="r")
+    is_absorbed = is_intercept & (demean is not None)
     return Scaled(
-        values=matrix if len(kept) == len(names) else matrix[:, kept],
-        names=[names[int(j)] for j in kept],
-        dropped=[name for j, name in enumerate(names) if j not in kept],
-        positions=np.array(kept, int),
+        values=matrix if kept.all() else matrix[:, kept],
+        names=[name for name, keep in zip(names, kept, strict=True) if keep],
+        dropped=[name for name, keep in zip(names, kept | is_absorbed, strict=True) if not keep],
+        positions=np.flatnonzero(kept),
         center=center[kept],
         spread=spread[kept],
-        unexplained=1 / np.linalg.norm(np.linalg.inv(basis.T @ root[:, kept]), axis=1),
+        unexplained=1 / np.linalg.norm(np.linalg.inv(triangle), axis=1),
     )
+
+
+def _independent_columns(root: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+    """Flag the columns that the earlier ones do not determine. A pivoted QR would reorder them."""
+    kept = np.zeros(root.shape[1], bool)
+    basis = np.empty((len(root), 0))
+    for j, rest in enumerate(root.T):
+        for _ in range(2):  # a second pass restores what rounding lost
+            rest = rest - basis @ (rest @ basis)
+        length = np.linalg.norm(rest)
+        if length > tolerances[j]:
+            basis = np.column_stack([basis, rest / length])
+            kept[j] = True
+    return kept

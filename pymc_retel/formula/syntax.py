@@ -1,81 +1,78 @@
-"""Split off the parts of a formula that formulaic does not know."""
+"""Read a formula's text into a response and effects. It touches no data but the columns' names."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+from .effects.base import Effect
+from .effects.fixed import Fixed
+from .effects.offset import Offset
+from .effects.pooled import Pooled
+from .reading.terms import inside, masked, pieces, quoted, split
+
+# Each of these is offered every term of the sum. What none of them takes is a fixed effect.
+KINDS: list[type[Effect]] = [Offset, Pooled]
+
+_DOT = r"(?<![\w.)\]])\.(?![\w.])"  # on its own, and not in a number or before a method
+_POWER = r"\^(?=\s*[-.\d]|\s*\([-+*/.\d\s]+\))|(?<=\b\d)\^|(?<=\b\d\d)\^"  # ^ beside a number
 
 
 @dataclass(frozen=True)
-class Parts:
-    """``response ~ exogenous + [endogenous ~ instruments] + offset(...) + (1 | group)``."""
+class Spec:
+    """``response ~ effects``."""
 
-    response: str
-    exogenous: str
-    endogenous: str | None = None
-    instruments: str | None = None
-    offsets: tuple[str, ...] = ()
-    group: str | None = None
+    response: str  # Python code
+    effects: list[Effect]
+
+    @property
+    def response_name(self) -> str:
+        """The response, as messages and results call it."""
+        return self.response.strip("`") if self.response.count("`") == 2 else self.response
 
 
-def parse(formula: str, columns: Sequence[str] = ()) -> Parts:
-    """Read a formula, in which a dot stands for the `columns` that have no other role.
-
-    What is left in each part is for formulaic.
-    """
-    if (
-        not isinstance(formula, str)
-        or len(sides := list(_split(formula, "~"))) != 2
-        or not sides[0][1]
-    ):
+def parse(formula: str, other_columns: Callable[[Sequence[str]], list[str]]) -> Spec:
+    """Read a formula. `other_columns` lists those that some code leaves for a dot to stand for."""
+    sides = pieces(formula, "~") if isinstance(formula, str) else []
+    if len(sides) != 2 or not sides[0]:
         raise ValueError(
             f'Write the formula as "response ~ terms", with one ~ outside brackets: {formula!r}.'
         )
-    plain, offsets, blocks, groups = ["1"], [], [], []
-    for sign, term in _split(sides[1][1], "+-"):
-        if term.startswith("[") and term.endswith("]"):
-            blocks.append([side for _, side in _split(term[1:-1], "~")])
-        elif term.startswith("(") and len(halves := list(_split(term[1:-1], "|"))) > 1:
-            groups.append([side for _, side in halves])
-        elif match := re.fullmatch(r"offset\((.*)\)", term, re.DOTALL):
-            offsets.append(f"{sign.strip('+')}({match[1]})")
+    response = _with_powers(sides[0])
+    response = inside(response, "{") or response
+
+    effects: list[Effect] = []
+    plain = []
+    instrumented = []
+    for sign, term in split(_numerals_as_names(_with_powers(sides[1])), "+-"):
+        found = [effect for kind in KINDS for effect in kind.parse(term, negated=sign == "-")]
+        bracketed = inside(term, "[")
+        if found:
+            effects += found
+        elif bracketed is not None:
+            instrumented.append(bracketed)
         elif term:
             plain.append(f"{sign or '+'} {term}")
-    if len(blocks) > 1 or any(len(block) != 2 or not all(block) for block in blocks):
-        raise ValueError("Write instruments in one block, as in [educ + exper ~ nearc4 + age].")
-    if len(groups) > 1 or any(len(group) != 2 or group[0] != "1" for group in groups):
-        raise ValueError(
-            "Only one set of intercepts can be pooled, written (1 | group). For varying slopes or "
-            "more groupings, write the PyMC model by hand."
-        )
-    if "+ ." in plain:
-        roles = " ".join([sides[0][1], *offsets, *(x for part in blocks + groups for x in part)])
-        unused = [x for x in columns if not re.search(rf"(?<!\w){re.escape(x)}(?![\w(])", roles)]
-        plain[plain.index("+ .")] = " ".join(f"+ `{name}`" for name in unused)
-    if len(list(_split(" ".join(plain), "|"))) > 1:
-        raise ValueError(
-            'For pooled intercepts write (1 | group). For fixed effects, pass `absorb="group"`.'
-        )
-    return Parts(
-        response=sides[0][1],
-        exogenous=" ".join(plain),
-        endogenous=blocks[0][0] if blocks else None,
-        instruments=blocks[0][1] if blocks else None,
-        offsets=tuple(offsets),
-        group=groups[0][1].strip("`") if groups else None,
-    )
+
+    text = " ".join(["1", *plain])
+    if re.search(_DOT, masked(text)):
+        taken = [response, *(code for effect in effects for code in effect.codes)]
+        taken += Fixed("1", instrumented).instrument_codes
+        text = _replaced(_DOT, f"({' + '.join(map(quoted, other_columns(taken))) or '1'})", text)
+    return Spec(response, [*effects, Fixed(text, instrumented)])
 
 
-def _split(text: str, separators: str) -> Iterator[tuple[str, str]]:
-    """Yield each piece between separators outside brackets and quotes, with the one before it."""
-    depth, quote, start, before = 0, "", 0, ""
-    for position, character in enumerate(text):
-        if quote or character in "`'\"":
-            quote = "" if character == quote else quote or character
-        elif character in "([{":
-            depth += 1
-        elif character in ")]}":
-            depth -= 1
-        elif depth == 0 and character in separators:
-            yield before, text[start:position].strip()
-            start, before = position + 1, character
-    yield before, text[start:].strip()
+def _with_powers(text: str) -> str:
+    """Read ^ beside a number as a power, as R does. Between terms, the two are the same already."""
+    return _replaced(_POWER, "**", text)
+
+
+def _numerals_as_names(text: str) -> str:
+    """Keep a column called `1` from being taken for the intercept."""
+    return re.sub(r"`(\d+)`", r"Q('\1')", text) if re.search("`[01]`", text) else text
+
+
+def _replaced(pattern: str, new: str, text: str) -> str:
+    """Replace a pattern wherever it is not quoted."""
+    for match in reversed(list(re.finditer(pattern, masked(text)))):
+        text = text[: match.start()] + new + text[match.end() :]
+    return text

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from .naming import name_entry
 from .report import Finding
 from .storage import Trace
 
@@ -22,14 +23,17 @@ def chain_findings(idata: Trace, model: pm.Model, ours: bool) -> Iterator[Findin
     if draws.sizes["chain"] > 1 and draws.sizes["draw"] >= _FEWEST_DRAWS:
         with np.errstate(all="ignore"):
             by_entry = az.rhat(draws).data_vars
-        rhats = {name: np.nan_to_num(x.values, nan=1.0).max() for name, x in by_entry.items()}
-        name = max(rhats, key=rhats.__getitem__)
-        if rhats[name] > min(_RHAT + _RHAT_NOISE / draws.sizes["draw"], _LARGEST_RHAT):
+        rhats = {name: np.nan_to_num(x.values, nan=1.0) for name, x in by_entry.items()}
+        worst = max(rhats, key=lambda name: rhats[name].max())
+        rhat = rhats[worst].max()
+        if rhat > min(_RHAT + _RHAT_NOISE / draws.sizes["draw"], _LARGEST_RHAT):
+            index = np.unravel_index(rhats[worst].argmax(), rhats[worst].shape)
+            name = name_entry(model, model[worst], index)
             advice = "Raise `tune` and `draws`" if ours else "Sample with pr.sample()"
             yield Finding(
                 "",
                 "convergence",
-                f"The chains disagree: R-hat is {rhats[name]:.2f} for {name}, so the draws do not "
+                f"The chains disagree: R-hat is {rhat:.2f} for {name}, so the draws do not "
                 f"describe the posterior. {advice}, and act on any other finding first.",
             )
 

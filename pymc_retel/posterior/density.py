@@ -18,6 +18,7 @@ from ..data.graphs import interpret, parameters_of, plain
 from ..data.sample import Sample
 from ..likelihoods.symbolic import Packing, conditions_of
 from ..ops.lowering import lowered
+from .naming import name_entry
 from .nodes import Node, find_nodes
 from .refresh import refreshed
 
@@ -104,17 +105,10 @@ class Density:
         return self.entries_of({rv for rv in self.model.free_RVs if transforms[rv] is not None})
 
     def name_of(self, position: int) -> str:
-        """Name an entry of x as ArviZ would."""
+        """Name an entry of x for a message."""
         k = next(k for k, part in enumerate(self.packing.slices) if position < part.stop)
-        name = self.model.values_to_rvs[self.variables[k]].name
-        shape = self.packing.shapes[k]
-        if not shape:
-            return name
-        index = np.unravel_index(position - self.packing.slices[k].start, shape)
-        dims = self.model.named_vars_to_dims.get(name, [None] * len(shape))
-        coords = [self.model.coords.get(dim) for dim in dims]
-        labels = [str(known[i] if known else i) for i, known in zip(index, coords, strict=False)]
-        return f"{name}[{', '.join(labels)}]"
+        index = np.unravel_index(position - self.packing.slices[k].start, self.packing.shapes[k])
+        return name_entry(self.model, self.model.values_to_rvs[self.variables[k]], index)
 
     def _logp_with(self, potentials: Sequence[Variable]) -> Variable:
         terms = self.model.replace_rvs_by_values(list(potentials))

@@ -18,7 +18,6 @@ from .storage import Trace
 
 _BUDGET = 5e7  # entries of the moments that `sample` evaluates, over all draws
 _FEWEST_DRAWS = 25  # of each chain, however large the data
-_SAMPLED_BY = "sampled_by"
 
 
 def diagnose(
@@ -101,7 +100,7 @@ def examine(
         )
     stride = 1
     if after_sample:
-        posterior.attrs[_SAMPLED_BY] = "pymc_retel"
+        storage.mark_as_ours(idata)
         stride = _affordable_stride(posterior, density)
     elif model.observed_RVs:
         storage.add_observed_log_likelihood(idata, model)
@@ -109,7 +108,7 @@ def examine(
     # A partial group would keep `pm.compute_log_likelihood` from adding the rest.
     whole_log_likelihood = stride == 1 and (not model.observed_RVs or "log_likelihood" in idata)
 
-    ours = _SAMPLED_BY in posterior.attrs
+    ours = storage.format_version(idata) is not None
     statistics = getattr(idata, "sample_stats", None)
     by_gradient = statistics is None or "diverging" in statistics
     findings = list(chain_findings(idata, model, ours))

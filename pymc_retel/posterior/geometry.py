@@ -43,14 +43,13 @@ class Geometry:
 
 
 @np.errstate(all="ignore")  # trial points can be wild
-def find_geometry(density: Density, standardized: np.ndarray | None = None) -> Geometry | None:
+def find_geometry(density: Density, free: np.ndarray | None = None) -> Geometry | None:
     """Approximate the posterior, unless it is too large or undefined at the initial point.
 
-    `standardized` flags the entries that the model's author has put on a unit scale. If it is
-    given, those are held, and all others count as determined.
+    A caller that knows the model may flag the `free` entries, which then count as determined.
     """
     size = len(density.start)
-    held = np.zeros(size, bool) if standardized is None else standardized
+    held = np.zeros(size, bool) if free is None else ~free
     if not 0 < np.sum(~held) <= _LARGEST:
         return None
 
@@ -69,7 +68,7 @@ def find_geometry(density: Density, standardized: np.ndarray | None = None) -> G
             scales[quadratic.positions] = _rough_errors(quadratic.root)
     stand_ins = list(quadratics.values())
 
-    if standardized is None:
+    if free is None:
         informed = _informed(stand_ins, density.start)
         held = ~determined & (density.hyperparameters | ~informed)
     else:

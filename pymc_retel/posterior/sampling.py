@@ -75,18 +75,18 @@ def sample(draws: int = 1000, *, model: pm.Model | None = None, **arguments: Any
 
 
 def sample_model(
-    model: pm.Model, draws: int, arguments: dict[str, Any], standardized: Sequence[str] = ()
+    model: pm.Model, draws: int, arguments: dict[str, Any], coefficients: Sequence[str] = ()
 ) -> Trace:
-    """Do the work of `sample`. The variables named in `standardized` have unit scales already."""
+    """Do the work of `sample`. If `coefficients` names variables, only those are whitened."""
     shown = bool(arguments.get("progressbar", True)) and not arguments.get("quiet")
     initvals = arguments.get("initvals")
     with _working("Finding the mode", shown):
         density = Density(model, initvals[0] if isinstance(initvals, list | tuple) else initvals)
-        if not density.variables or not (density.nodes or standardized):
+        if not density.variables or not (density.nodes or coefficients):
             geometry = center = None
         else:
-            held = density.entries_of([model[x] for x in standardized]) if standardized else None
-            geometry = find_geometry(density, held)
+            free = density.entries_of([model[x] for x in coefficients]) if coefficients else None
+            geometry = find_geometry(density, free)
             center = _center(density, geometry)
     if center is None:
         return pm.sample(draws, model=density.model, **arguments)

@@ -16,6 +16,20 @@ from .nodes import Node
 Trace: TypeAlias = Any  # the two classes share no base
 GROUP = "tilting"
 
+_SAMPLED_BY = "sampled_by"
+_FORMAT, _FORMAT_VERSION = "pymc_retel_format", 3
+
+
+def mark_as_ours(idata: Trace) -> None:
+    """Note that `sample` made these draws, and in which format."""
+    idata.posterior.attrs.update({_SAMPLED_BY: "pymc_retel", _FORMAT: _FORMAT_VERSION})
+
+
+def format_version(idata: Trace) -> int | None:
+    """Return the format in which `sample` wrote these draws, or None if it did not."""
+    attrs = getattr(getattr(idata, "posterior", None), "attrs", {})
+    return int(attrs.get(_FORMAT, 2)) if _SAMPLED_BY in attrs else None  # 2 gave no number
+
 
 def store(
     idata: Trace,

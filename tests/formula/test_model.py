@@ -102,9 +102,10 @@ def test_inference_is_invariant(response, options, change, unit, shift):
     beta = first.estimate().params + np.array([[0.1, -0.2, 0.1], [-0.3, 0.3, 0], [2, 2, 2]])
     moved = beta / [1, unit, 1] - np.outer(beta[:, 1], [shift, 0, 0])
     np.testing.assert_allclose(second.log_likelihood(moved), first.log_likelihood(beta), rtol=1e-5)
-    np.testing.assert_allclose(second._priors._sd, first._priors._sd)
+    first, second = first._analysis.fixed, second._analysis.fixed
+    np.testing.assert_allclose(second.prior_sds, first.prior_sds)
     np.testing.assert_allclose(
-        second._X.coefficients(moved), first._X.coefficients(beta), atol=1e-9
+        second.covariates.coefficients(moved), first.covariates.coefficients(beta), atol=1e-9
     )
 
 

@@ -26,6 +26,10 @@ class Units:
     lost_freedom: float = 0.0  # beyond the one degree that each group's mean takes
     occupied: np.ndarray | None = None  # (1, G): each group's units that hold any of its rows
 
+    def describe(self) -> str:
+        """Count the units."""
+        return f"{len(self.labels):,} {self.noun}s"
+
     def totals(self, rows: Array) -> Array:
         """Combine the observations of each unit."""
         if self.weights_of_rows is not None:
@@ -86,6 +90,11 @@ class Design:
                     "or a column's name. Only pr.Model can look names up."
                 )
         return self._units(self._kept_of(n), grouping, frequencies)
+
+    def describe(self, n: int) -> str:
+        """Name the design, and count the independent observations that it leaves of n."""
+        units = self.units(n, NO_GROUPS, None)
+        return f"{type(self).__name__}, {units.describe()}"
 
     def _units(self, kept: np.ndarray, grouping: Grouping, frequencies: np.ndarray | None) -> Units:
         """Return units that never cross the groups, or raise if the design cannot have groups."""

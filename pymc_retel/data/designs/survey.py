@@ -147,14 +147,14 @@ def checked_weights(name: str, column: ArrayLike | str, kept: np.ndarray) -> np.
     weights = as_array(name, column)
     if weights.shape != kept.shape:
         raise ValueError(
-            f"The survey's `{name}` has shape {weights.shape}, but there are {len(kept)} rows. "
+            f"`{name}` has shape {weights.shape}, but there are {len(kept)} rows. "
             "Give one weight per row."
         )
     faults = {"missing or infinite": ~np.isfinite(weights), "negative": weights < 0}
     for fault, flagged in faults.items():
         if (flagged & kept).any():
             raise ValueError(
-                f"The survey's `{name}` is {fault} in {checks.name_rows(flagged & kept)}. "
+                f"`{name}` is {fault} in {checks.name_rows(flagged & kept)}. "
                 "Correct them, or use 0 to leave a row out."
             )
     checks.frequencies(name, weights[kept])

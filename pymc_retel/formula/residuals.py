@@ -6,6 +6,8 @@ from scipy import special
 
 from ..ops.arrays import Array, namespace
 
+_ERFCX_OVERFLOWS = -25.0  # below this; its inverse is zero to 270 digits there
+
 
 def logistic(x: Array) -> Array:
     """Return 1 / (1 + exp(-x))."""
@@ -25,11 +27,10 @@ def logit(y: Array, predictor: Array) -> Array:
 def probit(y: Array, predictor: Array) -> Array:
     """Return y φ(η) / Φ(η) - (1 - y) φ(η) / Φ(-η), by a function that cannot underflow."""
     erfcx = pt.erfcx if namespace(predictor) is pt else special.erfcx
-    # Beyond 25 the scaled function overflows, and its inverse is zero to 270 digits.
-    up, down = (
-        namespace(predictor).maximum(x / np.sqrt(2), -25.0) for x in (-predictor, predictor)
-    )
-    return np.sqrt(2 / np.pi) * (y / erfcx(up) - (1 - y) / erfcx(down))
+    xp = namespace(predictor)
+    if_one = xp.maximum(-predictor / np.sqrt(2), _ERFCX_OVERFLOWS)
+    if_zero = xp.maximum(predictor / np.sqrt(2), _ERFCX_OVERFLOWS)
+    return np.sqrt(2 / np.pi) * (y / erfcx(if_one) - (1 - y) / erfcx(if_zero))
 
 
 def poisson(y: Array, predictor: Array) -> Array:

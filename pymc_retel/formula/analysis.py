@@ -1,0 +1,174 @@
+"""From what the user asked for to effects, rows and a likelihood that are ready to fit."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.checks import DiagnosticWarning
+from ..data.designs import Design
+from ..data.designs.base import require_design
+from ..data.labels import common_rows
+from .effects.absorbed import Absorbed
+from .effects.fixed import Fixed
+from .effects.pooled import Pooled
+from .families import Family
+from .frame import Frame
+from .method import Method
+from .mixed.multilevel import Multilevel
+from .predictor import Predictor
+from .priors import Priors
+from .reading.expressions import Expression
+from .reading.tables import Table, index_of, names_of, read_columns
+from .reading.terms import quoted
+from .response import read_positive, read_response
+from .single_level import SingleLevel
+from .syntax import Spec, parse
+
+
+@dataclass(frozen=True)
+class Choices:
+    """`Model`'s arguments, other than the data."""
+
+    formula: str
+    family: Family
+    method: Method
+    priors: Mapping[str, Any]
+    namespace: Mapping[str, object]  # the author's functions and constants
+    quantile: float | None
+    bandwidth: float | None
+    absorb: str | None
+    trials: str | None
+    se: str | None
+
+    def named_columns(self) -> dict[str, str]:
+        """Return the columns that arguments name, by argument."""
+        given = {"absorb": self.absorb, "trials": self.trials, "se": self.se}
+        for argument, name in given.items():
+            if not isinstance(name, str | None):
+                raise TypeError(f"`{argument}` must be the name of a column, not {name!r}.")
+        return {argument: name for argument, name in given.items() if name is not None}
+
+
+class Analysis:
+    """A formula on a table, of which any `masked` rows are hidden from the transforms."""
+
+    def __init__(self, choices: Choices, data: Table, masked: np.ndarray | None = None) -> None:
+        design = choices.method.design
+        require_design(design)
+        design_names = design.column_names() if design else []
+        named = choices.named_columns()
+
+        def other_columns(codes: Sequence[str]) -> list[str]:
+            expressions = _expressions(codes, data, choices.namespace).values()
+            taken = {*design_names, *named.values(), *(x for e in expressions for x in e.columns)}
+            return [name for name in names_of(data) if name not in taken]
+
+        spec = parse(choices.formula, other_columns)
+        self.response = spec.response_name
+        (self.fixed,) = (x for x in spec.effects if isinstance(x, Fixed))
+        self.pooled = [x for x in spec.effects if isinstance(x, Pooled)]
+        absorbed = [Absorbed(choices.absorb, self.fixed)] if choices.absorb else []
+        self.effects = sorted([*spec.effects, *absorbed], key=lambda effect: effect.stage)
+        self._refuse_combinations(choices)
+
+        codes = [spec.response, *(code for effect in self.effects for code in effect.fitting_codes)]
+        codes += map(quoted, [*named.values(), *(design.required_labels() if design else [])])
+        expressions = _expressions(codes, data, choices.namespace)
+        # The author's other variables may be large, or impossible to pickle.
+        spellings = {name for x in expressions.values() for name in x.spellings}
+        namespace = {name: x for name, x in choices.namespace.items() if name in spellings}
+        self.choices = replace(choices, namespace=namespace)
+        used = [name for expression in expressions.values() for name in expression.columns]
+        table = read_columns(data, [*used, *design_names])
+        seen = table if masked is None else table.mask(pd.Series(masked), axis=0)
+        self.frame = Frame(expressions, seen, index_of(data))
+        if design:
+            common_rows(data=data, **design.columns())
+            design = design.on_table(table.__getitem__, self.frame.rows.kept)
+        self.design = design
+
+        predictor = self._start(choices, spec, design)
+        self.observed = predictor  # before any effect has changed the response
+        priors = Priors(choices.priors)
+        for effect in self.effects:
+            predictor = effect.fit(predictor, self.frame, priors)
+        priors.require_all_used()
+        self.likelihood = self._likelihood(choices, predictor)
+
+    @property
+    def prediction_codes(self) -> list[str]:
+        """The expressions that a prediction needs."""
+        return list(dict.fromkeys(code for effect in self.effects for code in effect.codes))
+
+    def on_complete_rows(self) -> "Analysis":
+        """Return the analysis of a format 2 fit, whose transforms saw only the complete rows."""
+        table = self.frame.table.set_axis(self.frame.rows.index)
+        incomplete = (
+            self.frame.table[self.frame.columns_of(self.frame.expressions)].isna().any(axis=1)
+        )
+        with warnings.catch_warnings(action="ignore", category=DiagnosticWarning):  # given before
+            return Analysis(self.choices, table, incomplete.to_numpy())
+
+    def _start(self, choices: Choices, spec: Spec, design: Design | None) -> Predictor:
+        rows = self.frame.rows
+        trials = read_positive(rows, choices.trials and quoted(choices.trials), "trials")
+        return Predictor(
+            y=read_response(rows, spec.response, self.response, choices.family, trials),
+            family=choices.family,
+            sampling_weights=design.sampling_weights(len(rows)) if design else np.ones(len(rows)),
+            trials=trials,
+            standard_errors=read_positive(rows, choices.se and quoted(choices.se), "se"),
+        )
+
+    def _likelihood(self, choices: Choices, predictor: Predictor) -> SingleLevel | Multilevel:
+        method = replace(choices.method, design=self.design)
+        if predictor.varying:
+            prior = self.fixed.prior_means, self.fixed.prior_sds
+            return Multilevel(predictor, self.frame.rows, method, prior)
+        return SingleLevel(predictor, method, choices.quantile, choices.bandwidth, self.response)
+
+    def _refuse_combinations(self, choices: Choices) -> None:
+        """Raise for the choices that have no meaning together."""
+        gaussian = choices.family.name == "gaussian"
+        quantile = choices.quantile is not None
+        pooled = bool(self.pooled)
+        refusals = {
+            '`quantile` needs the family "gaussian". Transform the response instead.': (
+                quantile and not gaussian
+            ),
+            "`bandwidth` applies only with `quantile`.": (
+                choices.bandwidth is not None and not quantile
+            ),
+            '`trials` needs the family "binomial". For an exposure, use offset(log(...)).': (
+                choices.trials and choices.family.name != "binomial"
+            ),
+            '`se` needs the family "gaussian", and pooled effects such as (1 | area).': (
+                choices.se and not (gaussian and pooled)
+            ),
+            "`absorb` needs a linear model of the mean. Use C(group), or (1 | group).": (
+                choices.absorb and (quantile or not gaussian)
+            ),
+            "Pooled effects cannot be combined with `quantile`. Use C(group) for fixed effects.": (
+                pooled and quantile
+            ),
+            "Pooled effects cannot be combined with instruments. Use `absorb` or C(group).": (
+                pooled and self.fixed.instruments
+            ),
+            "Pooled effects cannot be combined with `absorb`. Use C(...) for the fixed effects.": (
+                pooled and choices.absorb
+            ),
+        }
+        for message, applies in refusals.items():
+            if applies:
+                raise ValueError(message)
+
+
+def _expressions(
+    codes: Sequence[str], data: Table, namespace: Mapping[str, object]
+) -> dict[str, Expression]:
+    names = names_of(data)
+    return {code: Expression(code, names, namespace) for code in dict.fromkeys(codes)}

@@ -1,0 +1,55 @@
+"""A fit's posterior draws, checked to belong to the model that reads them."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from ..posterior.storage import Trace
+
+
+class Draws:
+    """The draws of all chains in one sequence. `estimate` gives β's estimate, when asked."""
+
+    def __init__(self, idata: Trace, terms: list[str], estimate: Callable[[], np.ndarray]) -> None:
+        self._posterior = getattr(idata, "posterior", xr.Dataset())
+        self.estimate = estimate
+        beta = self.labelled("beta")
+        if "term" not in beta.coords or list(beta["term"].values) != terms:
+            raise _not_this_models("beta")
+        self.coords = {"chain": beta["chain"].values, "draw": beta["draw"].values}
+        self.beta = self["beta"]
+
+    def __len__(self) -> int:
+        """Count the draws."""
+        return len(self.beta)
+
+    def __contains__(self, name: str) -> bool:
+        """Tell whether the fit has a variable."""
+        return name in self._posterior
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Return a variable, with the draws on its first axis."""
+        values = self.labelled(name).values
+        return values.reshape(-1, *values.shape[2:])
+
+    def labelled(self, name: str) -> xr.DataArray:
+        """Return a variable by chain and draw."""
+        if name not in self._posterior:
+            raise _not_this_models(name)
+        return self._posterior[name].transpose("chain", "draw", ...)
+
+    def as_result(
+        self, values: np.ndarray, name: str, coords: Mapping[str, object]
+    ) -> xr.DataArray:
+        """Label new values, whose first axis runs over the draws."""
+        shape = [len(x) for x in self.coords.values()]
+        all_coords = {**self.coords, **coords}
+        values = values.reshape(*shape, *values.shape[1:])
+        return xr.DataArray(values, all_coords, list(all_coords), name=name)
+
+
+def _not_this_models(name: str) -> ValueError:
+    return ValueError(
+        f"`idata` has no draws of this model's '{name}'. Pass the result of its `fit`."
+    )

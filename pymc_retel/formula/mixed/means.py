@@ -1,0 +1,172 @@
+"""Pooled intercepts in a linear model: one moment condition for each cell's mean."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.tensor import TensorVariable
+
+from ...calibration.conditions import Conditions
+from ...calibration.learnt import LearntCalibration
+from ...calibration.rule import calibrate_shifts
+from ...data import checks
+from ...data.designs import Clusters, Design
+from ...data.sample import Sample
+from ...estimation.criterion import Criterion
+from ...likelihoods.record import Arguments
+from ...ops.arrays import Array, Grouping, namespace
+from ..groups import Groups, is_nested
+from ..method import Method
+from ..predictor import Predictor
+from ..regression import MomentRegression
+from .cells import Cells, Within
+from .coordinates import Linearized
+from .pilot import Pilot
+from .varying import Column, dimension_for
+
+_POOLED_ROWS = 4  # what the pooled variance is worth beside a cell's own, for a rough error
+
+
+class CellMeans:
+    """Two likelihoods, which share no information.
+
+    Deviations from the cells' means inform the slopes, through the node `within`. The means
+    themselves get the node `fit`. Its rows are the within residuals, held at their estimate so
+    that they are not counted twice, plus the cell's gap ȳ - x̄'b - Σu.
+    """
+
+    def __init__(
+        self, predictor: Predictor, groups: Groups, cells: Cells, method: Method, pilot: Pilot
+    ) -> None:
+        self.groups = groups
+        self.pilot = pilot
+        self._predictor = predictor
+        self._method = method
+        self._y = predictor.y - predictor.offset
+        self._y_means = groups.means(self._y)
+        self._x_means = groups.means(predictor.X)
+        self._design = _design_within(groups, method.design)
+
+        self.within = Within.of(cells, predictor.X, self._y, method)
+        # The response as if every row had the average covariates, so far as those vary in cells.
+        self._adjusted = self._y
+        if self.within:
+            slopes = pilot.b * self.within.combinations.any(axis=0)
+            self._adjusted = self._y - self.within.fitted - (self._x_means @ slopes)[groups.codes]
+        self._errors = groups.demean(self._adjusted)
+
+        _, first_rows = np.unique(groups.codes, return_index=True)
+        self._columns = [
+            Column(x.groups.codes[first_rows], len(x.groups), np.ones(len(groups)))
+            for x in predictor.varying
+        ]
+        self._labels = pd.Categorical.from_codes(groups.codes, groups.labels)
+        sample = Sample(self._errors, groups=self._labels, design=self._design)
+        self._conditions = Conditions(self._moments, sample)
+        self._options = self._settle(sample)
+
+    @property
+    def linearized(self) -> Linearized:
+        """The cells' means, with their rough precisions."""
+        return Linearized(self._y_means, self._precisions(), self._x_means, self._columns)
+
+    def add_node(self, b: TensorVariable, effects: list[TensorVariable]) -> None:
+        """Add the cells' likelihood to the enclosing model."""
+        gaps = self._gaps(b, effects)
+        options = self._options | ({"params": gaps} if self._learnt else {})
+        arguments = Arguments(self._moments(gaps), None, self._labels, self._design, options)
+        self._method.likelihood._node("fit", dimension_for(self.groups.name), arguments)
+
+    def log_likelihood(self, b: np.ndarray, effects: list[np.ndarray]) -> np.ndarray:
+        """Evaluate it at (m, k) coefficients and (m, G) effects."""
+        return self.by_cell(self._gaps(b, effects)).sum(axis=1)
+
+    def by_cell(self, gaps: np.ndarray) -> np.ndarray:
+        """Return each cell's log likelihood at (m, cells) gaps."""
+        if self._learnt:
+            return self._learnt.log_ratios(gaps)
+        criterion = Criterion(self._conditions, self._method.likelihood, self._options)
+        return criterion.at(self._moments(gaps)[..., None], charged=True)
+
+    def describe(self) -> str:
+        """Name the likelihood."""
+        learnt = ", with an auxiliary learnt from all the groups" if self._learnt else ""
+        return self._method.describe() + learnt
+
+    @cached_property
+    def marginal(self) -> MomentRegression:
+        """Generalized least squares for one grouping, with moment estimates of the variances."""
+        groups = self.groups
+        noise = groups.variance(self._errors)
+        occupied = groups.sizes > 0
+        slopes, _, rank, _ = np.linalg.lstsq(self._x_means[occupied], self._y_means[occupied])
+        gaps = (self._y_means - self._x_means @ slopes)[occupied]
+        scatter = gaps @ gaps / max(len(gaps) - rank, 1)
+        between = max(scatter - np.mean(noise / groups.sizes[occupied]), 0.0)
+
+        subtracted = (1 - np.sqrt(noise / (noise + groups.sizes * between)))[groups.codes]
+        X = self._predictor.X - subtracted[:, None] * self._x_means[groups.codes]
+        y = self._y - subtracted * self._y_means[groups.codes]
+        return MomentRegression(y, X, X, self._predictor.family, self._method, self.pilot.b)
+
+    @property
+    def _learnt(self) -> LearntCalibration | None:
+        calibration = self._options.get("calibrate")
+        return calibration if isinstance(calibration, LearntCalibration) else None
+
+    def _settle(self, sample: Sample) -> dict[str, Any]:
+        method = replace(self._method, design=self._design)
+        if not method.calibrated:
+            return method.settle(self._conditions, np.zeros(len(self.groups)))[1]
+        data = self._adjusted[None, :, None]
+        calibration = calibrate_shifts(sample, data, method.calibration_options(sample))
+        return {**method.options, "calibrate": calibration}
+
+    def _gaps(self, b: Array, effects: list[Array]) -> Array:
+        gaps = self._y_means - namespace(b).dot(b, self._x_means.T)
+        for column, effect in zip(self._columns, effects, strict=True):
+            same_groups = column.n_groups == len(self.groups) and (np.diff(column.codes) == 1).all()
+            gaps = gaps - (effect if same_groups else effect[..., column.codes])
+        return gaps
+
+    def _moments(self, gaps: Array) -> Array:
+        return self._errors + gaps[..., self.groups.codes]
+
+    def _precisions(self) -> np.ndarray:
+        """Return roughly the inverse variance of each cell's mean."""
+        sizes = self.groups.sizes
+        if self._learnt:
+            precisions = np.zeros(len(sizes))
+            precisions[self._learnt.occupied] = self._learnt.curves.standard_errors**-2
+            return precisions
+        squares = sizes * self.groups.means(self._errors**2)
+        squares += _POOLED_ROWS * self.groups.variance(self._errors)
+        return sizes * (sizes - 1 + _POOLED_ROWS) / squares
+
+
+def _design_within(groups: Groups, design: Design | None) -> Design | None:
+    """Return the design for the groups' means, which are taken to be independent of each other."""
+    if design is None:
+        return None
+    n = len(groups.codes)
+    whole = Grouping.of(np.zeros(n), 1)
+    units = design.units(n, whole, None)
+    codes = units.members.codes
+    if is_nested(codes, groups.codes):
+        are_the_groups = groups.is_nested_in(codes)  # a group's effect is then its cluster's
+        return None if are_the_groups and isinstance(design, Clusters) else design
+    problem = (
+        f"The design's clusters reach across the groups of '{groups.name}', so the groups' means "
+        "are not independent"
+    )
+    remedy = "Pool the clusters too, with + (1 | cluster) in place of the design"
+    if isinstance(design, Clusters) or groups.is_nested_in(codes):
+        raise ValueError(f"{problem}. {remedy}.")
+    checks.warn(
+        f"{problem}. Each group's own likelihood allows for the clusters, but the intervals of "
+        f"the intercept and of averages over several groups are too short. {remedy}, or take "
+        "those from a model without pooling."
+    )
+    return design

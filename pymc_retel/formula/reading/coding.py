@@ -1,0 +1,184 @@
+"""Turn terms into a model matrix, with the same columns for any rows."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
+from scipy import sparse
+
+from ...data import checks
+from ..frame import Rows
+from .tables import as_column, is_number
+from .terms import Terms, code_of
+from .values import columns_in, rewrapped, take, unwrapped
+
+# Far above real use. The matrix then takes 16 GB, and a fit holds a few such.
+_MOST_ENTRIES = 2e9
+_MOST_COLUMNS = 10_000
+_CHUNK = 2**22  # entries of a new matrix that are dense at one time
+_SPARSE = 0.5  # the share of zeros from which a sparse matrix is the smaller
+_NUMBER = re.compile(r"\s*[-+$€£]?\s*\d[\d,]*\.?\d*(e[-+]?\d+)?\s*%?\s*|\s*[-+]?\.\d+\s*", re.I)
+
+
+class Coding:
+    """The columns that some terms have in the fit, with the levels of each category."""
+
+    def __init__(self, terms: Terms, rows: Rows) -> None:
+        self.terms = terms
+        self.levels = {
+            code: rows.labels(code).categories
+            for code in terms.codes
+            if _is_categorical(code, rows.values[code])
+        }
+        self._require_room(rows)
+        for code, levels in self.levels.items():
+            _check_levels(code, rows.values[code], levels)
+
+        # Formulaic codes the factors, whose values it looks up under these names.
+        self._keys = {
+            code_of(x): _key_for(x, rows)
+            for term in terms.formula
+            for x in term.factors
+            if x.eval_method.value != "literal"
+        }
+        self._formula = SimpleFormula([self._looked_up(x) for x in terms.formula], _ordering="none")
+        spec = self._materialize(rows, slice(0, 1)).model_spec
+        self.names: list[str] = list(spec.column_names)
+        self.columns_of: dict[str, list[str]] = {
+            str(term): [self.names[j] for j in positions]
+            for term, positions in spec.term_indices.items()
+        }
+
+    def matrix(self, rows: Rows) -> np.ndarray:
+        """Return the dense matrix."""
+        matrix = np.asarray(unwrapped(self._materialize(rows, slice(None))), dtype=float)
+        rows.require_finite(matrix, self.names)
+        return matrix
+
+    def compact_matrix(self, rows: Rows) -> np.ndarray | sparse.csr_array:
+        """Return the matrix for a census, sparse if that saves memory."""
+        length = max(_CHUNK // max(len(self.names), 1), 1)
+        chunk = np.arange(len(rows)) // length
+        first = self.matrix(rows.only(chunk == 0))
+        if chunk[-1] == 0:
+            return first
+        if np.mean(first == 0) > _SPARSE:
+            parts = [
+                sparse.csr_array(self.matrix(rows.only(chunk == k))) for k in range(chunk[-1] + 1)
+            ]
+            return sparse.vstack(parts, format="csr")
+        matrix = np.empty((len(rows), len(self.names)))
+        for k in range(chunk[-1] + 1):
+            matrix[chunk == k] = self.matrix(rows.only(chunk == k))
+        return matrix
+
+    def _looked_up(self, term: Term) -> Term:
+        return Term(
+            x
+            if x.eval_method.value == "literal"
+            else Factor(self._keys[code_of(x)], eval_method="lookup")
+            for x in term.factors
+        )
+
+    def _materialize(self, rows: Rows, part: slice) -> Any:
+        values = {key: take(self._coded(code, rows), part) for code, key in self._keys.items()}
+        empty = pd.DataFrame(index=pd.RangeIndex(len(rows))[part])
+        with warnings.catch_warnings(action="error", category=DataMismatchWarning):
+            try:
+                return self._formula.get_model_matrix(
+                    empty, context=values, output="numpy", na_action="ignore"
+                )
+            except DataMismatchWarning as warning:
+                unlisted = re.search(r"\{.*\}", str(warning))
+                raise ValueError(
+                    f"The data has {unlisted[0] if unlisted else 'values'}, which the `levels` of "
+                    "C(...) do not list. Add them, or drop those rows."
+                ) from None
+            except (FormulaicError, ValueError) as error:
+                raise ValueError(f"Cannot code the terms '{self.terms.text}': {error}") from None
+
+    def _coded(self, code: str, rows: Rows) -> Any:
+        """Return a factor as floats, or as a category with the fit's levels."""
+        value = rows.values[code]
+        if code not in self.levels:
+            inner = unwrapped(value)
+            is_vector = not isinstance(inner, dict) and inner.ndim == 1
+            return rewrapped(as_column(inner).astype(float), value) if is_vector else value
+
+        labels = rows.labels(code)
+        levels = self.levels[code]
+        positions = levels.get_indexer(labels.categories)
+        if (positions < 0).any():
+            unseen = checks.listing(list(labels.categories[positions < 0]))
+            raise ValueError(
+                f"The new data has a level of '{code.strip('`')}' that the model has not seen: "
+                f"{unseen}. A fixed category has no coefficient for it. Drop those rows, or pool "
+                "with (1 | group)."
+            )
+        return rewrapped(
+            pd.Series(pd.Categorical.from_codes(positions[labels.codes], levels)), value
+        )
+
+    def _require_room(self, rows: Rows) -> None:
+        """Refuse a matrix that is too large, before any memory is asked for."""
+        widths = {code: len(columns_in(rows.values[code])) for code in self.terms.codes}
+        widths |= {code: max(len(levels) - 1, 1) for code, levels in self.levels.items()}
+        by_term = {
+            term: np.prod([float(widths[code]) for code in codes])
+            for term, codes in self.terms.by_term().items()
+        }
+        k = sum(by_term.values())
+        if k < len(rows) and k <= _MOST_COLUMNS and k * len(rows) <= _MOST_ENTRIES:
+            return
+        widest = max(by_term, key=by_term.__getitem__)
+        limit = "There must be more rows than terms"
+        if k < len(rows):
+            limit = f"The limits are {_MOST_COLUMNS:,} terms and {_MOST_ENTRIES:.0e} entries"
+        if by_term[widest] == 1:
+            raise ValueError(f"There are too many terms: {k:,.0f} for {len(rows):,} rows. {limit}.")
+        raise ValueError(
+            f"There are too many terms: {k:,.0f} for {len(rows):,} complete rows, and '{widest}' "
+            f"makes {by_term[widest]:,.0f} of them. {limit}. If it is a number that was read as "
+            "text, convert it. If it is a label, pass it as `absorb=`, or pool it with (1 | ...)."
+        )
+
+
+def _is_categorical(code: str, value: Any) -> bool:
+    notes = getattr(value, "__formulaic_metadata__", None)
+    if notes is not None:  # a hashed factor has columns, but no levels
+        return notes.kind.value == "categorical" and not code.startswith("hashed(")
+    return np.ndim(value) == 1 and not is_number(as_column(value))
+
+
+def _check_levels(code: str, value: Any, levels: pd.Index) -> None:
+    """Object to dates and numbers that became categories without being asked to."""
+    if hasattr(value, "__formulaic_metadata__"):
+        return
+    name = code.strip("`")
+    kind = pd.api.types.infer_dtype(levels)
+    if kind.startswith(("date", "timedelta")):
+        raise ValueError(
+            f"'{name}' holds dates. Convert it to a number, such as days, or write C({name}) for a "
+            "term per date."
+        )
+    if isinstance(value.dtype, pd.CategoricalDtype):
+        return
+    numbers = sum(bool(_NUMBER.fullmatch(str(x))) for x in levels)
+    if numbers > 2 and numbers > len(levels) / 2:  # two numbers fit the same either way
+        checks.warn(
+            f"'{name}' holds numbers as text, so each of its {len(levels)} values gets a term of "
+            f"its own. Convert it with pd.to_numeric, or write C({name}) if you mean categories."
+        )
+
+
+def _key_for(factor: Factor, rows: Rows) -> str:
+    """Name a factor as it was written, unless it would pass for the intercept."""
+    if factor.expr != "Intercept":
+        return factor.expr
+    is_constant = np.all(np.asarray(rows.values[code_of(factor)]) == 1)
+    return factor.expr if is_constant else "Q('Intercept')"

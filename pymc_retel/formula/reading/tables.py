@@ -1,0 +1,123 @@
+"""Read columns from a pandas, polars or Arrow table, into a few plain types.
+
+Those are floats, whole numbers, booleans, text, categories and dates.
+"""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ...data.checks import listing
+from ...data.groups import as_categorical
+from ...data.inputs import as_array, library_of
+
+Table: TypeAlias = Any  # a pandas or polars data frame, an Arrow table, or a dict of columns
+
+LARGEST_EXACT = 2**53  # floats cannot tell larger whole numbers apart
+_NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal"}  # as pandas infers them
+
+
+def as_table(data: Table) -> Table:
+    """Return a pandas or polars data frame."""
+    if library_of(data) == "pyarrow":
+        return data.to_pandas(integer_object_nulls=True)
+    if isinstance(data, Mapping):
+        return pd.DataFrame(data)
+    if library_of(data) == "polars" and hasattr(data, "collect"):
+        return data.collect()
+    if not hasattr(data, "columns"):
+        raise TypeError(f"`data` must be a pandas or polars data frame, not {type(data).__name__}.")
+    return data
+
+
+def names_of(data: Table) -> list[str]:
+    """List the columns' names, as a formula would write them."""
+    return list(map(str, data.columns))
+
+
+def index_of(data: Table) -> pd.Index:
+    """Return the rows' labels, as one unnamed level."""
+    return getattr(data, "index", pd.RangeIndex(len(data))).to_flat_index().rename(None)
+
+
+def no_such_column(name: str, names: list[str]) -> ValueError:
+    """Make the error for a missing column, with the one that was probably meant."""
+    close = get_close_matches(name, names, 1)
+    advice = f"Did you mean '{close[0]}'?" if close else f"Its columns are {listing(names)}."
+    return ValueError(
+        f"The data has no column '{name}'. {advice} Put backticks around a name with spaces."
+    )
+
+
+def read_columns(data: Table, wanted: Iterable[str]) -> pd.DataFrame:
+    """Return these columns in plain types, with the rows numbered from 0."""
+    names = names_of(data)
+    columns = {}
+    for name in dict.fromkeys(wanted):
+        if name not in names:
+            raise no_such_column(name, names)
+        if names.count(name) > 1:
+            raise ValueError(
+                f"The data has {names.count(name)} columns called '{name}'. Rename them."
+            )
+        columns[name] = as_column(data[data.columns[names.index(name)]])
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(data)), copy=False)
+
+
+def as_column(values: Any) -> pd.Series:
+    """Convert a vector to a plain type. Only one with missing values gets a nullable type."""
+    column = _from_polars(values) if library_of(values) == "polars" else pd.Series(values)
+    column = column.reset_index(drop=True)
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, pd.CategoricalDtype) or "dictionary" in str(column.dtype):
+        return pd.Series(as_categorical(column))
+
+    kind = types.infer_dtype(column.dropna()) if column.dtype == object else None
+    if types.is_bool_dtype(column.dtype) or kind == "boolean":
+        return column.astype("boolean" if column.hasnans else bool)
+    if types.is_integer_dtype(column.dtype) or _holds_long_numbers(column, kind):
+        return _whole_numbers(column)
+    if types.is_float_dtype(column.dtype) and isinstance(column.dtype, np.dtype):
+        return column.astype(float)
+    if types.is_numeric_dtype(column.dtype) or kind in _NUMBERS:
+        return pd.Series(as_array(str(column.name), column))
+    if types.is_string_dtype(column.dtype):
+        return column.astype(object).where(column.notna(), None)
+    return column
+
+
+def is_number(column: pd.Series) -> bool:
+    """Tell a column of numbers or booleans from one of labels."""
+    return types.is_numeric_dtype(column.dtype)
+
+
+def _from_polars(values: Any) -> pd.Series:
+    if type(values.dtype).__name__ in ("Categorical", "Enum"):
+        return pd.Series(as_categorical(values))
+    if values.dtype.is_integer() and values.null_count():
+        return _whole_numbers(pd.Series(values.to_list(), dtype=object))
+    if values.dtype.is_numeric():
+        return pd.Series(values.to_numpy())
+    return pd.Series(values.to_list())
+
+
+def _holds_long_numbers(column: pd.Series, kind: str | None) -> bool:
+    if kind not in ("integer", "decimal"):
+        return False
+    present = column.dropna()
+    return abs(present).max() > LARGEST_EXACT and all(x == int(x) for x in present)
+
+
+def _whole_numbers(column: pd.Series) -> pd.Series:
+    """Use 64 signed bits, in which a difference can be negative. Longer numbers are labels."""
+    if column.dtype == object:
+        column = pd.Series([None if pd.isna(x) else int(x) for x in column], dtype=object)
+    present = column.dropna()
+    if len(present) and max(int(present.max()), -int(present.min())) > np.iinfo(np.int64).max:
+        return pd.Series(pd.Categorical(column.astype(object)))
+    return column.astype("Int64" if column.hasnans else np.int64)
