@@ -6,7 +6,7 @@ from pathlib import Path
 
 from joblib import parallel_config
 
-from . import defaults, hierarchy, paper_bayes, paper_regions
+from . import defaults, hierarchy, mixed, paper_bayes, paper_regions, populations
 from .runner import Runner
 
 STUDIES = {
@@ -15,7 +15,8 @@ STUDIES = {
         *(paper_bayes.uniformity, paper_bayes.intervals, paper_bayes.information),
         *(paper_regions.mean_regions, paper_regions.regression_regions),
         *(defaults.default_intervals, defaults.default_regions, defaults.bootstrap_regions),
-        *(hierarchy.hierarchy, hierarchy.areas),
+        *(populations.populations, populations.sampled_populations),
+        *(mixed.counts, mixed.slopes, hierarchy.hierarchy),
     )
 }
 

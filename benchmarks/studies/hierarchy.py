@@ -1,4 +1,4 @@
-"""The coverage of pooled group means on skewed data."""
+"""The coverage of the demo's pooled means, on data that imitate it."""
 
 from pathlib import Path
 
@@ -10,13 +10,13 @@ import pymc_retel as pr
 from pymc_retel import demo
 
 from . import posterior
+from .pooling import by_group
 from .runner import Runner
 from .tables import average, percent, table
 
 LOG_MEANS = np.linspace(np.log(1.5), np.log(24), 201)
 # Close to the survey: the cells' spread on the log scale, and the workers' within a cell.
 SPREAD, WITHIN = 0.2, 0.55
-ERRORS = {"exponential": stats.expon(), "lognormal": stats.lognorm(1)}
 
 
 def pooled_intervals(
@@ -42,18 +42,13 @@ def pooled_intervals(
     return posterior.integrate(np.broadcast_to(grid, density.shape), density).interval()
 
 
-def calibrated(y: np.ndarray, group: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Return each group's calibrated log likelihood at each of the means."""
-    return pr.Model("y ~ (1 | group)", {"y": y, "group": group})._pooled.by_group(means[:, None])
-
-
 def cell_intervals(wage: np.ndarray, cell: np.ndarray) -> np.ndarray:
     """Return the demo's 95% intervals."""
-    levels, spreads = np.log(6) + np.linspace(-0.4, 0.4, 33), np.arange(0.01, 0.6, 0.02)
-    priors, heights = (
-        (stats.norm(np.log(6), 1), stats.norm(0, 0.5)),
-        calibrated(wage, cell, np.exp(LOG_MEANS)),
-    )
+    levels = np.log(6) + np.linspace(-0.4, 0.4, 33)
+    spreads = np.arange(0.01, 0.6, 0.02)
+    priors = stats.norm(np.log(6), 1), stats.norm(0, 0.5)
+    model = pr.Model("wage ~ (1 | cell)", {"wage": wage, "cell": cell})
+    heights = by_group(model, np.exp(LOG_MEANS)[:, None])
     return np.exp(pooled_intervals(LOG_MEANS, heights, levels, spreads, priors))
 
 
@@ -83,31 +78,3 @@ def hierarchy(run: Runner, folder: Path) -> str:
         rows.append([f"{least} to {most}", *map(percent, covered), *map(average, length, [2] * 2)])
     names = ["pooled", "unpooled t"]
     return table(["workers", *names, *(f"length, {name}" for name in names)], rows)
-
-
-def area_intervals(rng: np.random.Generator, size: int, errors: str) -> np.ndarray:
-    """Simulate 30 groups of 2 to 40 rows, and return the intervals' ends less the true means."""
-    sizes, grid, results = np.geomspace(2, 40, 30).round().astype(int), np.linspace(-4, 4, 321), []
-    group, law = np.repeat(np.arange(30), sizes), ERRORS[errors]
-    for _ in range(size):
-        mean = rng.normal(0, 0.5, 30)
-        y = mean[group] + (law.rvs(len(group), random_state=rng) - law.mean()) / law.std()
-        averages = np.bincount(group, y) / sizes
-        variance = np.sum((y - averages[group]) ** 2) / (len(y) - 30)
-        normal = -sizes * (grid[:, None] - averages) ** 2 / variance / 2
-        priors = stats.norm(y.mean(), 2.5 * y.std()), stats.norm(0, 2.5 * y.std())  # Model's own
-        rest = np.linspace(-0.8, 0.8, 33), np.arange(0.025, 1.3, 0.05), priors
-        results.append(
-            [pooled_intervals(grid, x, *rest) for x in (calibrated(y, group, grid), normal)] - mean
-        )
-    return np.array(results)
-
-
-def areas(run: Runner, folder: Path) -> str:
-    """Compare ``y ~ (1 | group)`` with a normal mixed model under the same priors."""
-    rows = []
-    for (errors,), ends in run(area_intervals, [(x,) for x in ERRORS], 500, block=20).items():
-        low, high = ends.transpose(2, 1, 0, 3)
-        covered, length = (x.mean(axis=-1) for x in ((low < 0) & (high > 0), high - low))
-        rows.append([errors, *map(percent, covered), *map(average, length, [2] * 2)])
-    return table(["errors", "ours", "normal", "length, ours", "length, normal"], rows)

@@ -32,7 +32,11 @@ class Runner:
         block's position, and on nothing else.
         """
         if self.quick:
-            cells, replicates, block = cells[:2], min(replicates // 25, 4 * block), block // 4 + 1
+            cells, replicates, block = (
+                cells[:2],
+                min(max(replicates // 25, 1), 4 * block),
+                block // 4 + 1,
+            )
         tasks = [(cell, done) for cell in cells for done in range(0, replicates, block)]
 
         def job(cell: tuple[Any, ...], done: int) -> Any:

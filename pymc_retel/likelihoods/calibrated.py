@@ -157,6 +157,7 @@ def formulate(
     if tau is None and shifts is not None and regression:
         instruments, residual = regression
         blocks = to_blocks(instruments, calibration.whitener)
+        shifts = shifts * _row_ratios(calibration.instruments, instruments)
         shifted = of_length(residual, 0, len(shifts)) + shifts
         constants = *blocks, calibration.tau.item(), calibration.cov[0, 0]
         return replace(posed, shortcut=Regression(form, charged=True)(shifted, *constants)[0])
@@ -169,6 +170,14 @@ def formulate(
     white = sample.with_rows(calibration.rows(rows))
     problem = white.problem(tau=tau, scale=np.ones((1, 1)), cov=cov)
     return replace(posed, problem=problem, charge=calibration.charge(white, tau, cov))
+
+
+def _row_ratios(calibrated: np.ndarray | None, found: np.ndarray) -> np.ndarray | float:
+    """Compare two spellings of the instruments, since a row's weight may be in either factor."""
+    if calibrated is None or calibrated is found:
+        return 1.0
+    squares = np.einsum("ij,ij->i", found, found)
+    return np.einsum("ij,ij->i", calibrated, found) / np.where(squares > 0, squares, np.inf)
 
 
 def fast_route(sample: Sample, formulation: Formulation) -> Formulation:

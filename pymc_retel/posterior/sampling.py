@@ -1,5 +1,6 @@
 """`pm.sample`, started in the right place and followed by the diagnostics."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -168,7 +169,9 @@ def _sample_whitened(
     idata_kwargs = dict(arguments.pop("idata_kwargs", None) or {})
     wants_log_likelihood = idata_kwargs.pop("log_likelihood", False)
     inner = whitened_model(density, whitening.dispersed(density, np.random.default_rng(0)), names)
-    idata = pm.sample(draws, model=inner, idata_kwargs=idata_kwargs or None, **arguments)
+    with warnings.catch_warnings():  # groups may well be called that
+        warnings.filterwarnings("ignore", "Found dimension named 'sample'")
+        idata = pm.sample(draws, model=inner, idata_kwargs=idata_kwargs or None, **arguments)
     storage.drop(idata, [WHITENED])
     storage.add_data(idata, density.model)
     if wants_log_likelihood:

@@ -51,11 +51,16 @@ class QuasiRows:
 
     def log_likelihood(self, b: Array, effects: list[Array]) -> Array:
         """Evaluate it at (..., k) coefficients and (..., G) effects."""
-        eta = self._predictor.offset + self._held + namespace(b).dot(b, self._X.T)
+        eta = namespace(b).dot(b, self._X.T)
         for column, effect in zip(self._columns, effects, strict=True):
             eta = eta + column.values * effect[..., column.codes]
+        return self.by_row(eta).sum(axis=-1)
+
+    def by_row(self, eta: Array) -> Array:
+        """Return each row's quasi-likelihood, given η less the offset and what is held."""
         family, weights, _ = self._variances
-        return (weights * family.quasi_likelihood(self._predictor.y, eta)).sum(axis=-1)
+        eta = eta + (self._predictor.offset + self._held)
+        return weights * family.quasi_likelihood(self._predictor.y, eta)
 
     def describe(self) -> str:
         """Name the likelihood."""

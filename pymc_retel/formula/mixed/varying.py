@@ -21,7 +21,7 @@ from ..groups import Groups
 from ..priors import WIDTH, Priors, describe_prior, register, variable_name
 
 _LEAST_NU = 2.5  # the variance ends at 2. The prior makes 1/ν uniform, so its median is 5.
-_LKJ = 2.0  # keeps a correlation that few groups inform away from ±1
+_LKJ = 1.0  # uniform. Shrinking the centred columns' correlation would inflate the intercept's sd.
 _CHECKED_DRAWS = 200  # of a prior, to see whether it strays from where it may lie
 _RESERVED = {"chain", "draw", "term", "default_term", "beta", "beta_scaled"}
 _RESERVED |= {"fit", "within", "whitened", "whitened_density"}

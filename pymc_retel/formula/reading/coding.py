@@ -22,6 +22,7 @@ _MOST_ENTRIES = 2e9
 _MOST_COLUMNS = 10_000
 _CHUNK = 2**22  # entries of a new matrix that are dense at one time
 _SPARSE = 0.5  # the share of zeros from which a sparse matrix is the smaller
+_MOST_BINS = 10
 _NUMBER = re.compile(r"\s*[-+$€£]?\s*\d[\d,]*\.?\d*(e[-+]?\d+)?\s*%?\s*|\s*[-+]?\.\d+\s*", re.I)
 
 
@@ -168,8 +169,10 @@ def _check_levels(code: str, value: Any, levels: pd.Index) -> None:
         )
     if isinstance(value.dtype, pd.CategoricalDtype):
         return
-    numbers = sum(bool(_NUMBER.fullmatch(str(x))) for x in levels)
-    if numbers > 2 and numbers > len(levels) / 2:  # two numbers fit the same either way
+    others = [str(x) for x in levels if not _NUMBER.fullmatch(str(x))]
+    numbers = len(levels) - len(others)
+    has_bins = any(re.search(r"\d", x) for x in others)  # such as "3+" after "0", "1" and "2"
+    if numbers > max(len(others), _MOST_BINS if has_bins else 2):  # two fit the same either way
         checks.warn(
             f"'{name}' holds numbers as text, so each of its {len(levels)} values gets a term of "
             f"its own. Convert it with pd.to_numeric, or write C({name}) if you mean categories."

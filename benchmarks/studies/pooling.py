@@ -1,0 +1,165 @@
+"""Posteriors for one set of pooled intercepts, without MCMC.
+
+Each group's mean is integrated on a grid. The coefficients, the sd and the tails come from
+importance sampling, with a t distribution that is fitted over a few rounds.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+import pymc_retel as pr
+from pymc_retel.formula.groups import indicators
+from pymc_retel.formula.mixed.means import CellMeans
+
+_GRID = np.sinh(np.linspace(-3.6, 3.6, 141))[:, None] / 2  # in rough posterior sds
+_ROUNDS = 150, 150, 500
+_RESAMPLED = 100
+
+
+class Pooled(NamedTuple):
+    """A likelihood that is `within(b)` plus a term in each group's mean m = x̄'b + u."""
+
+    by_group: Callable[[np.ndarray], np.ndarray]  # at (K, G) means
+    within: Callable[[np.ndarray], np.ndarray]  # at (S, k) scaled coefficients
+    student: bool
+
+
+def by_group(model: pr.Model, means: np.ndarray) -> np.ndarray:
+    """Return each group's log likelihood at (K, G) values of x̄'b + u."""
+    likelihood = model._analysis.likelihood.likelihood
+    if isinstance(likelihood, CellMeans):
+        return likelihood.by_cell(likelihood.linearized.response - means)
+    (column,) = likelihood.linearized.columns
+    return likelihood.by_row(means[:, column.codes]) @ indicators(*column)
+
+
+def ours(model: pr.Model) -> Pooled:
+    """Return the model's own likelihood."""
+    within = model._analysis.likelihood.likelihood.within
+    return Pooled(lambda m: by_group(model, m), within.log_likelihood if within else _zero, True)
+
+
+def parametric(model: pr.Model) -> Pooled:
+    """Return a normal, binomial or Poisson likelihood, with normal effects."""
+    analysis = model._analysis
+    observed, groups, X = analysis.observed, analysis.pooled[0].groups, analysis.fixed.covariates
+    if observed.family.name != "gaussian":  # these have no covariates that vary within groups
+
+        def rows(means: np.ndarray) -> np.ndarray:
+            eta = means[:, groups.codes] + observed.offset
+            return observed.family.quasi_likelihood(observed.y, eta)
+
+        return Pooled(lambda m: rows(m) @ indicators(groups.codes, len(groups)), _zero, False)
+
+    y, deviations = groups.demean(observed.y), groups.demean(X.values)
+    slopes, _, rank, _ = np.linalg.lstsq(deviations, y, rcond=1e-8)
+    variance = np.sum((y - deviations @ slopes) ** 2) / (len(y) - len(groups) - rank)
+    gram = deviations.T @ deviations / variance
+    return Pooled(
+        lambda m: -groups.sizes * (m - groups.means(observed.y)) ** 2 / (2 * variance),
+        lambda b: -np.sum((b - slopes) @ gram * (b - slopes), axis=1) / 2,
+        False,
+    )
+
+
+def area_intervals(
+    model: pr.Model, pooled: Pooled, rng: np.random.Generator, targets: np.ndarray | None = None
+) -> np.ndarray:
+    """Return each area's posterior mean and 95% interval, under the model's default priors.
+
+    `targets` has the (G, k) scaled covariates at which they are wanted; by default, the sample's.
+    """
+    analysis = model._analysis
+    fixed, pilot, groups = analysis.fixed, analysis.likelihood.pilot, analysis.pooled[0].groups
+    linearized = analysis.likelihood.likelihood.linearized
+    (column,) = linearized.columns
+    summer = indicators(column.codes, column.n_groups, linearized.weights).T
+    precisions = summer.sum(axis=1)
+    x_means = summer @ linearized.X / precisions[:, None]
+
+    # The grid is fine around the pilot, and reaches well beyond the group's own estimate.
+    center = x_means @ pilot.b + pilot.effects[0]
+    own = summer @ linearized.response / precisions
+    width = np.maximum((precisions + pilot.sds[0] ** -2) ** -0.5, abs(own - center) / 3)
+    grid = center + np.maximum(width, precisions**-0.5 / 2) * _GRID
+    heights = pooled.by_group(grid)
+    masses = np.exp(heights - heights.max(axis=0)) * np.gradient(grid, axis=0)
+
+    def joint(points: np.ndarray) -> np.ndarray:
+        """Return the (S, K, G) masses times the effects' density."""
+        sd = np.exp(points[:, -2, None, None])
+        squares = ((grid - (points[:, :-2] @ x_means.T)[:, None]) / sd) ** 2
+        if not pooled.student:
+            return masses * np.exp(-squares / 2) / sd
+        nu = 2.5 / special.expit(points[:, -1, None, None])
+        constant = special.poch(nu / 2, 0.5) / np.sqrt(nu - 2)
+        return masses * constant * (1 + squares / (nu - 2)) ** (-(nu + 1) / 2) / sd
+
+    def log_posterior(points: np.ndarray) -> np.ndarray:
+        b, log_sd, tails = points[:, :-2], points[:, -2], points[:, -1]
+        prior = stats.norm.logpdf(b, fixed.prior_means, fixed.prior_sds).sum(axis=1)
+        prior += log_sd - (np.exp(log_sd) / (2.5 * analysis.observed.spread)) ** 2 / 2
+        prior += stats.logistic.logpdf(tails)
+        return prior + pooled.within(b) + np.log(joint(points).sum(axis=1) + 1e-300).sum(axis=1)
+
+    weights = 1 / (1 / precisions + pilot.sds[0] ** 2)
+    deviations = groups.demean(fixed.covariates.values)
+    information = (
+        x_means.T * weights @ x_means
+        + deviations.T @ deviations * precisions.sum() / len(deviations)
+    )
+    shape = np.diag(np.r_[0 * pilot.b, 0.2, 3.0])
+    shape[:-2, :-2] = np.linalg.inv(information)
+    points = _resample(log_posterior, np.r_[pilot.b, np.log(pilot.sds[0]), 0.0], shape, rng)
+
+    conditional = joint(points)
+    conditional /= conditional.sum(axis=1, keepdims=True)
+    shifts = 0.0 if targets is None else (points[:, :-2] @ (targets - x_means).T)[:, None]
+    values = analysis.observed.family.link.inverse(grid + shifts + 0 * conditional)
+    by_area = zip(values.T, conditional.T, strict=True)
+    return np.transpose([_summary(x, p / len(points), targets is None) for x, p in by_area])
+
+
+def _resample(
+    log_density: Callable[[np.ndarray], np.ndarray],
+    center: np.ndarray,
+    shape: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return evenly weighted draws."""
+    for size in _ROUNDS:
+        proposal = stats.multivariate_t(center, shape, 6)
+        points = proposal.rvs(size, random_state=rng)
+        weights = special.softmax(log_density(points) - proposal.logpdf(points))
+        clipped = np.minimum(weights, np.sort(weights)[-size // 6])
+        center = np.average(points, axis=0, weights=clipped)
+        shape = np.cov(points.T, aweights=clipped)
+    positions = (np.arange(_RESAMPLED) + rng.random()) / _RESAMPLED
+    return points[np.searchsorted(np.cumsum(weights), positions).clip(max=size - 1)]
+
+
+def _summary(values: np.ndarray, probabilities: np.ndarray, one_grid: bool) -> np.ndarray:
+    if one_grid:
+        values, probabilities = values[:, 0], probabilities.sum(axis=1)
+    order = np.argsort(values, axis=None)
+    values, probabilities = values.ravel()[order], probabilities.ravel()[order]
+    below = np.cumsum(probabilities) - probabilities / 2
+    return np.r_[probabilities @ values, np.interp([0.025, 0.975], below, values)]
+
+
+def _zero(b: np.ndarray) -> np.ndarray:
+    return np.zeros(len(b))
+
+
+def scores(truth: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+    """Return the coverage, the squared error, and the interval score: length plus 40 times a miss.
+
+    No interval for a rate holds exactly 0, so a miss by 1% of the truths' sd still covers.
+    """
+    mean, low, high = estimates
+    miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
+    covered = miss < 0.01 * truth.std()
+    return np.array([covered.mean(), np.mean((mean - truth) ** 2), np.mean(high - low + 40 * miss)])
