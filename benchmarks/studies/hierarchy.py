@@ -48,7 +48,7 @@ def cell_intervals(wage: np.ndarray, cell: np.ndarray) -> np.ndarray:
     spreads = np.arange(0.01, 0.6, 0.02)
     priors = stats.norm(np.log(6), 1), stats.norm(0, 0.5)
     model = pr.Model("wage ~ (1 | cell)", {"wage": wage, "cell": cell})
-    heights = by_group(model, np.exp(LOG_MEANS)[:, None])
+    heights = by_group(model, np.outer(np.exp(LOG_MEANS), np.ones(cell.max() + 1)))
     return np.exp(pooled_intervals(LOG_MEANS, heights, levels, spreads, priors))
 
 

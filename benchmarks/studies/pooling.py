@@ -1,6 +1,6 @@
 """Posteriors for one set of pooled intercepts, without MCMC.
 
-Each group's mean is integrated on a grid. The coefficients, the sd and the tails come from
+Each group's mean is integrated on a grid. The coefficients and the sd come from
 importance sampling, with a t distribution that is fitted over a few rounds.
 """
 
@@ -12,10 +12,9 @@ from scipy import special, stats
 
 import pymc_retel as pr
 from pymc_retel.formula.groups import indicators
-from pymc_retel.formula.mixed.means import CellMeans
 
 _GRID = np.sinh(np.linspace(-3.6, 3.6, 141))[:, None] / 2  # in rough posterior sds
-_ROUNDS = 150, 150, 500
+_ROUNDS, _PROPOSED = 20, 400
 _RESAMPLED = 100
 
 
@@ -24,14 +23,12 @@ class Pooled(NamedTuple):
 
     by_group: Callable[[np.ndarray], np.ndarray]  # at (K, G) means
     within: Callable[[np.ndarray], np.ndarray]  # at (S, k) scaled coefficients
-    student: bool
+    nu: float  # of the effects
 
 
 def by_group(model: pr.Model, means: np.ndarray) -> np.ndarray:
     """Return each group's log likelihood at (K, G) values of x̄'b + u."""
     likelihood = model._analysis.likelihood.likelihood
-    if isinstance(likelihood, CellMeans):
-        return likelihood.by_cell(likelihood.linearized.response - means)
     (column,) = likelihood.linearized.columns
     return likelihood.by_row(means[:, column.codes]) @ indicators(*column)
 
@@ -39,7 +36,8 @@ def by_group(model: pr.Model, means: np.ndarray) -> np.ndarray:
 def ours(model: pr.Model) -> Pooled:
     """Return the model's own likelihood."""
     within = model._analysis.likelihood.likelihood.within
-    return Pooled(lambda m: by_group(model, m), within.log_likelihood if within else _zero, True)
+    nu = model._analysis.likelihood.terms[0].nu
+    return Pooled(lambda m: by_group(model, m), within.log_likelihood if within else _zero, nu)
 
 
 def parametric(model: pr.Model) -> Pooled:
@@ -52,7 +50,7 @@ def parametric(model: pr.Model) -> Pooled:
             eta = means[:, groups.codes] + observed.offset
             return observed.family.quasi_likelihood(observed.y, eta)
 
-        return Pooled(lambda m: rows(m) @ indicators(groups.codes, len(groups)), _zero, False)
+        return Pooled(lambda m: rows(m) @ indicators(groups.codes, len(groups)), _zero, np.inf)
 
     y, deviations = groups.demean(observed.y), groups.demean(X.values)
     slopes, _, rank, _ = np.linalg.lstsq(deviations, y, rcond=1e-8)
@@ -61,7 +59,7 @@ def parametric(model: pr.Model) -> Pooled:
     return Pooled(
         lambda m: -groups.sizes * (m - groups.means(observed.y)) ** 2 / (2 * variance),
         lambda b: -np.sum((b - slopes) @ gram * (b - slopes), axis=1) / 2,
-        False,
+        np.inf,
     )
 
 
@@ -90,19 +88,16 @@ def area_intervals(
 
     def joint(points: np.ndarray) -> np.ndarray:
         """Return the (S, K, G) masses times the effects' density."""
-        sd = np.exp(points[:, -2, None, None])
-        squares = ((grid - (points[:, :-2] @ x_means.T)[:, None]) / sd) ** 2
-        if not pooled.student:
+        sd = np.exp(points[:, -1, None, None])
+        squares = ((grid - (points[:, :-1] @ x_means.T)[:, None]) / sd) ** 2
+        if pooled.nu == np.inf:
             return masses * np.exp(-squares / 2) / sd
-        nu = 2.5 / special.expit(points[:, -1, None, None])
-        constant = special.poch(nu / 2, 0.5) / np.sqrt(nu - 2)
-        return masses * constant * (1 + squares / (nu - 2)) ** (-(nu + 1) / 2) / sd
+        return masses * (1 + squares / (pooled.nu - 2)) ** (-(pooled.nu + 1) / 2) / sd
 
     def log_posterior(points: np.ndarray) -> np.ndarray:
-        b, log_sd, tails = points[:, :-2], points[:, -2], points[:, -1]
+        b, log_sd = points[:, :-1], points[:, -1]
         prior = stats.norm.logpdf(b, fixed.prior_means, fixed.prior_sds).sum(axis=1)
         prior += log_sd - (np.exp(log_sd) / (2.5 * analysis.observed.spread)) ** 2 / 2
-        prior += stats.logistic.logpdf(tails)
         return prior + pooled.within(b) + np.log(joint(points).sum(axis=1) + 1e-300).sum(axis=1)
 
     weights = 1 / (1 / precisions + pilot.sds[0] ** 2)
@@ -111,13 +106,13 @@ def area_intervals(
         x_means.T * weights @ x_means
         + deviations.T @ deviations * precisions.sum() / len(deviations)
     )
-    shape = np.diag(np.r_[0 * pilot.b, 0.2, 3.0])
-    shape[:-2, :-2] = np.linalg.inv(information)
-    points = _resample(log_posterior, np.r_[pilot.b, np.log(pilot.sds[0]), 0.0], shape, rng)
+    shape = np.diag(np.r_[0 * pilot.b, 0.2])
+    shape[:-1, :-1] = np.linalg.inv(information)
+    points = _resample(log_posterior, np.r_[pilot.b, np.log(pilot.sds[0])], shape, rng)
 
     conditional = joint(points)
     conditional /= conditional.sum(axis=1, keepdims=True)
-    shifts = 0.0 if targets is None else (points[:, :-2] @ (targets - x_means).T)[:, None]
+    shifts = 0.0 if targets is None else (points[:, :-1] @ (targets - x_means).T)[:, None]
     values = analysis.observed.family.link.inverse(grid + shifts + 0 * conditional)
     by_area = zip(values.T, conditional.T, strict=True)
     return np.transpose([_summary(x, p / len(points), targets is None) for x, p in by_area])
@@ -130,15 +125,19 @@ def _resample(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Return evenly weighted draws."""
-    for size in _ROUNDS:
+    for attempt in range(_ROUNDS):
         proposal = stats.multivariate_t(center, shape, 6)
-        points = proposal.rvs(size, random_state=rng)
-        weights = special.softmax(log_density(points) - proposal.logpdf(points))
-        clipped = np.minimum(weights, np.sort(weights)[-size // 6])
-        center = np.average(points, axis=0, weights=clipped)
+        points = proposal.rvs(_PROPOSED, random_state=rng)
+        log_weights = log_density(points) - proposal.logpdf(points)
+        weights = special.softmax(log_weights)
+        if attempt > 0 and 1 / (weights @ weights) > _RESAMPLED:
+            positions = (np.arange(_RESAMPLED) + rng.random()) / _RESAMPLED
+            return points[np.searchsorted(np.cumsum(weights), positions).clip(max=_PROPOSED - 1)]
+        # Clipping keeps one lucky point from deciding the next proposal.
+        clipped = special.softmax(np.minimum(log_weights, np.quantile(log_weights, 0.85)))
+        center = clipped @ points
         shape = np.cov(points.T, aweights=clipped)
-    positions = (np.arange(_RESAMPLED) + rng.random()) / _RESAMPLED
-    return points[np.searchsorted(np.cumsum(weights), positions).clip(max=size - 1)]
+    raise RuntimeError("Importance sampling found no good proposal.")
 
 
 def _summary(values: np.ndarray, probabilities: np.ndarray, one_grid: bool) -> np.ndarray:

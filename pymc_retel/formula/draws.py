@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import xarray as xr
 
-from ..posterior.storage import Trace
+from ..posterior.storage import Trace, format_version
 
 
 class Draws:
@@ -13,6 +13,7 @@ class Draws:
 
     def __init__(self, idata: Trace, terms: list[str], estimate: Callable[[], np.ndarray]) -> None:
         self._posterior = getattr(idata, "posterior", xr.Dataset())
+        self.format = format_version(idata)
         self.estimate = estimate
         beta = self.labelled("beta")
         if "term" not in beta.coords or list(beta["term"].values) != terms:
@@ -23,10 +24,6 @@ class Draws:
     def __len__(self) -> int:
         """Count the draws."""
         return len(self.beta)
-
-    def __contains__(self, name: str) -> bool:
-        """Tell whether the fit has a variable."""
-        return name in self._posterior
 
     def __getitem__(self, name: str) -> np.ndarray:
         """Return a variable, with the draws on its first axis."""

@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ...data.labels import storable
+from ...ops.arrays import Array, namespace
 from ...posterior.naming import label
 from ..groups import indicators, is_nested
 from .pilot import Pilot
@@ -29,6 +30,14 @@ class Linearized(NamedTuple):
     weights: np.ndarray
     X: np.ndarray
     columns: list[Column]
+
+    def predictor(self, b: Array, effects: Sequence[Array]) -> Array:
+        """Return Xb + Σ Zu, for (..., k) coefficients and (..., G) effects."""
+        eta = namespace(b).dot(b, self.X.T)
+        for column, effect in zip(self.columns, effects, strict=True):
+            one_row_each = np.array_equal(column.codes, np.arange(len(self.X)))
+            eta = eta + column.values * (effect if one_row_each else effect[..., column.codes])
+        return eta
 
 
 def add_effects(

@@ -16,7 +16,7 @@ from ...data.designs import Clusters, Design
 from ...data.sample import Sample
 from ...estimation.criterion import Criterion
 from ...likelihoods.record import Arguments
-from ...ops.arrays import Array, Grouping, namespace
+from ...ops.arrays import Array, Grouping
 from ..groups import Groups, is_nested
 from ..method import Method
 from ..predictor import Predictor
@@ -72,19 +72,16 @@ class CellMeans:
         """The cells' means, with their rough precisions."""
         return Linearized(self._y_means, self._precisions(), self._x_means, self._columns)
 
-    def add_node(self, b: TensorVariable, effects: list[TensorVariable]) -> None:
+    def add_node(self, eta: TensorVariable) -> None:
         """Add the cells' likelihood to the enclosing model."""
-        gaps = self._gaps(b, effects)
+        gaps = self._y_means - eta
         options = self._options | ({"params": gaps} if self._learnt else {})
         arguments = Arguments(self._moments(gaps), None, self._labels, self._design, options)
         self._method.likelihood._node("fit", dimension_for(self.groups.name), arguments)
 
-    def log_likelihood(self, b: np.ndarray, effects: list[np.ndarray]) -> np.ndarray:
-        """Evaluate it at (m, k) coefficients and (m, G) effects."""
-        return self.by_cell(self._gaps(b, effects)).sum(axis=1)
-
-    def by_cell(self, gaps: np.ndarray) -> np.ndarray:
-        """Return each cell's log likelihood at (m, cells) gaps."""
+    def by_row(self, eta: np.ndarray) -> np.ndarray:
+        """Return each cell's log likelihood, at the linearized model's (m, cells) predictor."""
+        gaps = self._y_means - eta
         if self._learnt:
             return self._learnt.log_ratios(gaps)
         criterion = Criterion(self._conditions, self._method.likelihood, self._options)
@@ -123,13 +120,6 @@ class CellMeans:
         data = self._adjusted[None, :, None]
         calibration = calibrate_shifts(sample, data, method.calibration_options(sample))
         return {**method.options, "calibrate": calibration}
-
-    def _gaps(self, b: Array, effects: list[Array]) -> Array:
-        gaps = self._y_means - namespace(b).dot(b, self._x_means.T)
-        for column, effect in zip(self._columns, effects, strict=True):
-            same_groups = column.n_groups == len(self.groups) and (np.diff(column.codes) == 1).all()
-            gaps = gaps - (effect if same_groups else effect[..., column.codes])
-        return gaps
 
     def _moments(self, gaps: Array) -> Array:
         return self._errors + gaps[..., self.groups.codes]

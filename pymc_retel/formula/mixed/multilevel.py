@@ -12,7 +12,7 @@ from ...data.designs import Clusters, Survey
 from ...data.inputs import as_array
 from ...likelihoods.retel import RETEL
 from ..frame import Rows
-from ..groups import Groups
+from ..groups import Groups, indicators
 from ..method import Method
 from ..predictor import Predictor
 from ..regression import MomentRegression
@@ -21,6 +21,7 @@ from .coordinates import add_effects
 from .means import CellMeans
 from .pilot import fit_pilot
 from .quasi import QuasiRows
+from .tails import Evidence, estimate_nu
 
 
 class Multilevel:
@@ -60,6 +61,9 @@ class Multilevel:
             _refuse_options(method)
             self.likelihood = QuasiRows(predictor, method, prior)
         self.pilot = self.likelihood.pilot
+        for varying, positions in zip(self.terms, self._positions, strict=True):
+            if varying.nu is None:
+                varying.nu = estimate_nu([self._evidence(k) for k in positions])
 
     @property
     def regression(self) -> MomentRegression:
@@ -81,18 +85,17 @@ class Multilevel:
     def add_nodes(self, b: TensorVariable) -> None:
         """Add the effects and the likelihoods to the enclosing model."""
         likelihood = self.likelihood
-        effects = add_effects(self.terms, likelihood.linearized, self.pilot, b)
+        linearized = likelihood.linearized
+        effects = add_effects(self.terms, linearized, self.pilot, b)
         if likelihood.within:
             likelihood.within.add_node(b)
-        likelihood.add_node(b, effects)
+        likelihood.add_node(linearized.predictor(b, effects))
 
     def initial_values(self) -> dict[str, np.ndarray]:
         """Start the pooled effects and their sds at the pilot."""
-        ends = np.cumsum([len(varying.terms) for varying in self.terms])
-        sds = np.split(self.pilot.sds, ends[:-1])
         values: dict[str, np.ndarray] = {}
-        for varying, own in zip(self.terms, sds, strict=True):
-            values |= varying.initial_values(own)
+        for varying, positions in zip(self.terms, self._positions, strict=True):
+            values |= varying.initial_values(self.pilot.sds[positions])
         return values
 
     def log_likelihood(self, b: np.ndarray, effects: Any) -> np.ndarray:
@@ -111,7 +114,9 @@ class Multilevel:
             flat = np.reshape(original, (len(original), -1, shape[-1]))
             centered.extend(np.tensordot(np.linalg.inv(varying.to_original), flat, 1))
         b = b.reshape(-1, b.shape[-1])
-        value = self.likelihood.log_likelihood(b, centered)
+        value = self.likelihood.by_row(self.likelihood.linearized.predictor(b, centered)).sum(
+            axis=1
+        )
         if self.likelihood.within:
             value += self.likelihood.within.log_likelihood(b)
         return value.reshape(batch)
@@ -123,6 +128,27 @@ class Multilevel:
             "Likelihood": self.likelihood.describe(),
             "Moments": f"{self._family.equation} has mean zero, given the terms and the groups",
         }
+
+    @property
+    def _positions(self) -> list[np.ndarray]:
+        """Where each term's columns stand among those of all the terms."""
+        ends = np.cumsum([len(varying.terms) for varying in self.terms])
+        return np.split(np.arange(ends[-1]), ends[:-1])
+
+    def _evidence(self, k: int) -> Evidence:
+        """Return the likelihood of column k's effects, with all the others at the pilot."""
+        pilot = self.pilot
+        linearized = self.likelihood.linearized
+        column = linearized.columns[k]
+        in_groups = indicators(column.codes, column.n_groups)
+
+        def log_likelihood(grid: np.ndarray) -> np.ndarray:
+            points = [[*pilot.effects[:k], u, *pilot.effects[k + 1 :]] for u in grid]
+            etas = (linearized.predictor(pilot.b, effects) for effects in points)
+            return np.array([self.likelihood.by_row(eta[None])[0] @ in_groups for eta in etas])
+
+        information = (linearized.weights * column.values**2) @ in_groups
+        return Evidence(log_likelihood, pilot.effects[k], information, pilot.sds[k])
 
     def _groups_of(self, cells: Cells, rows: Rows) -> Groups:
         """Return the cells as groups. In a nested model, they are the finest grouping."""

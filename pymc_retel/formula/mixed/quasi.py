@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from ...ops.arrays import Array, namespace
+from ...ops.arrays import Array
 from ..method import Method
 from ..predictor import Predictor
 from .cells import Cells, Within
@@ -45,19 +45,12 @@ class QuasiRows:
         working = self.pilot.working
         return Linearized(working.response - self._held, working.weights, self._X, self._columns)
 
-    def add_node(self, b: TensorVariable, effects: list[TensorVariable]) -> None:
+    def add_node(self, eta: TensorVariable) -> None:
         """Add the rows' likelihood to the enclosing model."""
-        pm.Potential("fit", self.log_likelihood(b, effects))
-
-    def log_likelihood(self, b: Array, effects: list[Array]) -> Array:
-        """Evaluate it at (..., k) coefficients and (..., G) effects."""
-        eta = namespace(b).dot(b, self._X.T)
-        for column, effect in zip(self._columns, effects, strict=True):
-            eta = eta + column.values * effect[..., column.codes]
-        return self.by_row(eta).sum(axis=-1)
+        pm.Potential("fit", self.by_row(eta).sum())
 
     def by_row(self, eta: Array) -> Array:
-        """Return each row's quasi-likelihood, given η less the offset and what is held."""
+        """Return each row's quasi-likelihood, at the linearized model's (..., n) predictor."""
         family, weights, _ = self._variances
         eta = eta + (self._predictor.offset + self._held)
         return weights * family.quasi_likelihood(self._predictor.y, eta)

@@ -1,8 +1,7 @@
 """One term such as ``(1 + x | group)``: its columns, its prior, and draws for new groups.
 
 A group's effects are u = L e, where LL' is their covariance, and the entries of e are independent
-Student variables of variance 1. Their degrees of freedom ν are estimated too, so that one odd group
-need not inflate the others' spread, and normal effects still get their own sd.
+Student variables of variance 1. With heavy tails, one odd group need not inflate the others' spread.
 """
 
 from dataclasses import dataclass
@@ -20,7 +19,6 @@ from ..draws import Draws
 from ..groups import Groups
 from ..priors import WIDTH, Priors, describe_prior, register, variable_name
 
-_LEAST_NU = 2.5  # the variance ends at 2. The prior makes 1/ν uniform, so its median is 5.
 _LKJ = 1.0  # uniform. Shrinking the centred columns' correlation would inflate the intercept's sd.
 _CHECKED_DRAWS = 200  # of a prior, to see whether it strays from where it may lie
 _RESERVED = {"chain", "draw", "term", "default_term", "beta", "beta_scaled"}
@@ -62,8 +60,8 @@ class Varying:
         self._correlation_priors = {
             pair: priors.find(self._correlation_name(*pair)) for pair in self._pairs
         }
-        self._nu_prior = priors.find(f"{keys[0]}_nu", numbers=True)
-        _require_within(self._nu_prior, f"{keys[0]}_nu", 2, np.inf)
+        self.nu = priors.find(f"{keys[0]}_nu", numbers=True)  # if None, it is estimated later
+        _require_within(self.nu, f"{keys[0]}_nu", 2, np.inf)
         for pair, prior in self._correlation_priors.items():
             _require_within(prior, self._correlation_name(*pair), -1, 1)
 
@@ -125,12 +123,9 @@ class Varying:
             factor.append([*row, unexplained])
         self._add_reported(factor)
 
-        name = f"{self.names[0]}_nu"
-        if self._nu_prior is None:
-            return Hyperparameters(factor, pm.Pareto(name, 1, _LEAST_NU))
-        if isinstance(self._nu_prior, TensorVariable):
-            return Hyperparameters(factor, register(name, self._nu_prior))
-        return Hyperparameters(factor, float(self._nu_prior))
+        if isinstance(self.nu, TensorVariable):
+            return Hyperparameters(factor, register(f"{self.names[0]}_nu", self.nu))
+        return Hyperparameters(factor, float(self.nu))
 
     def add_effects(self, centered: list[TensorVariable]) -> None:
         """Record the effects of the original columns."""
@@ -155,10 +150,11 @@ class Varying:
         factor = self.to_original @ (triangle.mT * np.sign(np.diagonal(triangle, 0, 1, 2))[:, None])
 
         shape = len(sds), count, len(self.terms)
-        nu = self._nu_of(draws)
-        if nu is None:
+        nu = self.nu
+        if isinstance(nu, TensorVariable) and draws.format != 2:
+            nu = draws[f"{self.names[0]}_nu"][run, None, None]
+        elif draws.format == 2 or nu == np.inf:  # the effects of that format were normal
             return rng.normal(size=shape) @ factor.mT
-        nu = nu[run, None, None]
         return np.sqrt(1 - 2 / nu) * rng.standard_t(nu, size=shape) @ factor.mT
 
     def describe_priors(self) -> dict[str, str]:
@@ -172,7 +168,7 @@ class Varying:
             lines[self._correlation_name(*pair)] = _described(given, f"LKJ({_LKJ:g})")
         if self.centers.any():
             lines[f"{self.names[0]}_sigma"] += " with the covariates at their means"
-        lines[f"{self.names[0]}_nu"] = _described(self._nu_prior, f"Pareto(1, {_LEAST_NU})")
+        lines[f"{self.names[0]}_nu"] = _described(self.nu, "")
         return lines
 
     @property
@@ -215,19 +211,11 @@ class Varying:
             covariance = pt.sum(original[j] * original[k])
             pm.Deterministic(self._correlation_name(j, k), covariance / (sds[j] * sds[k]))
 
-    def _nu_of(self, draws: Draws) -> np.ndarray | None:
-        """Return ν at each draw, or None for normal effects, which fits of format 2 have."""
-        if f"{self.names[0]}_nu" in draws:
-            return draws[f"{self.names[0]}_nu"]
-        if isinstance(self._nu_prior, int | float) and self._nu_prior < np.inf:
-            return np.full(len(draws), self._nu_prior)
-        return None
-
 
 def _described(given: Any, default: str) -> str:
     if given is None:
         return default
-    return describe_prior(given) if isinstance(given, TensorVariable) else f"fixed at {given:g}"
+    return describe_prior(given) if isinstance(given, TensorVariable) else f"fixed at {given:.3g}"
 
 
 def _require_within(prior: Any, name: str, low: float, high: float) -> None:
