@@ -125,14 +125,17 @@ def _resample(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Return evenly weighted draws."""
+    units = np.sqrt(np.diag(shape))  # SciPy would call a matrix in mixed units singular
+    center, shape = center / units, shape / np.outer(units, units)
     for attempt in range(_ROUNDS):
         proposal = stats.multivariate_t(center, shape, 6)
         points = proposal.rvs(_PROPOSED, random_state=rng)
-        log_weights = log_density(points) - proposal.logpdf(points)
+        log_weights = log_density(units * points) - proposal.logpdf(points)
         weights = special.softmax(log_weights)
         if attempt > 0 and 1 / (weights @ weights) > _RESAMPLED:
             positions = (np.arange(_RESAMPLED) + rng.random()) / _RESAMPLED
-            return points[np.searchsorted(np.cumsum(weights), positions).clip(max=_PROPOSED - 1)]
+            chosen = np.searchsorted(np.cumsum(weights), positions).clip(max=_PROPOSED - 1)
+            return units * points[chosen]
         # Clipping keeps one lucky point from deciding the next proposal.
         clipped = special.softmax(np.minimum(log_weights, np.quantile(log_weights, 0.85)))
         center = clipped @ points
