@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.sample import Sample
 
-_ROUNDING = 1e-14  # of the largest value: smaller deviations are the error of a mean
+_ROUNDING = 1e-14  # relative; a smaller deviation is the error of a mean
 _POOLED_DESIGN_EFFECT = 30  # the degrees of freedom that it is worth beside a group's own
 
 
@@ -31,7 +31,7 @@ class GroupedRows:
     @cached_property
     def freedom(self) -> np.ndarray:
         """The degrees of freedom of each group's variance."""
-        return np.where(np.bincount(self.codes) > 1, np.maximum(self.sizes - 1, 0.0), 0.0)
+        return np.where(self.sizes > 1 + _ROUNDING, self.sizes - 1, 0.0)
 
     @cached_property
     def means(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from keyword import iskeyword
 
 from .effects.base import Effect
 from .effects.fixed import Fixed
@@ -43,7 +44,8 @@ def parse(formula: str, other_columns: Callable[[Sequence[str]], list[str]]) -> 
     effects: list[Effect] = []
     plain = []
     instrumented = []
-    for sign, term in split(_numerals_as_names(_with_powers(sides[1])), "+-"):
+    for sign, term in split(_with_powers(sides[1]), "+-"):
+        term = _with_safe_names(term)
         found = [effect for kind in KINDS for effect in kind.parse(term, negated=sign == "-")]
         bracketed = inside(term, "[")
         if found:
@@ -66,9 +68,30 @@ def _with_powers(text: str) -> str:
     return _replaced(_POWER, "**", text)
 
 
-def _numerals_as_names(text: str) -> str:
-    """Keep a column called `1` from being taken for the intercept."""
-    return re.sub(r"`(\d+)`", r"Q('\1')", text) if re.search("`[01]`", text) else text
+def _with_safe_names(text: str) -> str:
+    """Write Q('name') where formulaic would misread backticks.
+
+    It takes 0 and 1 for the intercept. In code, it fails on Python's own words, and puts the
+    backticks around every other use of the name too.
+    """
+    unquoted = masked(text)
+    for match in reversed(list(re.finditer(r"`([^`]*)`", text))):
+        name = match[1]
+        unsafe_in_code = iskeyword(name) or name in unquoted
+        if name in ("0", "1") or (unsafe_in_code and _in_code(text[: match.start()])):
+            text = f"{text[: match.start()]}Q({name!r}){text[match.end() :]}"
+    return text
+
+
+def _in_code(before: str) -> bool:
+    """Tell whether this text leaves a call or a brace open."""
+    opened = []
+    for bracket in re.findall(r"\w\(|[(){}]", masked(before)):
+        if bracket in ")}":
+            opened = opened[:-1]
+        else:
+            opened.append(bracket)
+    return any(bracket != "(" for bracket in opened)
 
 
 def _replaced(pattern: str, new: str, text: str) -> str:

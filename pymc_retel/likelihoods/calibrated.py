@@ -143,6 +143,8 @@ def formulate(
         if params is None:
             params = calibration.gaps(of_length(sample.moments, -2, calibration.observations))
         value = calibration.log_ratios(params)
+        if isinstance(sample.grouping.groups, Variable):  # `pm.set_data` may change their number
+            value = value[: sample.grouping.groups.size]
         return Formulation(Form.REDUCED, sample.problem(), calibration=calibration, shortcut=value)
 
     posed = Formulation(

@@ -187,4 +187,4 @@ def _refuse_idle_powers(text: str) -> None:
 
 def _is_one_term(text: str) -> bool:
     bracketed = inside(text, "(")
-    return bracketed is None or len(pieces(bracketed, "+*/")) == 1
+    return bracketed is None or len(Terms(f"0 + {bracketed}").formula) == 1

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
@@ -36,9 +37,13 @@ class Coding:
             for code in terms.codes
             if _is_categorical(code, rows.values[code])
         }
+        unasked = [x for x in self.levels if not isinstance(rows.values[x], FactorValues)]
+        for code in unasked:
+            _refuse_dates(code.strip("`"), self.levels[code])
         self._require_room(rows)
-        for code, levels in self.levels.items():
-            _check_levels(code, rows.values[code], levels)
+        for code in unasked:
+            if not isinstance(rows.values[code].dtype, pd.CategoricalDtype):
+                _warn_of_numbers(code.strip("`"), self.levels[code])
 
         # Formulaic codes the factors, whose values it looks up under these names.
         self._keys = {
@@ -156,19 +161,15 @@ def _is_categorical(code: str, value: Any) -> bool:
     return np.ndim(value) == 1 and not is_number(as_column(value))
 
 
-def _check_levels(code: str, value: Any, levels: pd.Index) -> None:
-    """Object to dates and numbers that became categories without being asked to."""
-    if hasattr(value, "__formulaic_metadata__"):
-        return
-    name = code.strip("`")
-    kind = pd.api.types.infer_dtype(levels)
-    if kind.startswith(("date", "timedelta")):
+def _refuse_dates(name: str, levels: pd.Index) -> None:
+    if pd.api.types.infer_dtype(levels).startswith(("date", "timedelta")):
         raise ValueError(
             f"'{name}' holds dates. Convert it to a number, such as days, or write C({name}) for a "
             "term per date."
         )
-    if isinstance(value.dtype, pd.CategoricalDtype):
-        return
+
+
+def _warn_of_numbers(name: str, levels: pd.Index) -> None:
     others = [str(x) for x in levels if not _NUMBER.fullmatch(str(x))]
     numbers = len(levels) - len(others)
     has_bins = any(re.search(r"\d", x) for x in others)  # such as "3+" after "0", "1" and "2"

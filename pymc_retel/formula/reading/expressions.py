@@ -91,6 +91,7 @@ class Expression:
         return self._evaluate(table)
 
     def _evaluate(self, table: pd.DataFrame) -> Evaluated:
+        table = table[self._step.row_columns()]
         present = np.ones(len(table), bool)
         if self._needs_every_row:
             rows = _with_nan(table)

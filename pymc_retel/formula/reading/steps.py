@@ -7,6 +7,7 @@ without overflow, and lets `x.mean()` be remembered for new rows.
 import ast
 import copy
 from dataclasses import dataclass, field
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,6 @@ SHIFTS = {"lag", "shift"}
 _INDIVISIBLE = (
     ast.Lambda | ast.ListComp | ast.GeneratorExp | ast.Slice | ast.Starred | ast.JoinedStr
 )
-_UNLEARNT = object()
 
 
 class Evaluated(NamedTuple):
@@ -44,6 +44,7 @@ class Step:
     code: Resolved
     statistic: list[Any] = field(default_factory=list)  # holds the fit's value, if it is one
     state: dict[str, Any] = field(default_factory=dict)  # what a stateful transform has learnt
+    whole: bool = False  # whether it is given the rows with missing values too
 
     @classmethod
     def of(cls, node: ast.expr, code: Resolved) -> "Step":
@@ -59,15 +60,22 @@ class Step:
         of_operands = [name for step in self.operands for name in step.all_columns()]
         return list(dict.fromkeys([*self.columns.values(), *of_operands]))
 
+    def row_columns(self) -> list[str]:
+        """List those that a row needs itself, and not only through a remembered statistic."""
+        steps = [step for step in self.operands if not step.statistic]
+        of_operands = [name for step in steps for name in step.row_columns()]
+        return list(dict.fromkeys([*self.columns.values(), *of_operands]))
+
     def learn(self, table: pd.DataFrame, whole: bool) -> None:
         """Remember statistics and states. Unless `whole`, each sees its own complete rows."""
         for step in self.operands:
             step.learn(table, whole)
         self.statistic.clear()
         self.state.clear()
+        self.whole = whole
         if isinstance(self.node, ast.Name | ast.List | ast.Tuple | ast.Dict):
             return
-        own = table[self.all_columns()]
+        own = table[self.row_columns()]
         rows = own if whole else complete_rows(own)
         value = self.evaluate(rows).value
         is_summary = pd.api.types.is_scalar(value) or isinstance(
@@ -84,7 +92,7 @@ class Step:
             return Evaluated(self.statistic[0], missing)
         evaluated = [step.evaluate(table) for step in self.operands]
         operands = [x.value for x in evaluated]
-        if self._function_name() in SHIFTS:
+        if self._may_shift():
             operands = [_with_gaps(x) for x in evaluated]
         else:
             for flags in [x.missing for x in evaluated]:
@@ -146,10 +154,14 @@ class Step:
             return self.code.objects.get(self.node.func.id)
         return None
 
-    def _function_name(self) -> str | None:
+    def _may_shift(self) -> bool:
+        """Tell whether this is a known shift, or the author's own function on a whole column."""
         if isinstance(self.node, ast.Call) and isinstance(self.node.func, ast.Attribute):
-            return self.node.func.attr
-        return getattr(self._function(), "__name__", None)
+            return self.node.func.attr in SHIFTS
+        function = self._function()
+        is_formulaics = any(function is x for x in TRANSFORMS.values())
+        is_authors = isinstance(function, FunctionType) and not is_formulaics
+        return function is TRANSFORMS["lag"] or (self.whole and is_authors)
 
 
 def complete_rows(table: pd.DataFrame) -> pd.DataFrame:
