@@ -3,6 +3,6 @@
 Pass one as ``design=`` to any likelihood, to `estimate` or to `Model`.
 """
 
-from .data.designs import Clusters, Survey, TimeSeries
+from .data.designs import Clusters, Replicates, Survey, TimeSeries
 
-__all__ = ["Clusters", "Survey", "TimeSeries"]
+__all__ = ["Clusters", "Replicates", "Survey", "TimeSeries"]

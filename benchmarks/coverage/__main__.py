@@ -45,13 +45,17 @@ def row(name: str, replicates: int, seed: int, jobs: int) -> tuple[str, dict[str
         for m in ("ours", "HC1", "HC3")
     ]
     cells.insert(1, f"{covered['usual'][1]:.1f}")
+    # The usual interval, stretched by the one factor at which it covers as often as ours.
+    low, high = ends["usual"][..., 1].T
+    factor = np.quantile(abs(low + high - 2 * truth) / (high - low), covered["ours"][1] / 100)
+    cells.append(f"{lengths['ours'] / factor:.2f}")
     others = [f"{covered['ours'][k]:.1f} / {covered['usual'][k]:.1f}" for k in (0, 2)]
     return f"| {' | '.join([CELLS[name].title, *cells, *others])} |", covered
 
 
 def plot(found: dict[str, dict[str, np.ndarray]]) -> Figure:
     """Draw each cell's coverage at the 95% level."""
-    figure = Figure(figsize=(8, 5.5), layout="constrained")
+    figure = Figure(figsize=(8, 6.8), layout="constrained")
     ax = figure.subplots()
     styles = {"ours": ("o", "pymc_retel"), "usual": ("|", "usual interval"), "HC1": ("x", "HC1")}
     for method, (marker, label) in styles.items():
@@ -76,8 +80,10 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--plot", metavar="FILE", help="also draw the 95%% coverage")
     options = parser.parse_args()
-    print("| Data | Ours | Usual | HC1 | HC3 | 80%: ours / usual | 99%: ours / usual |")
-    print("|---" * 7 + "|")
+    print(
+        "| Data | Ours | Usual | HC1 | HC3 | Length at equal coverage | 80%: ours / usual | 99%: ours / usual |"
+    )
+    print("|---" * 8 + "|")
     found = {}
     for name in options.cells or CELLS:
         line, found[CELLS[name].title] = row(name, options.replicates, options.seed, options.jobs)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import signal, special, stats
+from scipy import linalg, signal, special, stats
 
 import pymc_retel as pr
 
@@ -97,6 +97,43 @@ def _autocorrelated(rng: np.random.Generator) -> Columns:
     return _columns(x[:, None], e)
 
 
+def _many_terms(rng: np.random.Generator) -> Columns:
+    cluster = np.repeat(np.arange(40), 10)
+    X = rng.normal(size=(40, 11))[cluster] + rng.normal(size=(400, 11))
+    return _columns(X, rng.normal(size=40)[cluster] + rng.normal(size=400), cluster=cluster)
+
+
+def _staggered(rng: np.random.Generator) -> Columns:
+    """Adopt a policy in 21 of 50 states over 11 years. The states' effects are absorbed."""
+    state, year = np.repeat(np.arange(50), 11), np.tile(np.arange(11), 50)
+    adopted = np.where(np.arange(50) < 21, rng.integers(4, 10, 50), 11)
+    errors = signal.lfilter([1], [1, -0.6], rng.normal(size=(50, 31)))[:, 20:].ravel()
+    X = np.c_[year >= adopted[state], np.eye(11)[year, 1:]]
+    return _columns(X, errors, cluster=state)
+
+
+def _two_way(rng: np.random.Generator) -> Columns:
+    firm, year = np.repeat(np.arange(30), 20), np.tile(np.arange(20), 30)
+    x, y = (
+        rng.normal(size=(2, 30))[:, firm]
+        + rng.normal(size=(2, 20))[:, year]
+        + rng.normal(size=(2, 600))
+    )
+    return _columns(x[:, None], y, cluster=firm, year=year)
+
+
+def _replicated(rng: np.random.Generator) -> Columns:
+    """Sample two units in each of 15 strata, with Fay's balanced replicates."""
+    unit = np.repeat(np.arange(30), rng.integers(5, 26, 30))
+    x = rng.normal(size=30)[unit] + rng.normal(size=len(unit))
+    y = 0.6 * rng.normal(size=30)[unit] + rng.exponential(size=len(unit))
+    weight = rng.lognormal(3, 0.4, len(unit))
+    factors = 1 + 0.5 * linalg.hadamard(16)[:, 1 + unit // 2] * (-1) ** unit
+    replicates = dict(zip(_REPLICATES, weight * factors, strict=True))
+    return _columns(x[:, None], y, cluster=unit, stratum=unit // 2, weight=weight, **replicates)
+
+
+_REPLICATES = [f"replicate{r}" for r in range(16)]
 _CLUSTERS = {"design": pr.design.Clusters("cluster")}
 CELLS = {
     "normal": Cell(
@@ -169,5 +206,29 @@ CELLS = {
     "six": Cell(
         "n = 40, six normal x",
         _linear(lambda r: r.normal(size=(40, 6)), lambda r, X: r.normal(size=40)),
+    ),
+    "small": Cell(
+        "n = 24, three normal x",
+        _linear(lambda r: r.normal(size=(24, 3)), lambda r, X: r.normal(size=24)),
+    ),
+    "terms": Cell("40 clusters, 12 terms", _many_terms, options=_CLUSTERS),
+    "staggered": Cell(
+        "A staggered policy in 50 states, with year dummies",
+        _staggered,
+        options=_CLUSTERS | {"absorb": "cluster"},
+    ),
+    "twoway": Cell(
+        "30 firms by 20 years, clustered both ways",
+        _two_way,
+        0.0,
+        {"design": pr.design.Clusters("cluster", "year")},
+        False,
+    ),
+    "replicates": Cell(
+        "Survey, 16 replicate weights",
+        _replicated,
+        0.0,
+        {"design": pr.design.Replicates("weight", _REPLICATES, 1 / 4)},
+        False,
     ),
 }

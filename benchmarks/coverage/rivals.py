@@ -12,11 +12,15 @@ def rivals(cell: Cell, data: Columns) -> dict[str, Interval]:
     """Return the intervals that a user would otherwise report."""
     y = data["y"]
     X = np.column_stack([np.ones(len(y)), *(x for name, x in data.items() if name[0] == "x")])
-    return (
-        _least_squares(X, y, data.get("cluster"))
-        if cell.linear
-        else {"usual": _usual(cell, data, X, y)}
-    )
+    if "absorb" in cell.options:  # the clusters' own means, which leaves CR2 as it is
+        means = np.array([np.bincount(data["cluster"], x) for x in (*X.T, y)]) / np.bincount(
+            data["cluster"]
+        )
+        X[:, 1:] -= means[1:-1, data["cluster"]].T
+        y = y - means[-1, data["cluster"]]
+    if cell.linear:
+        return _least_squares(X, y, data.get("cluster"))
+    return {"usual": _usual(cell, data, X, y)}
 
 
 def _least_squares(X: np.ndarray, y: np.ndarray, cluster: np.ndarray | None) -> dict[str, Interval]:
@@ -24,7 +28,9 @@ def _least_squares(X: np.ndarray, y: np.ndarray, cluster: np.ndarray | None) -> 
     (n, k), solver = X.shape, np.linalg.pinv(X)
     cluster = np.arange(n) if cluster is None else cluster
     annihilator, members = np.eye(n) - X @ solver, cluster[:, None] == np.unique(cluster)
-    values, vectors = np.linalg.eigh(annihilator * (cluster[:, None] == cluster))
+    values, vectors = np.ones(n), np.zeros((n, n))
+    for rows in map(np.flatnonzero, members.T):
+        values[rows], vectors[np.ix_(rows, rows)] = np.linalg.eigh(annihilator[np.ix_(rows, rows)])
     count, errors = members.shape[1], annihilator @ y
 
     def loadings(power: float) -> np.ndarray:
@@ -45,6 +51,10 @@ def _usual(cell: Cell, data: Columns, X: np.ndarray, y: np.ndarray) -> Interval:
         Z = np.c_[X[:, :1], data["z"], X[:, 2:]]
         solver = np.linalg.solve(Z.T @ X, Z.T)
         return solver[1] @ y, np.linalg.norm(solver[1] * (y - X @ (solver @ y))), np.inf
+    if "year" in data:  # Cameron, Gelbach and Miller's, with the smaller count less one as df
+        groups = np.c_[data["cluster"], data["year"]]
+        fit = sm.OLS(y, X).fit(cov_type="cluster", cov_kwds={"groups": groups})
+        return fit.params[1], np.sqrt(abs(fit.cov_params()[1, 1])), groups.max(axis=0).min()
     if "stratum" in data:  # Taylor linearization, as in R's survey package
         solver = np.linalg.solve(X.T * data["weight"] @ X, X.T * data["weight"])
         totals = np.bincount(data["cluster"], solver[1] * (y - X @ (solver @ y)))

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .absorption import NOTHING_ABSORBED, Absorption
 from .conditions import Conditions
 from .linearization import Linearization
 
@@ -34,14 +35,23 @@ class RowDerivatives:
     values: np.ndarray  # (n, r)
     derivatives: np.ndarray  # (n, r, k)
     influence: np.ndarray  # (r, k): G'
+    # The values and the derivatives, with the leverage of any absorbed effects undone.
+    unabsorbed: tuple[np.ndarray, np.ndarray]
+
+    def moved(self, steps: np.ndarray) -> np.ndarray:
+        """Return the (m, n, r) change in the values over (m, k) steps."""
+        return np.einsum("irk,mk->mir", self.derivatives, steps)
+
+    def leverage_of(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the (k, k) G Σ Dᵢ over some rows."""
+        return self.influence.T @ np.tensordot(weights[rows], self.derivatives[rows], 1)
 
     def inflated(self, weights: np.ndarray) -> Inflated:
         """Apply (I - Hᵢ)^(-1/2) by its binomial series, which needs no matrix for each row."""
         lengths = np.linalg.norm(self.values, axis=1)
-        shifts = np.zeros_like(self.values)
+        term, derivatives = self.unabsorbed
+        shifts = term - self.values
         active = np.arange(len(shifts))  # the rows whose series has not ended
-        term = self.values
-        derivatives = self.derivatives
         for power in range(1, _TERMS + 1):
             term = (1 - 0.5 / power) * np.einsum("irk,ik->ir", derivatives, term @ self.influence)
             shifts[active] += term
@@ -77,6 +87,14 @@ class ResidualDerivatives:
     instruments: np.ndarray  # (n, p)
     absorbed: np.ndarray | float  # leverage that fixed effects have taken already
 
+    def moved(self, steps: np.ndarray) -> np.ndarray:
+        """Return the (m, n) change in the residuals over (m, k) steps."""
+        return steps @ self.derivatives.T
+
+    def leverage_of(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the (k, k) G Σ Dᵢ over some rows."""
+        return (self.instruments[rows] @ self.influence).T * weights[rows] @ self.derivatives[rows]
+
     def inflated(self, weights: np.ndarray) -> Inflated:
         """Divide each residual by √(1 - hᵢ), as HC2 does."""
         loadings = self.instruments @ self.influence
@@ -99,7 +117,7 @@ Derivatives: TypeAlias = RowDerivatives | ResidualDerivatives
 
 
 def derivatives_at(
-    conditions: Conditions, local: Linearization, absorbed: np.ndarray | float = 0.0
+    conditions: Conditions, local: Linearization, absorbed: Absorption = NOTHING_ABSORBED
 ) -> Derivatives:
     """Differentiate each row, or each of a design's totals, along the identified directions."""
     sample = conditions.sample
@@ -111,14 +129,27 @@ def derivatives_at(
             return values
         return sample.totals(conditions.observations(values))[0] @ whitener
 
-    values = by_row(conditions(local.params))
+    def unabsorbed(values: np.ndarray, power: float) -> np.ndarray:
+        assert sample.units is not None
+        return by_row(absorbed.inflate(values, sample.units.of_observations, power))
+
+    at_pilot = conditions(local.params)
+    values = by_row(at_pilot)
     derivatives = np.empty((*values.shape, local.rank))
+    in_units = bool(sample.units and absorbed.means)
+    for_leverage = np.empty_like(derivatives) if in_units else derivatives
     # Each direction is shortened to the size of the steps that were found to work.
     lengths = 1 / np.linalg.norm(np.linalg.solve(local.steps, local.basis), axis=0)
     for j, step in enumerate((local.basis * lengths).T):
-        difference = conditions(local.params + step) - conditions(local.params - step)
-        derivatives[..., j] = by_row(difference) / (2 * lengths[j])
-    if instruments is None:
-        return RowDerivatives(values, derivatives, local.jacobian)
-    influence = whitener @ local.jacobian
-    return ResidualDerivatives(values, derivatives, influence, instruments, absorbed)
+        slope = (conditions(local.params + step) - conditions(local.params - step)) / (
+            2 * lengths[j]
+        )
+        derivatives[..., j] = by_row(slope)
+        if in_units:
+            for_leverage[..., j] = unabsorbed(slope, power=1)
+
+    if instruments is not None:
+        influence = whitener @ local.jacobian
+        return ResidualDerivatives(values, derivatives, influence, instruments, absorbed.leverage)
+    start = unabsorbed(at_pilot, power=0.5) if in_units else values
+    return RowDerivatives(values, derivatives, local.jacobian, (start, for_leverage))

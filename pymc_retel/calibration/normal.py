@@ -13,6 +13,7 @@ import numpy as np
 from ..data.sample import Sample
 from ..ops.arrays import Array
 from ..ops.formulas import charge
+from .freedom import Informed
 from .linearization import Weighting
 from .roots import Root
 from .scale import default_scale, default_tau
@@ -39,6 +40,7 @@ class Target:
     occupied: np.ndarray  # (1, G): n, less a survey's units that hold none of the group
     freedom: np.ndarray  # (1, G): of `row_cov`
     options: Options
+    jointness: float = 1.0  # 0 gives the default scale for one moment, and 1 that for all of them
 
     def tau_for(self, n: np.ndarray, tau: Array | None = None) -> Array:
         """Return the given τ, or else the user's, or else the default."""
@@ -51,14 +53,19 @@ class Target:
         own_tau = self.tau_for(self.occupied, tau)
         scale = self.options.scale
         if scale is None:
-            p = self.base.shape[-1]
-            scale = default_scale(self.occupied, p, own_tau, self.freedom, self.options.reduced)
+            scale = self._default_scale(self.base.shape[-1], own_tau)
+            if self.jointness < 1:
+                single = self._default_scale(1, own_tau)
+                scale = single * (scale / single) ** self.jointness
         total = self.base + (own_tau * scale)[..., None, None] * self.row_cov
         if (self.occupied == self.n).all():
             return total
         # Empty units add to n, but not to what is known about the variance.
         ratio = self.occupied / (self.occupied + own_tau) / self.data_share(tau)
         return total * ratio.clip(1.0, np.inf)[..., None, None]
+
+    def _default_scale(self, p: int, tau: Array) -> Array:
+        return default_scale(self.occupied, p, tau, self.freedom, self.options.reduced)
 
     def data_share(self, tau: Array | None = None) -> Array:
         """Return n / (n + τ)."""
@@ -88,6 +95,7 @@ class NormalCalibration:
     instruments: np.ndarray | None = None
     sandwich: np.ndarray | None = None  # (k, k): the estimate's HC2 or CR2 covariance
     tails: Tails | None = None
+    informed: Informed | None = None
 
     @property
     def rank(self) -> int:
@@ -105,6 +113,11 @@ class NormalCalibration:
     def cov(self) -> np.ndarray:
         """The auxiliary's covariance V, unless τ is random."""
         return self.cov_at(None)
+
+    @cached_property
+    def for_tests(self) -> "NormalCalibration":
+        """The same with the scale for joint regions, which likelihood-ratio tests need."""
+        return replace(self, target=replace(self.target, jointness=1.0))
 
     def cov_at(self, tau: Array | None) -> Array:
         """Return V at a random τ."""

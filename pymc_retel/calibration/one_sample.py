@@ -1,19 +1,24 @@
-"""The calibration rule for rows without groups, in the five steps of ``docs/method.md``."""
+"""The calibration rule for rows without groups, in the steps of ``docs/method.md``."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..data.sample import Sample
+from .absorption import Absorption
 from .conditions import Conditions
+from .freedom import coefficients, how_informed, sample_freedom
 from .leverage import Derivatives, ResidualDerivatives, derivatives_at
 from .linearization import Linearization, Weighting
+from .marginal import marginal_target
 from .matrices import at_least, inverse_root
 from .normal import NormalCalibration, Options, Target
 from .roots import Root
 from .tails import Tails, saturates
-from .widening import widen
+from .widening import t_quantile, widen, widening_factors
 
+_OFF_CENTER = 1.03  # a credible interval is not centred on the estimate, which costs coverage
 _FITTED_EXACTLY = 1e-3  # a variance of the whitened sums; the others are at least about 1
 
 
@@ -27,21 +32,25 @@ class Corrected(NamedTuple):
 
 
 def calibrate_one_sample(
-    conditions: Conditions, root: Root, options: Options, absorbed: np.ndarray | float
+    conditions: Conditions, root: Root, options: Options, absorbed: Absorption
 ) -> NormalCalibration:
-    """Apply the rule at the pilot. Step 4 is `NormalCalibration.charge`, which depends on θ."""
+    """Apply the rule at the pilot. One more step, `NormalCalibration.charge`, depends on θ."""
     sample = conditions.sample
     local = root.local
     derivatives = derivatives_at(conditions, local, absorbed)
     bounded = saturates(conditions, root)
-    freedom = np.maximum(sample.design_freedom, 1.0)
+    freedom = sample_freedom(sample)
 
     corrected = correct_for_leverage(conditions, local, derivatives)
-    weights = sample.row_weights
-    variance = widen(
-        corrected.variance, derivatives, weights, local, freedom.item(), bounded=bounded
-    )
-    target = hold_at_pilot(variance, sample.divisor, freedom, options)
+    contrasts = coefficients(local)
+    cov = local.jacobian.T @ corrected.variance @ local.jacobian
+    informed = how_informed(sample, derivatives, contrasts, cov, bounded)
+    factors = widening_factors(informed.nu, freedom)
+    variance = widen(corrected.variance, local, contrasts, factors)
+    target = hold_at_pilot(variance, sample.divisor, np.full((1, 1), freedom), options)
+    if options.scale is None and local.rank > 1:
+        half_length = _OFF_CENTER * np.mean(t_quantile(informed.nu) / factors)  # in widened errors
+        target = match_the_t_interval(target, sample, local, derivatives, corrected, half_length)
     tails = keep_falling(root, target) if bounded else None
 
     # The solver's fast route needs units in which C + τV is the identity.
@@ -56,6 +65,7 @@ def calibrate_one_sample(
         root=root,
         sandwich=influence @ corrected.robust @ influence.T,
         tails=tails,
+        informed=informed,
     )
     if isinstance(derivatives, ResidualDerivatives):
         instruments = derivatives.instruments
@@ -79,15 +89,12 @@ def correct_for_leverage(
     n = sample.count.item()
 
     def rows_of(values: np.ndarray) -> np.ndarray:
-        if isinstance(derivatives, ResidualDerivatives):
-            rows = derivatives.instruments @ local.weighting.whitener
-            rows *= values[:, None]
-            return rows[None]
-        return sample.recenter(values[None])
+        return _rows(sample, local, derivatives, values[None])
 
-    inflated = derivatives.inflated(sample.row_weights)
+    repeats = sample.units.repeats if sample.units else 1
+    inflated = derivatives.inflated(sample.row_weights / repeats)
     robust = sample.squares(rows_of(inflated.values))[0, 0]
-    robust = _allow_for_exact_fits(robust, local.weighting.typical)
+    robust = _allow_for_exact_fits(robust, local.weighting.typical, clustered=bool(sample.units))
 
     rows = rows_of(inflated.recentered)
     mean = sample.average(rows)[0, 0]
@@ -103,14 +110,49 @@ def correct_for_leverage(
     )
 
 
-def _allow_for_exact_fits(squares: np.ndarray, typical: np.ndarray) -> np.ndarray:
+def _rows(
+    sample: Sample, local: Linearization, derivatives: Derivatives, values: np.ndarray
+) -> np.ndarray:
+    """Turn a batch of totals, or of a regression's residuals, into (m, n, r) whitened rows."""
+    if isinstance(derivatives, ResidualDerivatives):
+        return derivatives.instruments @ local.weighting.whitener * values[..., None]
+    return sample.recenter(values)
+
+
+def _allow_for_exact_fits(squares: np.ndarray, typical: np.ndarray, clustered: bool) -> np.ndarray:
     """Give a row of leverage 1, whose residual is always zero, one of typical size."""
     values, vectors = np.linalg.eigh(squares)
     exact = vectors[:, values < _FITTED_EXACTLY]
     if not exact.size:
         return squares
+    if clustered:  # `typical` is for independent observations, so take the largest design effect
+        typical = typical * max(
+            np.linalg.eigvals(np.linalg.pinv(typical) @ squares).real.max(), 1.0
+        )
     covariances = typical @ exact
     return squares + covariances @ np.linalg.pinv(exact.T @ covariances) @ covariances.T
+
+
+def match_the_t_interval(
+    target: Target,
+    sample: Sample,
+    local: Linearization,
+    derivatives: Derivatives,
+    corrected: Corrected,
+    half_length: float,
+) -> Target:
+    """Lower the scale until a coefficient's marginal interval has this half length."""
+
+    def rows_at(steps: np.ndarray) -> np.ndarray:
+        values = derivatives.values + corrected.shifts + derivatives.moved(steps)
+        return _rows(sample, local, derivatives, values)
+
+    variance = (target.n * target.row_cov)[0, 0]
+    # The coefficients' own order makes the directions independent of the moments' basis.
+    contrasts = coefficients(local)
+    cov = contrasts @ local.jacobian.T @ variance @ local.jacobian @ contrasts.T
+    to_steps = np.linalg.solve(contrasts, np.linalg.cholesky(cov)).T
+    return marginal_target(target, sample, lambda x: rows_at(x @ to_steps), local.rank, half_length)
 
 
 def keep_falling(root: Root, target: Target) -> Tails:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data.designs import TimeSeries
 from ..data.sample import Sample
+from .absorption import NOTHING_ABSORBED, Absorption
 from .conditions import Conditions
 from .groups import calibrate_groups
 from .learnt import LearntCalibration, learn_calibration
@@ -32,7 +33,10 @@ class NoPilot(ValueError):
 
 
 def calibrate(
-    conditions: Conditions, start: np.ndarray, options: Options, absorbed: np.ndarray | float = 0.0
+    conditions: Conditions,
+    start: np.ndarray,
+    options: Options,
+    absorbed: Absorption = NOTHING_ABSORBED,
 ) -> NormalCalibration:
     """Find the pilot and calibrate a normal auxiliary there, or say why that cannot be done."""
     root = find_pilot(conditions, start)

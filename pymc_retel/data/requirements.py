@@ -49,15 +49,17 @@ def finite_moments(moments: Array, known: Preview, weights: Array | None) -> Non
 
 def enough_units(units: Units, moments: Preview) -> None:
     """Require more of a design's units than there are moments."""
-    count = len(units.labels) if units.weights is None else np.count_nonzero(units.weights)
-    available = count - units.lost_freedom if units.grouping.single else count
+    available = len(units.labels) if units.weights is None else np.count_nonzero(units.weights)
+    if units.grouping.single and units.freedom is not None and units.repeats == 1:
+        available = int(units.freedom) + 1
     if moments.values is None or available > moments.values.shape[-1]:
         return
     needed = rank(moments.values.reshape(-1, *moments.shape[-2:])).max()
     if available <= needed:
         raise ValueError(
-            f"Too few clusters: {len(units.labels)} {units.noun}s leave {available - 1:g} degrees "
-            f"of freedom for {needed:g} moments. Use fewer moments or smaller clusters. If the "
+            f"Too few clusters: the {units.noun}s that hold the data, less any strata, leave "
+            f"{available - 1:g} degrees of freedom for {needed:g} moments. Use fewer moments or "
+            "smaller clusters. If the "
             "moments have a dummy for each cluster, subtract the clusters' means instead, as "
             "pr.Model's `absorb=` does."
         )

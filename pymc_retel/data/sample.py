@@ -83,6 +83,8 @@ class Sample:
                 "With a `design`, the number of rows must be known, and `groups` and `weights` "
                 "must be plain vectors, not pm.Data or batches."
             )
+        if self.grouping.single:
+            design.check_index(self.index)
         units = design.units(n, self.grouping, None if self.weights is None else self.weights[0])
         self.grouping = self._grouping_now = units.grouping
         self.weights = units.weights

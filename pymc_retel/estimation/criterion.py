@@ -42,13 +42,16 @@ class Criterion:
 
     @np.errstate(all="ignore")
     def at(self, observations: np.ndarray, charged: bool) -> np.ndarray:
-        """Return the (B, G) log ratios of (B, N, p) moments, with or without the charge."""
+        """Return the (B, G) log ratios of (B, N, p) moments: `charged` for a posterior."""
         if isinstance(self.calibration, LearntCalibration):
             value = self.calibration.log_ratios(self.calibration.gaps(observations))
         else:
             sample = self.conditions.sample
             sample = sample.with_rows(sample.arrange(observations))
-            formulation = self.method._formulate(sample, **self.options)
+            options = dict(self.options)
+            if self.calibration and not charged:
+                options["calibrate"] = self.calibration.for_tests
+            formulation = self.method._formulate(sample, **options)
             if not charged:
                 formulation = replace(formulation, charge=None)
             inputs = [preview(x).values for x in (*formulation.problem, *formulation.parameters)]

@@ -180,7 +180,8 @@ class Estimate:
         sample = self._criterion.conditions.sample
         likelihood = self._criterion.method.__name__
         corrected = ", corrected for leverage" if self._criterion.calibration else ""
-        notes = [f"{likelihood} on {sample.n:,} {sample.noun}s, with robust errors{corrected}."]
+        rows = sample.units.describe() if sample.units else f"{sample.n:,} rows"
+        notes = [f"{likelihood} on {rows}, with robust errors{corrected}."]
         if self._root.df:
             test = self.test_moments()
             notes.append(

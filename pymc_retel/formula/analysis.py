@@ -40,17 +40,17 @@ class Choices:
     namespace: Mapping[str, object]  # the author's functions and constants
     quantile: float | None
     bandwidth: float | None
-    absorb: str | None
+    absorb: list[str]
     trials: str | None
     se: str | None
 
-    def named_columns(self) -> dict[str, str]:
-        """Return the columns that arguments name, by argument."""
-        given = {"absorb": self.absorb, "trials": self.trials, "se": self.se}
-        for argument, name in given.items():
+    def named_columns(self) -> list[str]:
+        """List the columns that arguments name."""
+        given = [("trials", self.trials), ("se", self.se), *(("absorb", x) for x in self.absorb)]
+        for argument, name in given:
             if not isinstance(name, str | None):
-                raise TypeError(f"`{argument}` must be the name of a column, not {name!r}.")
-        return {argument: name for argument, name in given.items() if name is not None}
+                raise TypeError(f"`{argument}` takes the name of a column, not {name!r}.")
+        return [name for _, name in given if name is not None]
 
 
 class Analysis:
@@ -64,7 +64,7 @@ class Analysis:
 
         def other_columns(codes: Sequence[str]) -> list[str]:
             expressions = _expressions(codes, data, choices.namespace).values()
-            taken = {*design_names, *named.values(), *(x for e in expressions for x in e.columns)}
+            taken = {*design_names, *named, *(x for e in expressions for x in e.columns)}
             return [name for name in names_of(data) if name not in taken]
 
         spec = parse(choices.formula, other_columns)
@@ -76,7 +76,7 @@ class Analysis:
         self._refuse_combinations(choices)
 
         codes = [spec.response, *(code for effect in self.effects for code in effect.fitting_codes)]
-        codes += map(quoted, [*named.values(), *(design.required_labels() if design else [])])
+        codes += map(quoted, [*named, *(design.required_labels() if design else [])])
         expressions = _expressions(codes, data, choices.namespace)
         # The author's other variables may be large, or impossible to pickle.
         spellings = {name for x in expressions.values() for name in x.spellings}
@@ -88,8 +88,8 @@ class Analysis:
         self.frame = Frame(expressions, seen, index_of(data))
         if design:
             common_rows(data=data, **design.columns())
+            design.check_index(getattr(data, "index", None))
             design = design.on_table(table.__getitem__, self.frame.rows.kept)
-        self.design = design
 
         predictor = self._start(choices, spec, design)
         self.observed = predictor  # before any effect has changed the response
@@ -97,7 +97,7 @@ class Analysis:
         for effect in self.effects:
             predictor = effect.fit(predictor, self.frame, priors)
         priors.require_all_used()
-        self.likelihood = self._likelihood(choices, predictor)
+        self.likelihood = self._likelihood(choices, predictor, design)
 
     @property
     def prediction_codes(self) -> list[str]:
@@ -124,8 +124,10 @@ class Analysis:
             standard_errors=read_positive(rows, choices.se and quoted(choices.se), "se"),
         )
 
-    def _likelihood(self, choices: Choices, predictor: Predictor) -> SingleLevel | Multilevel:
-        method = replace(choices.method, design=self.design)
+    def _likelihood(
+        self, choices: Choices, predictor: Predictor, design: Design | None
+    ) -> SingleLevel | Multilevel:
+        method = replace(choices.method, design=design)
         if predictor.varying:
             prior = self.fixed.prior_means, self.fixed.prior_sds
             return Multilevel(predictor, self.frame.rows, method, prior)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..calibration.absorption import NOTHING_ABSORBED, Absorption
 from ..calibration.conditions import Conditions
 from ..calibration.normal import Options
 from ..calibration.roots import Root, find_root
@@ -61,7 +62,7 @@ class Method:
         return options_for(sample, tau, auxiliary, self.options.get("reduced", False))
 
     def settle(
-        self, conditions: Conditions, start: np.ndarray, absorbed: np.ndarray | float = 0.0
+        self, conditions: Conditions, start: np.ndarray, absorbed: Absorption = NOTHING_ABSORBED
     ) -> tuple[Root, dict[str, Any]]:
         """Solve the conditions. Return the root, which may have failed, and the options for it."""
         options = dict(self.options)

@@ -1,6 +1,6 @@
 """A regression from a formula and a data frame."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -32,6 +32,7 @@ from .mixed.multilevel import Multilevel
 from .prediction import Seed
 from .reading.names import callers_names
 from .reading.tables import Table, as_table
+from .weak_terms import warn_of_sliding
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,8 +70,8 @@ class Model:
         RETEL is calibrated, unless you pass ``calibrate=False``.
     link : {"logit", "probit"}, optional
         For the binomial family. The default is the logit.
-    absorb : str, optional
-        A column whose levels each get a fixed effect, which is subtracted and not estimated.
+    absorb : str or list of str, optional
+        Columns whose levels each get a fixed effect, which is subtracted and not estimated.
     bandwidth : float, optional
         For `quantile`; see `moments.quantile`. The default comes from the residuals.
     trials : str, optional
@@ -113,7 +114,7 @@ class Model:
         likelihood: type[Likelihood] = RETEL,
         *,
         link: str | None = None,
-        absorb: str | None = None,
+        absorb: str | Sequence[str] | None = None,
         bandwidth: float | None = None,
         trials: str | None = None,
         se: str | None = None,
@@ -127,7 +128,7 @@ class Model:
             namespace=callers_names(str(formula)),
             quantile=quantile,
             bandwidth=bandwidth,
-            absorb=absorb,
+            absorb=_as_list(absorb),
             trials=trials,
             se=se,
         )
@@ -180,7 +181,12 @@ class Model:
         fixed = self._analysis.fixed
         likelihood = self._analysis.likelihood
         if not isinstance(likelihood, Multilevel):
-            return sample_model(model, draws, arguments)
+            idata = sample_model(model, draws, arguments)
+            if likelihood.regression.family.link.name != "identity" and "beta" in getattr(
+                idata, "posterior", ()
+            ):
+                warn_of_sliding(self.terms, self._draws(idata).beta, self.estimate().stderr)
+            return idata
         start = fixed.initial_values(likelihood.pilot.b) | likelihood.initial_values()
         given = arguments.get("initvals") or {}
         if isinstance(given, Mapping):
@@ -255,7 +261,8 @@ class Model:
         DataFrame
             The posterior's median, sd and interval; the `estimate` and its standard error,
             which use no prior, if `estimate` gives them; and ArviZ's effective sample size and
-            R-hat. Pooled effects add a row for each sd and correlation.
+            R-hat. Without pooled effects, `df` has the effective degrees of freedom of each term's
+            variance. Pooled effects add a row for each sd and correlation.
         """
         checks.level(level)
         estimate = self.estimate() if self._analysis.likelihood.has_estimate else None
@@ -437,3 +444,9 @@ class Model:
 
 def _table(data: Table | None) -> Table | None:
     return None if data is None else as_table(data)
+
+
+def _as_list(names: Any) -> list[str]:
+    if names is None:
+        return []
+    return list(names) if isinstance(names, list | tuple) else [names]

@@ -8,8 +8,8 @@ from scipy.special import logsumexp
 
 from .families import Family
 from .frame import Rows
-from .groups import Groups
 from .mixed.varying import Varying
+from .projection import Projection
 from .reading.coding import Coding
 from .scaling import Scaled, scale
 
@@ -24,7 +24,7 @@ class Predictor:
     trials: np.ndarray | None = None
     standard_errors: np.ndarray | None = None  # of y, if they are known
     offset: np.ndarray | float = 0.0
-    absorbed: Groups | None = None  # whose means have been subtracted from everything
+    absorbed: Projection | None = None  # whose effects have been subtracted from everything
     covariates: Scaled | None = None
     instruments: Scaled | None = None
     varying: tuple[Varying, ...] = ()

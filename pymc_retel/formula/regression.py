@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from ..calibration.absorption import NOTHING_ABSORBED, Absorption
 from ..calibration.conditions import Conditions
 from ..calibration.roots import Root
 from ..calibration.tails import Tails
@@ -32,7 +33,7 @@ class MomentRegression:
     start: np.ndarray
     offset: np.ndarray | float = 0.0
     weights: np.ndarray | None = None  # precisions, such as trials; a design has its own
-    absorbed: np.ndarray | float = 0.0  # each row's leverage on effects that were subtracted
+    absorbed: Absorption = NOTHING_ABSORBED
 
     def predictor(self, b: Array) -> Array:
         """Return the (..., n) linear predictor for (..., k) coefficients."""

@@ -1,22 +1,23 @@
 """The likelihood of a formula without pooled effects: one regression."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pytensor.tensor import TensorVariable
-from scipy.linalg import null_space
 
-from ..calibration.matrices import square_root
-from ..data.checks import listing
+from ..calibration.absorption import NOTHING_ABSORBED
+from ..calibration.freedom import how_informed
+from ..calibration.leverage import derivatives_at
+from ..calibration.roots import find_root
+from ..calibration.tails import saturates
 from .instruments import first_stage
 from .method import Method
 from .predictor import Predictor
 from .quantiles import as_quantile
 from .regression import MomentRegression
-
-_AT_A_BOUND = 1e-5  # a fitted mean this close to 0 or 1, relative to the average, has run off
-_UNDETERMINED = 1e-6  # a singular value of the scaled covariates, and an entry of its vector
-_RAN_FAR = 0.2  # of the largest scaled coefficient
+from .weak_terms import refuse_separation, warn_of_few_units
 
 
 class SingleLevel:
@@ -49,16 +50,32 @@ class SingleLevel:
             start=predictor.level * (np.array(covariates.names) == "Intercept"),
             offset=predictor.offset,
             weights=predictor.trials,
-            absorbed=predictor.absorbed.shares if predictor.absorbed else 0.0,
+            absorbed=predictor.absorbed.absorption if predictor.absorbed else NOTHING_ABSORBED,
         )
         if quantile is not None:
             regression = as_quantile(
                 regression, quantile, bandwidth, covariates.intercept, response
             )
-        _refuse_separation(regression, covariates.names, response)
+        if method.design and method.calibrated:
+            regression = _with_tuned_design(regression)
+        refuse_separation(regression, covariates.names, response)
         regression.search.require(covariates.names)
         self.regression = regression
+        self.method = regression.method
+        self._covariates = covariates
+        warn_of_few_units(regression, covariates.names)
         self.first_stage = first_stage(regression.conditions, covariates, instruments)
+
+    @cached_property
+    def freedom(self) -> np.ndarray:
+        """The effective degrees of freedom of each coefficient's variance."""
+        conditions = self.regression.conditions
+        root = self.regression.root
+        derivatives = derivatives_at(conditions, root.local)
+        contrasts = self._covariates.to_original @ root.local.basis
+        bounded = saturates(conditions, root)
+        cov = np.eye(root.local.rank)
+        return how_informed(conditions.sample, derivatives, contrasts, cov, bounded).nu
 
     def add_nodes(self, b: TensorVariable) -> None:
         """Add the likelihood to the enclosing model."""
@@ -82,31 +99,16 @@ class SingleLevel:
         }
 
 
-def _refuse_separation(regression: MomentRegression, names: list[str], response: str) -> None:
-    """Name the terms that run off to infinity, if that is why the search failed."""
-    family = regression.family
-    search = regression.search
-    if family.link.name == "identity" or not (search.failure or search.unidentified().any()):
-        return
-    with np.errstate(all="ignore"):
-        means = family.link.inverse(regression.predictor(search.params))
-    at_a_bound = (regression.y == family.low) | (regression.y == family.high)
-    separated = at_a_bound & (abs(regression.y - means) < _AT_A_BOUND * regression.y.mean())
-    if not separated.any():
-        return
+def _with_tuned_design(regression: MomentRegression) -> MomentRegression:
+    """Let the design choose its defaults from the moments at the estimate without it."""
 
-    # The culprits are the terms that the other rows leave undetermined.
-    if np.sum(~separated) >= len(names):
-        root = square_root(regression.covariates[~separated])
-        flagged = np.linalg.norm(null_space(root, _UNDETERMINED), axis=1) > _UNDETERMINED
-    else:
-        flagged = abs(search.params) > _RAN_FAR * abs(search.params).max()
-    culprits = [
-        name for name, flag in zip(names, flagged, strict=True) if flag and name != "Intercept"
-    ]
-    if culprits:
-        raise ValueError(
-            f"There is no finite estimate, because of separation: {listing(culprits)} can predict "
-            f"'{response}' perfectly in {separated.sum()} rows, so the coefficients run off to "
-            "infinity. Drop or merge those terms or levels, or pool them with (1 | group)."
-        )
+    def moments() -> np.ndarray:
+        independent = replace(regression, method=replace(regression.method, design=None))
+        root = find_root(independent.conditions, regression.start)
+        return independent.conditions.observations(independent.conditions(root.params))[0]
+
+    assert regression.method.design is not None
+    design = regression.method.design.tuned(moments)
+    if design is regression.method.design:
+        return regression
+    return replace(regression, method=replace(regression.method, design=design))

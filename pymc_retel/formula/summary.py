@@ -11,6 +11,7 @@ import xarray as xr
 from ..estimation.results import Estimate
 from .analysis import Analysis
 from .draws import Draws
+from .single_level import SingleLevel
 
 _HEADINGS = "Formula", "Family", "Likelihood", "Rows", "Design", "Groups", "Moments"
 
@@ -32,6 +33,8 @@ def summarize(
         table = table.join(estimate.table)
     table["ess_bulk"] = az.ess(dataset)["x"].values.round()
     table["r_hat"] = _rhat(dataset)
+    if isinstance(analysis.likelihood, SingleLevel):  # last, so that no other column has moved
+        table["df"] = analysis.likelihood.freedom.round(1)
     return table
 
 
@@ -45,8 +48,9 @@ def describe(formula: str, analysis: Analysis) -> tuple[dict[str, str], dict[str
     lines = dict.fromkeys(_HEADINGS, "") | analysis.likelihood.describe()
     lines["Formula"] = formula
     lines["Rows"] = f"{len(rows)} used, {np.sum(~rows.kept)} dropped as incomplete"
-    if analysis.design:
-        lines["Design"] = analysis.design.describe(len(rows))
+    design = analysis.likelihood.method.design
+    if design:
+        lines["Design"] = design.describe(len(rows))
     priors: dict[str, str] = {}
     for effect in analysis.effects:
         priors |= effect.describe_priors()

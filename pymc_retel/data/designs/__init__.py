@@ -2,7 +2,8 @@
 
 from .base import Design, Units
 from .clusters import Clusters
+from .replicates import Replicates
 from .series import TimeSeries
 from .survey import Survey
 
-__all__ = ["Clusters", "Design", "Survey", "TimeSeries", "Units"]
+__all__ = ["Clusters", "Design", "Replicates", "Survey", "TimeSeries", "Units"]

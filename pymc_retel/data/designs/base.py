@@ -25,10 +25,17 @@ class Units:
     weights_of_rows: np.ndarray | None = None  # (N,): applied to the observations first
     lost_freedom: float = 0.0  # beyond the one degree that each group's mean takes
     occupied: np.ndarray | None = None  # (1, G): each group's units that hold any of its rows
+    freedom: float | None = None  # of a variance without groups, if fewer than the rest imply
+    repeats: int = 1  # how many of the units each observation is counted in, in full
 
     def describe(self) -> str:
         """Count the units."""
         return f"{len(self.labels):,} {self.noun}s"
+
+    @property
+    def of_observations(self) -> np.ndarray:
+        """The unit within which each observation's error may be correlated with others."""
+        return self.members.codes
 
     def totals(self, rows: Array) -> Array:
         """Combine the observations of each unit."""
@@ -90,6 +97,13 @@ class Design:
                     "or a column's name. Only pr.Model can look names up."
                 )
         return self._units(self._kept_of(n), grouping, frequencies)
+
+    def check_index(self, index: pd.Index | None) -> None:
+        """Warn if the observations' labels contradict the design."""
+
+    def tuned(self, moments: Callable[[], np.ndarray]) -> Self:
+        """Fill in any default that should follow the (N, p) moments at a pilot estimate."""
+        return self
 
     def describe(self, n: int) -> str:
         """Name the design, and count the independent observations that it leaves of n."""

@@ -1,15 +1,21 @@
 """Observations in time order."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from ...ops.arrays import Array, Grouping, namespace
+from .. import checks
 from .base import Design, Units, same_groups
 
 _BLOCK_PER_ROOT = 1.3  # the default block is this times √n, as Lazarus and others (2018) advise
+_USUAL_RHO = 0.7  # the autocorrelation for which that advice was made
+_LEAST_RHO = 0.1  # dependence at longer lags may hide behind a smaller one
+_LARGEST_RHO = 0.97  # beyond it the series is hardly stationary, and no block is long enough
 _LEAST_BLOCKS = 3  # that the default leaves side by side, so that they have a variance
 
 
@@ -29,6 +35,11 @@ class Blocks(Units):
         before_first = xp.take(running - ordered, self.first, axis=1)
         return (through_last - before_first) / self.length[:, None]
 
+    def describe(self) -> str:
+        """Say how many observations the blocks are worth."""
+        assert self.weights is not None
+        return f"blocks of {self.length.max()} rows, worth {self.weights.sum():,.1f} observations"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TimeSeries(Design):
@@ -41,7 +52,8 @@ class TimeSeries(Design):
     ----------
     block : int, optional
         The number of rows in a block. It should span most of the moments'
-        autocorrelation. The default is 1.3 √n.
+        autocorrelation. In a calibrated `Model`, the default follows that autocorrelation.
+        Elsewhere it is 1.3 √n.
 
     Examples
     --------
@@ -70,6 +82,39 @@ class TimeSeries(Design):
             first=(np.cumsum(n) - n)[group] + position,
             length=length[group],
         )
+
+    def check_index(self, index: pd.Index | None) -> None:
+        """Warn of dates, or a named index of numbers, that are out of order."""
+        if index is None:
+            return
+        dates = (
+            isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or index.inferred_type == "date"
+        )
+        times = dates or (index.name is not None and pd.api.types.is_numeric_dtype(index))
+        if times and not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+            checks.warn(
+                "The rows' index is out of order, but a TimeSeries takes neighbouring rows to be "
+                "neighbours in time. Sort them, as with `.sort_index()`. For a panel, use Clusters."
+            )
+
+    def tuned(self, moments: Callable[[], np.ndarray]) -> Self:
+        """Choose the block from the largest autocorrelation among the moments, unless it is given.
+
+        The bias of a variance from blocks of M is about ω / M, where ω = 2ρ / (1 - ρ²) for an
+        autoregression, and its noise grows as M / n. So the best M is proportional to √(ω n).
+        """
+        if self.block is not None:
+            return self
+        rows = moments()
+        n, p = rows.shape
+        rows = rows - rows.mean(axis=0)
+        squares = np.sum(rows**2, axis=0)
+        rho = np.max(np.sum(rows[1:] * rows[:-1], axis=0) / np.where(squares > 0, squares, np.inf))
+        rho = np.clip(rho + (1 + 3 * rho) / n, _LEAST_RHO, _LARGEST_RHO)  # Kendall's bias
+        relative_bias = rho / (1 - rho**2) / (_USUAL_RHO / (1 - _USUAL_RHO**2))
+        block = round(_BLOCK_PER_ROOT * np.sqrt(relative_bias * n))
+        longest = n // (p + _LEAST_BLOCKS)  # there must be more observations than moments
+        return replace(self, block=max(min(block, longest), 1))
 
     def _lengths(self, n: np.ndarray) -> np.ndarray:
         """Return the block length for each series of n rows."""

@@ -1,7 +1,7 @@
 """A weighted, clustered and stratified sample."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,30 @@ class StratifiedUnits(Units):
 
     strata: Grouping  # of the units, within groups
     stratum_sizes: np.ndarray  # (n,): n_h
+    factors: np.ndarray  # (n,): √((1 - n_h / N_h) n_h / (n_h - 1)), or 0 for a lonely unit
+    adjusted: np.ndarray | None  # (n,): √(1 - 1 / N_h) for each lonely unit that counts, else 0
     count: int  # of units in the whole survey
 
+    def describe(self) -> str:
+        """Count the whole survey's units."""
+        return f"{self.count:,} {self.noun}s"
+
     def deviations(self, totals: Array) -> Array:
-        """Return √(n_h / (n_h - 1)) (u - ū_h)."""
-        size = self.stratum_sizes[:, None]
-        within = totals - self.strata.spread(self.strata.sum(totals)) / size
-        return np.sqrt(size / (size - 1)) * within
+        """Return the factors times u - ū_h, or times u - ū for a unit that is alone."""
+        stratum_means = self.strata.spread(self.strata.sum(totals)) / self.stratum_sizes[:, None]
+        deviations = self.factors[:, None] * (totals - stratum_means)
+        if self.adjusted is None:
+            return deviations
+        mean = self.grouping.spread(self.grouping.sum(totals)) / self.count
+        lonely = self.adjusted[:, None] * (totals - mean)
+        # All the units take back the lonely ones' sum, in shares that keep the sum of squares.
+        is_lonely = (self.adjusted > 0)[None, :, None]
+        count = self.grouping.spread(self.grouping.sum(1.0 * is_lonely))
+        of_others = np.sqrt(1 - count / self.count)
+        shares = np.where(
+            is_lonely, (1 - of_others) / np.maximum(count, 1), of_others / (self.count - count)
+        )
+        return deviations + lonely - shares * self.grouping.spread(self.grouping.sum(lonely))
 
     def recenter(self, totals: Array) -> Array:
         """Return ū plus the deviations."""
@@ -40,12 +57,13 @@ class _Layout(NamedTuple):
     unit_of_row: np.ndarray
     stratum_of_unit: np.ndarray
     stratum_sizes: np.ndarray  # in units
+    unsampled: np.ndarray  # each stratum's 1 - n_h / N_h
     labels: pd.Index | None  # of the units, if they are clusters
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Survey(Design):
-    """A weighted, clustered and stratified sample, with its units drawn with replacement.
+    """A weighted, clustered and stratified sample.
 
     The likelihood's rows are the weighted totals of the primary sampling units, centred
     within strata. For a subpopulation, keep every row, and pass its indicator as the
@@ -60,6 +78,12 @@ class Survey(Design):
         row is its own unit.
     strata : array_like or str, optional
         Each row's stratum.
+    population : float, array_like or str, optional
+        The number of units in the population of each row's stratum, or the share of them that was
+        sampled. By default the units are taken to be drawn with replacement.
+    lonely : {"adjust", "average", "certainty"}, optional
+        What a stratum with one unit adds to the variance: its deviation from the mean of all the
+        units, the average of the other strata, or nothing. By default it is an error.
 
     Examples
     --------
@@ -68,11 +92,20 @@ class Survey(Design):
     2.6
     """
 
-    _PER_ROW: ClassVar = ("weights", "clusters", "strata")
+    _PER_ROW: ClassVar = ("weights", "clusters", "strata", "population")
 
     weights: ArrayLike | str
     clusters: ArrayLike | str | None = None
     strata: ArrayLike | str | None = None
+    population: ArrayLike | str | None = None
+    lonely: Literal["adjust", "average", "certainty"] | None = None
+
+    def __post_init__(self) -> None:
+        """Refuse an unknown treatment of lonely units."""
+        if self.lonely not in (None, "adjust", "average", "certainty"):
+            raise ValueError(
+                f'`lonely` must be "adjust", "average" or "certainty", not {self.lonely!r}.'
+            )
 
     def sampling_weights(self, n: int) -> np.ndarray:
         """Check the weights, and return those of the n observations."""
@@ -102,6 +135,9 @@ class Survey(Design):
         cell = np.r_[cells.codes, partial_cells, no_cell]
         all_occupied = len(cell) == len(unit)
 
+        lonely_factors = np.sqrt(layout.unsampled) * (layout.stratum_sizes == 1)
+        adjusted = np.append(lonely_factors[cell_stratum], 0.0)[cell]
+
         weights = self.sampling_weights(kept.sum())
         named = grouping.single and all_occupied and layout.labels is not None
         return StratifiedUnits(
@@ -115,8 +151,50 @@ class Survey(Design):
             occupied=np.bincount(group, minlength=groups)[None].astype(float),
             strata=Grouping.of(cell, len(cell_sizes) + 1),
             stratum_sizes=np.append(cell_sizes, count)[cell],
+            factors=np.append(self._factors(layout)[cell_stratum], 0.0)[cell],
+            adjusted=adjusted if self.lonely == "adjust" and adjusted.any() else None,
             count=count,
+            freedom=float(np.sum(cell_sizes - 1)),  # strata without any of the rows add none
         )
+
+    def _factors(self, layout: _Layout) -> np.ndarray:
+        """Return what multiplies the deviations from each stratum's mean."""
+        sizes = layout.stratum_sizes
+        squares = layout.unsampled * sizes / np.where(sizes > 1, sizes - 1, np.inf)
+        if self.lonely == "average":
+            lonely = (sizes == 1) & (layout.unsampled > 0)
+            squares *= np.count_nonzero(sizes) / np.count_nonzero(sizes * ~lonely)
+        if not squares.any():
+            raise ValueError(
+                "The survey leaves no sampling variance to estimate: every stratum has one unit, "
+                "or all of its `population`. Check `clusters`, `strata` and `population`."
+            )
+        return np.sqrt(squares)
+
+    def _unsampled(self, stratum_of_row: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return each stratum's finite population correction."""
+        if self.population is None:
+            return np.ones(len(sizes))
+        given = as_array("population", self.population)
+        checks.finite("population", given)
+        checks.positive("population", given)
+        by_stratum = np.full(len(sizes), given.max())
+        if given.shape in ((), stratum_of_row.shape):
+            by_stratum[stratum_of_row] = given
+        if (
+            given.shape not in ((), stratum_of_row.shape)
+            or (by_stratum[stratum_of_row] != given).any()
+        ):
+            raise ValueError(
+                "`population` must have a value for each row, the same in each stratum."
+            )
+        sampled = by_stratum if given.max() <= 1 else sizes / by_stratum
+        if (sampled > 1).any():
+            raise ValueError(
+                "`population` is smaller than the number of sampled units in some stratum. Give "
+                "the population's number of units, or the sampled share of them."
+            )
+        return 1 - sampled
 
     def _layout(self, n: int) -> _Layout:
         strata = np.zeros(n) if self.strata is None else self.strata
@@ -129,17 +207,20 @@ class Survey(Design):
             raise ValueError(
                 "Too few clusters: the survey has one sampling unit. Check `clusters`."
             )
-        if (sizes == 1).any():
+        unsampled = self._unsampled(by_stratum.codes, sizes)
+        lonely = (sizes == 1) & (unsampled > 0)
+        if lonely.any() and self.lonely is None:
             raise ValueError(
-                f"Stratum {stratum_names[sizes == 1][0]} has one sampling unit, so its variance "
-                "cannot be estimated. Merge it with a similar stratum."
+                f"Stratum {stratum_names[lonely][0]} has one sampling unit, so its variance cannot "
+                'be estimated. Pass `lonely="adjust"`, "average" or "certainty", or merge it with '
+                "a similar stratum."
             )
         if self.clusters is None:
-            return _Layout(units.codes, stratum, sizes, None)
+            return _Layout(units.codes, stratum, sizes, unsampled, None)
         labels = cluster_names[cluster].astype(str)
         if self.strata is not None:
             labels = stratum_names[stratum].astype(str) + ": " + labels
-        return _Layout(units.codes, stratum, sizes, labels)
+        return _Layout(units.codes, stratum, sizes, unsampled, labels)
 
 
 def checked_weights(name: str, column: ArrayLike | str, kept: np.ndarray) -> np.ndarray:

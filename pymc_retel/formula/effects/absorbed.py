@@ -4,61 +4,89 @@ from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from ..frame import Frame
+from ..frame import Frame, Rows
 from ..groups import Groups, indicators
 from ..predictor import Predictor
 from ..priors import Priors
+from ..projection import Projection
 from ..reading.terms import quoted
 from .base import Effect, Part, Request
 from .fixed import Fixed
 
 
 class Absorbed(Effect):
-    """The groups' intercepts. Given the slopes, each is its group's mean residual."""
+    """The groups' intercepts. Given the slopes, they are those that fit the residuals."""
 
     stage: ClassVar = 1
 
-    def __init__(self, name: str, fixed: Fixed) -> None:
-        self._name = name
+    def __init__(self, names: list[str], fixed: Fixed) -> None:
+        self._names = names
         self._fixed = fixed
 
     @property
     def codes(self) -> list[str]:
-        """The column of labels."""
-        return [quoted(self._name)]
+        """The columns of labels."""
+        return list(map(quoted, self._names))
 
     group_codes = codes
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
-        """Subtract the groups' means from the response. The covariates follow when scaled."""
+        """Subtract the effects from the response. The covariates follow when they are scaled."""
         self._rows = frame.rows
-        self._groups = Groups.of(self._name, self.codes, frame.rows, predictor.sampling_weights)
+        weights = predictor.sampling_weights
+        groupings = [Groups.of(x, [quoted(x)], frame.rows, weights) for x in self._names]
+        self._projection = Projection(groupings)
         self._y = predictor.y - predictor.offset
-        return replace(predictor, y=self._groups.demean(self._y), offset=0.0, absorbed=self._groups)
+        y = self._projection.demean(self._y)
+        return replace(predictor, y=y, offset=0.0, absorbed=self._projection)
 
     def part(self, request: Request) -> Part:
-        """Draw each intercept around its group's mean residual."""
-        groups = self._groups
-        codes, unseen = groups.locate(request.rows)
-        if unseen:
-            raise ValueError(
-                f"The new data has a level of '{groups.name}' that the model has not seen: "
-                f"{unseen[0]}. It has no fixed effect. Drop those rows, or pool with "
-                f"(1 | {groups.name})."
-            )
-        covariates = self._fixed.covariates
-        X = self._fixed.coding.matrix(self._rows)[:, covariates.positions]
-        x_means = groups.means(X)
-        y_means = np.where(groups.sizes > 0, groups.means(self._y), np.nan)
-        errors = groups.demean(self._y - X @ request.draws.estimate())
-        sds = np.sqrt(groups.variance(errors) / np.where(groups.sizes > 0, groups.sizes, np.nan))
+        """Draw each intercept around its fit, with the error of a mean of its group's rows."""
+        projection = self._projection
+        blocks = [indicators(_known(x, request.rows), len(x)) for x in projection.groupings]
+        dummies = sparse.hstack(blocks, format="csr")
+        self._require_connected(dummies)
+
+        X = self._fixed.coding.matrix(self._rows)[:, self._fixed.covariates.positions]
+        of_y = projection.effects(self._y)
+        of_x = projection.effects(X)
+        errors = projection.demean(self._y - X @ request.draws.estimate())
+        sizes = np.concatenate([groups.sizes for groups in projection.groupings])
+        counted = errors[projection.groupings[0].weights > 0]
+        variance = counted @ counted / max(len(counted) - len(projection) + np.sum(sizes == 0), 1)
+        sds = np.sqrt(variance / np.where(sizes > 0, sizes, np.nan))  # no weight, no intercept
 
         def intercepts(run: slice) -> np.ndarray:
-            return request.rng.normal(y_means - request.draws.beta[run] @ x_means.T, sds)
+            return request.rng.normal(of_y - request.draws.beta[run] @ of_x.T, sds)
 
-        return Part(indicators(codes, len(groups)), intercepts)
+        return Part(dummies, intercepts)
 
     def describe(self) -> dict[str, str]:
         """Count the groups."""
-        return {"Groups": f"{len(self._groups)} of {self._name}, absorbed"}
+        counts = [f"{len(groups)} of {groups.name}" for groups in self._projection.groupings]
+        return {"Groups": f"{' and '.join(counts)}, absorbed"}
+
+    def _require_connected(self, dummies: sparse.csr_array) -> None:
+        """Refuse a combination of groups that no chain of fitted rows links. It has no estimate."""
+        fitted = self._projection.dummies
+        _, components = connected_components(fitted.T @ fitted)
+        of_rows = components[dummies.indices].reshape(dummies.shape[0], -1)
+        if np.ptp(of_rows, axis=1).any():
+            raise ValueError(
+                f"The new data combines levels of '{self._projection.name}' that no fitted rows "
+                "connect, so the sum of their effects is unknown. Drop those rows."
+            )
+
+
+def _known(groups: Groups, rows: Rows) -> np.ndarray:
+    codes, unseen = groups.locate(rows)
+    if unseen:
+        raise ValueError(
+            f"The new data has a level of '{groups.name}' that the model has not seen: "
+            f"{unseen[0]}. It has no fixed effect. Drop those rows, or pool with "
+            f"(1 | {groups.name})."
+        )
+    return codes

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from ...calibration.absorption import Absorption, Means
 from ..families import find_family
 from ..groups import combined, indicators
 from ..method import Method
@@ -93,7 +94,7 @@ class Within:
             method=method,
             start=np.zeros(len(varying.names)),
             weights=weights,
-            absorbed=cells.leverage,
+            absorbed=Absorption(cells.leverage, [Means(cells.codes, cells.leverage)]),
         )
         return cls(regression, combinations)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pytensor.tensor import TensorVariable
 
-from ...data.designs import Clusters, Survey
+from ...data.designs import Clusters, Design, Survey
 from ...data.inputs import as_array
 from ...likelihoods.retel import RETEL
 from ..frame import Rows
@@ -34,18 +34,17 @@ class Multilevel:
         predictor = replace(predictor, varying=tuple(coarse_first))
         self.terms = predictor.varying
         self.first_stage = pd.Series(dtype=float, name="F")
+        self.method = method
         self._family = predictor.family
 
         cells = Cells(predictor, predictor.sampling_weights)
         intercepts_only = all(varying.terms == ["1"] for varying in self.terms)
         linear = predictor.family.link.name == "identity" and predictor.standard_errors is None
         self._one_intercept = linear and intercepts_only and len(self.terms) == 1
-        if method.design and not (
-            self._one_intercept and isinstance(method.design, Clusters | Survey)
-        ):
+        if method.design and not (self._one_intercept and _is_one_way(method.design)):
             raise ValueError(
                 f"The design {type(method.design).__name__} cannot be combined with these pooled "
-                "effects. Only Clusters and Survey can, with one (1 | group) in a linear model. "
+                "effects. Only one-way Clusters and Survey can, with one (1 | group) in a linear model. "
                 "Pool the clusters as one more grouping, and put what the weights depend on among "
                 "the covariates."
             )
@@ -158,6 +157,10 @@ class Multilevel:
         name = " × ".join(varying.groups.name for varying in self.terms)
         factors = dict.fromkeys(code for varying in self.terms for code in varying.groups.factors)
         return Groups.of(name, list(factors), rows, finest.weights)
+
+
+def _is_one_way(design: Design) -> bool:
+    return isinstance(design, Survey) or (isinstance(design, Clusters) and design.second is None)
 
 
 def _refuse_options(method: Method) -> None:

@@ -1,0 +1,45 @@
+"""The leverage of fixed effects that were subtracted before the moments were formed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.designs.base import cross
+from ..ops.arrays import Grouping
+
+_NESTED = 1 - 1e-9  # a unit with this share of a group holds all of it
+
+
+class Means(NamedTuple):
+    """One set of groups whose weighted means were subtracted."""
+
+    codes: np.ndarray
+    shares: np.ndarray  # each row's share of its group's mean
+
+
+@dataclass(frozen=True, eq=False)
+class Absorption:
+    """What was subtracted from a regression's response and covariates."""
+
+    leverage: np.ndarray | float = 0.0  # of each row
+    means: Sequence[Means] = ()
+
+    def inflate(self, residuals: np.ndarray, units: np.ndarray, power: float) -> np.ndarray:
+        """Apply (I - P)^(-power) within each unit, where P is the projection on the groups.
+
+        A unit that holds the share a of a group has lost that share of its own mean in the group.
+        One that holds the whole group has lost it all, but its moments never needed it.
+        """
+        for codes, shares in self.means:
+            cells = cross(Grouping.of(units, units.max() + 1), codes).pairs.codes
+            held = np.bincount(cells, shares)
+            partial = (held > 0) & (held < _NESTED)
+            gains = np.zeros(len(held))
+            gains[partial] = ((1 - held[partial]) ** -power - 1) / held[partial]
+            residuals = residuals + (gains * np.bincount(cells, shares * residuals))[cells]
+        return residuals
+
+
+NOTHING_ABSORBED = Absorption()

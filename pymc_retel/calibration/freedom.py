@@ -1,0 +1,88 @@
+"""How many rows inform each coefficient: the degrees of freedom of its variance."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from ..data.sample import Sample
+from .leverage import Derivatives
+from .linearization import Linearization
+
+_LEAST_FREEDOM = 1.5  # with fewer, a t quantile is useless
+_LEAST_OBSERVED = 10.0  # the observed ν is noisy, and is smallest when the interval is wide already
+_FEW_ROWS, _FEW_UNITS = 3, 2
+_SUSPECT = 5  # a coefficient with more degrees of freedom cannot rest on so few
+_ALL_OF_IT = 0.99  # a joint leverage from which the other rows say next to nothing
+
+
+class Informed(NamedTuple):
+    """How well some coefficients are informed."""
+
+    nu: np.ndarray
+    by_few: np.ndarray  # flags those that the other rows could not determine without a few
+
+
+def sample_freedom(sample: Sample) -> float:
+    """Return the degrees of freedom of a variance from all the rows of a sample without groups."""
+    if sample.units and sample.units.freedom is not None:
+        return max(sample.units.freedom, 1.0)
+    return max(sample.design_freedom.item(), 1.0)
+
+
+def coefficients(local: Linearization) -> np.ndarray:
+    """Return each coefficient as a unit contrast, or as many as the moments can tell apart."""
+    lengths = np.linalg.norm(local.basis, axis=1, keepdims=True)
+    contrasts = local.basis / np.where(lengths > 0, lengths, 1.0)
+    if len(contrasts) == local.rank:
+        return contrasts
+    _, _, order = qr(contrasts.T, pivoting=True)
+    return contrasts[order[: local.rank]]
+
+
+def how_informed(
+    sample: Sample, derivatives: Derivatives, contrasts: np.ndarray, cov: np.ndarray, bounded: bool
+) -> Informed:
+    """Find ν for each contrast of an estimate that has this covariance."""
+    weights = sample.row_weights
+    freedom = sample_freedom(sample)
+    nu = np.empty(len(contrasts))
+    by_few = np.zeros(len(contrasts), bool)
+    for j, contrast in enumerate(contrasts):
+        shares = abs(derivatives.expected_shares(contrast, cov @ contrast))
+        nu[j] = _freedom_of(shares, derivatives.pulls(contrast) ** 2, weights, bounded)
+        by_few[j] = nu[j] < _SUSPECT and _rests_on_few(sample, derivatives, shares)
+    # What strata take adds as Satterthwaite's terms do.
+    nu = 1 / (1 / nu + max(1 / freedom - 1 / (weights.sum() - 1), 0.0))
+    return Informed(np.clip(nu, min(_LEAST_FREEDOM, freedom), freedom), by_few)
+
+
+def _freedom_of(
+    expected_shares: np.ndarray, observed_shares: np.ndarray, weights: np.ndarray, bounded: bool
+) -> float:
+    """Return one less than the effective number of rows, or fewer if the errors are heavy-tailed."""
+    expected = _effective_rows(expected_shares, weights)
+    observed = _effective_rows(observed_shares, weights)
+    if bounded:  # a quantile's slopes lie in a few rows, but all the rows measure its variance
+        return max(expected - 1, observed - 1, 1.0)
+    unevenness = 1 / observed - 1 / weights.sum()
+    satterthwaite = 2 / unevenness if unevenness > 0 else np.inf
+    return min(max(expected - 1, 1.0), max(satterthwaite, _LEAST_OBSERVED))
+
+
+def _effective_rows(shares: np.ndarray, weights: np.ndarray) -> float:
+    """Return (Σ hᵢ)² / Σ hᵢ², or 1 if no row has a share."""
+    squares = weights @ shares**2
+    return (weights @ shares) ** 2 / squares if squares > 0 else 1.0
+
+
+def _rests_on_few(sample: Sample, derivatives: Derivatives, shares: np.ndarray) -> bool:
+    """Tell whether the few rows with the largest shares have a joint leverage of 1."""
+    weights = sample.row_weights
+    few = _FEW_UNITS if sample.units else _FEW_ROWS
+    if weights.sum() < 2 * few:  # then everything does, and the user can see it
+        return False
+    order = np.argsort(-shares)
+    largest = order[np.cumsum(weights[order]) <= few]
+    leverages = np.linalg.eigvals(derivatives.leverage_of(largest, weights))
+    return bool(abs(leverages - 1).min() < 1 - _ALL_OF_IT)
