@@ -75,7 +75,7 @@ def main() -> None:
     """Run the chosen cells, printing each as it ends."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cells", nargs="*", help=f"any of {', '.join(CELLS)}; the default is all")
-    parser.add_argument("--replicates", type=int, default=2000)
+    parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=2, help="the rule was chosen on seeds 0 and 1")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--plot", metavar="FILE", help="also draw the 95%% coverage")

@@ -47,7 +47,9 @@ def cell_intervals(wage: np.ndarray, cell: np.ndarray) -> np.ndarray:
     levels = np.log(6) + np.linspace(-0.4, 0.4, 33)
     spreads = np.arange(0.01, 0.6, 0.02)
     priors = stats.norm(np.log(6), 1), stats.norm(0, 0.5)
-    model = pr.Model("wage ~ (1 | cell)", {"wage": wage, "cell": cell})
+    model = pr.Model(
+        "wage ~ (1 | cell)", {"wage": wage, "cell": cell}, priors={"1|cell_nu": np.inf}
+    )
     heights = by_group(model, np.outer(np.exp(LOG_MEANS), np.ones(cell.max() + 1)))
     return np.exp(pooled_intervals(LOG_MEANS, heights, levels, spreads, priors))
 

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import pymc_retel as pr
 from pymc_retel.formula.groups import indicators
+from pymc_retel.formula.mixed.tails import NORMAL, Shape
 
 _GRID = np.sinh(np.linspace(-3.6, 3.6, 141))[:, None] / 2  # in rough posterior sds
 _ROUNDS, _PROPOSED = 20, 400
@@ -23,7 +24,7 @@ class Pooled(NamedTuple):
 
     by_group: Callable[[np.ndarray], np.ndarray]  # at (K, G) means
     within: Callable[[np.ndarray], np.ndarray]  # at (S, k) scaled coefficients
-    nu: float  # of the effects
+    shape: Shape  # of the effects
 
 
 def by_group(model: pr.Model, means: np.ndarray) -> np.ndarray:
@@ -36,8 +37,8 @@ def by_group(model: pr.Model, means: np.ndarray) -> np.ndarray:
 def ours(model: pr.Model) -> Pooled:
     """Return the model's own likelihood."""
     within = model._analysis.likelihood.likelihood.within
-    nu = model._analysis.likelihood.terms[0].nu
-    return Pooled(lambda m: by_group(model, m), within.log_likelihood if within else _zero, nu)
+    (shape,) = model._analysis.likelihood.terms[0].shapes
+    return Pooled(lambda m: by_group(model, m), within.log_likelihood if within else _zero, shape)
 
 
 def parametric(model: pr.Model) -> Pooled:
@@ -50,7 +51,7 @@ def parametric(model: pr.Model) -> Pooled:
             eta = means[:, groups.codes] + observed.offset
             return observed.family.quasi_likelihood(observed.y, eta)
 
-        return Pooled(lambda m: rows(m) @ indicators(groups.codes, len(groups)), _zero, np.inf)
+        return Pooled(lambda m: rows(m) @ indicators(groups.codes, len(groups)), _zero, NORMAL)
 
     y, deviations = groups.demean(observed.y), groups.demean(X.values)
     slopes, _, rank, _ = np.linalg.lstsq(deviations, y, rcond=1e-8)
@@ -59,7 +60,7 @@ def parametric(model: pr.Model) -> Pooled:
     return Pooled(
         lambda m: -groups.sizes * (m - groups.means(observed.y)) ** 2 / (2 * variance),
         lambda b: -np.sum((b - slopes) @ gram * (b - slopes), axis=1) / 2,
-        np.inf,
+        NORMAL,
     )
 
 
@@ -89,10 +90,8 @@ def area_intervals(
     def joint(points: np.ndarray) -> np.ndarray:
         """Return the (S, K, G) masses times the effects' density."""
         sd = np.exp(points[:, -1, None, None])
-        squares = ((grid - (points[:, :-1] @ x_means.T)[:, None]) / sd) ** 2
-        if pooled.nu == np.inf:
-            return masses * np.exp(-squares / 2) / sd
-        return masses * (1 + squares / (pooled.nu - 2)) ** (-(pooled.nu + 1) / 2) / sd
+        effects = grid - (points[:, :-1] @ x_means.T)[:, None]
+        return masses * np.exp(pooled.shape.log_density(effects / sd)) / sd
 
     def log_posterior(points: np.ndarray) -> np.ndarray:
         b, log_sd = points[:, :-1], points[:, -1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from difflib import get_close_matches
+from numbers import Real
 from typing import Any
 
 import pymc as pm
@@ -22,14 +23,16 @@ class Priors:
         self._keys = list(given)
         self._asked: list[str] = []
 
-    def find(self, name: str, *other_names: str, numbers: bool = False) -> Any:
-        """Return the prior for a name, or None. If `numbers`, it may be a fixed value."""
+    def find(self, name: str, *other_names: str, number: bool = False) -> Any:
+        """Return the distribution, or the `number`, that was given for a name. Otherwise None."""
         self._asked += [name, *other_names]
         for key in name, *other_names:
             prior = self._given.get(_spelling(key))
             if prior is None:
                 continue
-            if not (_is_one_distribution(prior) or (numbers and isinstance(prior, int | float))):
+            if number and not isinstance(prior, Real):
+                raise TypeError(f"'{key}' must be a number, such as 4, or np.inf for normal tails.")
+            if not number and not _is_one_distribution(prior):
                 raise TypeError(
                     f"The prior for '{key}' must be one unnamed distribution, such as "
                     "pm.Normal.dist(0, 1)."

@@ -18,6 +18,7 @@ from scipy import special, stats
 from traces import fit_at
 
 import pymc_retel as pr
+from pymc_retel.formula.mixed.tails import Shape
 
 rng = np.random.default_rng(0)
 N = 480
@@ -106,6 +107,7 @@ def test_binary_rows_have_the_exact_likelihood(name, inverse):
 def test_the_samplers_coordinates_leave_the_prior_alone():
     priors = {
         "1|area_nu": 6,
+        "x|area_nu": 6,
         "1|area": pm.Gamma.dist(mu=2, sigma=1e-4),
         "x|area": pm.Gamma.dist(mu=0.5, sigma=1e-4),
     }
@@ -120,7 +122,7 @@ def test_the_samplers_coordinates_leave_the_prior_alone():
 
 
 def test_the_reported_sds_and_correlation_are_those_of_the_effects():
-    graph = model_for("slopes", priors={"1|area_nu": np.inf}).pymc_model
+    graph = model_for("slopes", priors={"1|area_nu": np.inf, "x|area_nu": np.inf}).pymc_model
     names = ["1|area", "x|area", "1|area_sigma", "x|area_sigma", "1,x|area_corr"]
     u, v, *scalars = pm.draw([graph[x] for x in names], 200, random_seed=0, mode=PYTHON)
     first, second, rho = (x[:, None] for x in scalars)
@@ -131,7 +133,7 @@ def test_the_reported_sds_and_correlation_are_those_of_the_effects():
 
 
 def test_new_groups_get_the_effects_covariance():
-    model, ones = model_for("slopes", priors={"1|area_nu": 12}), np.ones(20_000)
+    model, ones = model_for("slopes", priors={"1|area_nu": 12, "x|area_nu": 12}), np.ones(20_000)
     known = np.zeros((20_000, 40))
     hyper = {"1|area_sigma": 2 * ones, "x|area_sigma": ones / 2, "1,x|area_corr": -0.6 * ones}
     idata = fit_at(model, np.zeros((20_000, 3)), **{"1|area": known, "x|area": known}, **hyper)
@@ -139,12 +141,31 @@ def test_new_groups_get_the_effects_covariance():
     np.testing.assert_allclose(np.cov(found.T), [[4, 1.6], [1.6, 3.2]], rtol=0.05)
 
 
-@pytest.mark.parametrize(("law", "low", "high"), [(stats.norm(), 12, 50), (stats.t(2.5), 2, 4)])
-def test_the_tails_follow_the_effects(law, low, high):
+@pytest.mark.parametrize(
+    ("law", "heavy"),
+    [
+        (stats.norm(), [False, False]),
+        (stats.t(2.5), [True, True]),
+        (stats.lognorm(1), [False, True]),
+    ],
+)
+def test_each_tail_follows_the_effects(law, heavy):
     rng, group = np.random.default_rng(0), np.repeat(np.arange(400), 5)
-    y = law.rvs(400, random_state=rng)[group] + rng.normal(0, 0.5, 2000)
-    (term,) = pr.Model("y ~ (1 | g)", {"y": y, "g": group})._analysis.likelihood.terms
-    assert low < term.nu < high
+    y = law.rvs(400, random_state=rng)[group] + rng.normal(0, 0.3, 2000)
+    (shape,) = pr.Model("y ~ (1 | g)", {"y": y, "g": group})._analysis.likelihood.terms[0].shapes
+    assert [shape.lower < 6, shape.upper < 6] == heavy
+
+
+def test_a_shape_is_jones_and_faddys_with_mean_0_and_variance_1():
+    law, shape, e = stats.jf_skew_t(15, 3), Shape(30, 6), np.linspace(-3, 8, 12)
+    right = law.logpdf(law.mean() + law.std() * e) + np.log(law.std())
+    np.testing.assert_allclose(shape.log_density(e), right)
+    with pm.Model(coords={"g": range(12)}):
+        np.testing.assert_allclose(
+            pm.logp(shape.add("e", 0.0, 1.0, "g"), e).eval(mode=PYTHON), right
+        )
+    draws = shape.draw(np.random.default_rng(0), (5000,))
+    assert stats.kstest(law.mean() + law.std() * draws, law.cdf).pvalue > 0.01
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
@@ -191,7 +212,7 @@ def test_priors_are_printed_and_can_be_replaced():
         ("y ~ (1 | a) + (w | a)", {}, "twice"),
         ("y ~ (1 | a + b)", {}, r"\(1 \| a\) \+ \(1 \| b\)"),
         ("eta ~ w + (1 | area)", {}, "exactly"),
-        ("y ~ (1 | a)", {"priors": {"1|a_nu": 2}}, "between 2 and"),
+        ("y ~ (1 | a)", {"priors": {"1|a_nu": 2}}, "above 2"),
     ],
 )
 def test_what_cannot_be_combined_is_refused_by_name(formula, options, message):

@@ -47,35 +47,21 @@ def add_effects(
     effects: list[TensorVariable] = []
     for varying in terms:
         pm.modelcontext(None).add_coord(varying.dimension, storable(varying.groups.labels))
-        factor, nu = varying.add_hyperparameters()
+        factor = varying.add_hyperparameters()
         standardized: list[TensorVariable] = []
-        for name, (*loadings, sd) in zip(varying.names, factor, strict=True):
+        for name, shape, (*loadings, sd) in zip(varying.names, varying.shapes, factor, strict=True):
             prior_mean = sum(x * e for x, e in zip(loadings, standardized, strict=True))
             information, score = _evidence(model, pilot, b, effects)
             shrinkage = 1 / (1 + sd**2 * information)
             width = sd * pt.sqrt(shrinkage)
             center = prior_mean + width**2 * (score - information * prior_mean)
 
-            offset = _add_offset(name, (prior_mean - center) / width, sd / width, nu, varying)
-            effects.append(center + width * offset)
+            mean = (prior_mean - center) / width
+            offset = shape.add(f"{name}_offset", mean, sd / width, varying.dimension)
+            effects.append(center + width * label(offset, f"{name}[{{}}]"))
             standardized.append((effects[-1] - prior_mean) / sd)
         varying.add_effects(effects[-len(factor) :])
     return effects
-
-
-def _add_offset(
-    name: str,
-    mean: TensorVariable,
-    sd: TensorVariable,
-    nu: TensorVariable | float,
-    varying: Varying,
-) -> TensorVariable:
-    if isinstance(nu, float) and nu == np.inf:
-        offset = pm.Normal(f"{name}_offset", mean, sd, dims=varying.dimension)
-    else:
-        scale = sd * pt.sqrt(1 - 2 / nu)
-        offset = pm.StudentT(f"{name}_offset", nu, mu=mean, sigma=scale, dims=varying.dimension)
-    return label(offset, f"{name}[{{}}]")
 
 
 def _evidence(

@@ -21,7 +21,7 @@ from .coordinates import add_effects
 from .means import CellMeans
 from .pilot import fit_pilot
 from .quasi import QuasiRows
-from .tails import Evidence, estimate_nu
+from .tails import Evidence, estimate_shape
 
 
 class Multilevel:
@@ -61,8 +61,8 @@ class Multilevel:
             self.likelihood = QuasiRows(predictor, method, prior)
         self.pilot = self.likelihood.pilot
         for varying, positions in zip(self.terms, self._positions, strict=True):
-            if varying.nu is None:
-                varying.nu = estimate_nu([self._evidence(k) for k in positions])
+            given = zip(varying.shapes, positions, strict=True)
+            varying.shapes = [shape or estimate_shape(self._evidence(k)) for shape, k in given]
 
     @property
     def regression(self) -> MomentRegression:

@@ -1,7 +1,7 @@
 """One term such as ``(1 + x | group)``: its columns, its prior, and draws for new groups.
 
 A group's effects are u = L e, where LL' is their covariance, and the entries of e are independent
-Student variables of variance 1. With heavy tails, one odd group need not inflate the others' spread.
+variables of variance 1, each with a `Shape`.
 """
 
 from dataclasses import dataclass
@@ -18,6 +18,7 @@ from ...posterior.naming import label
 from ..draws import Draws
 from ..groups import Groups
 from ..priors import WIDTH, Priors, describe_prior, register, variable_name
+from .tails import NORMAL, Shape
 
 _LKJ = 1.0  # uniform. Shrinking the centred columns' correlation would inflate the intercept's sd.
 _CHECKED_DRAWS = 200  # of a prior, to see whether it strays from where it may lie
@@ -31,13 +32,6 @@ class Column(NamedTuple):
     codes: np.ndarray
     n_groups: int
     values: np.ndarray
-
-
-class Hyperparameters(NamedTuple):
-    """What the prior of a term's effects depends on."""
-
-    factor: list[list[TensorVariable]]  # the rows of L, each up to its diagonal
-    nu: TensorVariable | float
 
 
 def dimension_for(name: str) -> str:
@@ -60,10 +54,9 @@ class Varying:
         self._correlation_priors = {
             pair: priors.find(self._correlation_name(*pair)) for pair in self._pairs
         }
-        self.nu = priors.find(f"{keys[0]}_nu", numbers=True)  # if None, it is estimated later
-        _require_within(self.nu, f"{keys[0]}_nu", 2, np.inf)
+        self.shapes = _given_shapes(priors, keys)  # if none, they are estimated later
         for pair, prior in self._correlation_priors.items():
-            _require_within(prior, self._correlation_name(*pair), -1, 1)
+            _require_a_correlation(prior, self._correlation_name(*pair))
 
         # The default priors are for the intercept at the covariates' means, as the fixed ones are.
         self.centers = np.zeros(len(self.terms))
@@ -109,8 +102,8 @@ class Varying:
                 values[self._sampled_sd_name(k)] = sds[k]
         return values
 
-    def add_hyperparameters(self) -> Hyperparameters:
-        """Add the sds, the correlations and ν to the enclosing model."""
+    def add_hyperparameters(self) -> list[list[TensorVariable]]:
+        """Add the sds and the correlations to the enclosing model. Return the rows of L."""
         sds = [self._add_sd(k) for k in range(len(self.terms))]
         partial = {pair: self._add_partial_correlation(*pair) for pair in self._pairs}
         factor = []
@@ -123,9 +116,7 @@ class Varying:
             factor.append([*row, unexplained])
         self._add_reported(factor)
 
-        if isinstance(self.nu, TensorVariable):
-            return Hyperparameters(factor, register(f"{self.names[0]}_nu", self.nu))
-        return Hyperparameters(factor, float(self.nu))
+        return factor
 
     def add_effects(self, centered: list[TensorVariable]) -> None:
         """Record the effects of the original columns."""
@@ -149,13 +140,9 @@ class Varying:
         triangle = np.linalg.qr(root.mT, mode="r")
         factor = self.to_original @ (triangle.mT * np.sign(np.diagonal(triangle, 0, 1, 2))[:, None])
 
-        shape = len(sds), count, len(self.terms)
-        nu = self.nu
-        if isinstance(nu, TensorVariable) and draws.format != 2:
-            nu = draws[f"{self.names[0]}_nu"][run, None, None]
-        elif draws.format == 2 or nu == np.inf:  # the effects of that format were normal
-            return rng.normal(size=shape) @ factor.mT
-        return np.sqrt(1 - 2 / nu) * rng.standard_t(nu, size=shape) @ factor.mT
+        shapes = [NORMAL] * len(self.terms) if draws.format == 2 else self.shapes  # as they were
+        standardized = np.stack([shape.draw(rng, (len(sds), count)) for shape in shapes], axis=-1)
+        return standardized @ factor.mT
 
     def describe_priors(self) -> dict[str, str]:
         """Write out each prior, in the data's units."""
@@ -168,8 +155,7 @@ class Varying:
             lines[self._correlation_name(*pair)] = _described(given, f"LKJ({_LKJ:g})")
         if self.centers.any():
             lines[f"{self.names[0]}_sigma"] += " with the covariates at their means"
-        lines[f"{self.names[0]}_nu"] = _described(self.nu, "")
-        return lines
+        return lines | {f"{x}_nu": str(y) for x, y in zip(self.names, self.shapes, strict=True)}
 
     @property
     def _pairs(self) -> list[tuple[int, int]]:
@@ -212,20 +198,25 @@ class Varying:
             pm.Deterministic(self._correlation_name(j, k), covariance / (sds[j] * sds[k]))
 
 
-def _described(given: Any, default: str) -> str:
-    if given is None:
-        return default
-    return describe_prior(given) if isinstance(given, TensorVariable) else f"fixed at {given:.3g}"
+def _described(given: TensorVariable | None, default: str) -> str:
+    return default if given is None else describe_prior(given)
 
 
-def _require_within(prior: Any, name: str, low: float, high: float) -> None:
+def _given_shapes(priors: Priors, keys: list[str]) -> list[Any]:
+    shapes: list[Any] = []
+    for key in keys:
+        nu = priors.find(f"{key}_nu", number=True)
+        if nu is not None and not nu > 2:
+            raise ValueError(f"'{key}_nu' must be above 2, or the effects would have no sd.")
+        shapes.append(None if nu is None else Shape(nu, nu))
+    return shapes
+
+
+def _require_a_correlation(prior: TensorVariable | None, name: str) -> None:
     if prior is None:
         return
-    values = prior
-    if isinstance(prior, TensorVariable):
-        values = pm.draw(prior, _CHECKED_DRAWS, random_seed=0, mode="FAST_COMPILE")
-    if np.min(values) <= low or np.max(values) > high:
+    if abs(pm.draw(prior, _CHECKED_DRAWS, random_seed=0, mode="FAST_COMPILE")).max() > 1:
         raise ValueError(
-            f"The prior for '{name}' must lie between {low:g} and {high:g}. Truncate it, as with "
+            f"The prior for '{name}' must lie between -1 and 1. Truncate it, as with "
             "pm.Truncated.dist."
         )
