@@ -81,7 +81,8 @@ def main() -> None:
     parser.add_argument("--plot", metavar="FILE", help="also draw the 95%% coverage")
     options = parser.parse_args()
     print(
-        "| Data | Ours | Usual | HC1 | HC3 | Length at equal coverage | 80%: ours / usual | 99%: ours / usual |"
+        "| Data | Ours | Usual | HC1 | HC3 | Length at equal coverage | 80%: ours / usual "
+        "| 99%: ours / usual |"
     )
     print("|---" * 8 + "|")
     found = {}

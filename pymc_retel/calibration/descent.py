@@ -20,8 +20,6 @@ _SHORT_STEP = 0.02  # of the Gauss–Newton step
 _SHORT_STEPS = 5  # after that many, the direction is poor and another method is tried
 _HALVINGS = 40
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
-_LONGEST_STEP = 8  # Newton's method comes down an exponential only one unit at a time
-_SLOW_PROGRESS = 0.05  # a full step leaves more than this of the criterion only on such a slope
 _BRACKET_RATIO = 4.0
 _FARTHEST = 1e30  # multiples of a direction whose own units are unknown
 
@@ -35,7 +33,7 @@ def gauss_newton(
         if local.distance < SOLVED or local.exact or short_steps >= _SHORT_STEPS:
             break
         over_identified = len(local.residual) > local.rank
-        length, params, values = _line_search(conditions, local, extend=not over_identified)
+        length, params, values = _line_search(conditions, local)
         if not length:
             break
         short_steps += length < _SHORT_STEP
@@ -49,7 +47,7 @@ def gauss_newton(
 
 
 def _line_search(
-    conditions: Conditions, local: Linearization, extend: bool
+    conditions: Conditions, local: Linearization
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Return the accepted multiple of the step, which is 0 if none is, θ and the values."""
     step = -local.basis @ (local.residual @ local.jacobian)
@@ -68,14 +66,6 @@ def _line_search(
             break
     else:
         return 0.0, local.params, values
-
-    while extend and 1 <= length < _LONGEST_STEP and criterion > _SLOW_PROGRESS**length * now:
-        further, further_values = criterion_at(2 * length)
-        if not further < criterion:
-            break
-        length *= 2
-        criterion = further
-        values = further_values
     return length, local.params + length * step, values
 
 

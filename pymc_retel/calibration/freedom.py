@@ -60,7 +60,7 @@ def how_informed(
 def _freedom_of(
     expected_shares: np.ndarray, observed_shares: np.ndarray, weights: np.ndarray, bounded: bool
 ) -> float:
-    """Return one less than the effective number of rows, or fewer if the errors are heavy-tailed."""
+    """Return one less than the effective number of rows, or fewer under heavy-tailed errors."""
     expected = _effective_rows(expected_shares, weights)
     observed = _effective_rows(observed_shares, weights)
     if bounded:  # a quantile's slopes lie in a few rows, but all the rows measure its variance

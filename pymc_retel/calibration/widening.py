@@ -23,7 +23,7 @@ def widening_factors(nu: np.ndarray, freedom: float) -> np.ndarray:
 def widen(
     variance: np.ndarray, local: Linearization, contrasts: np.ndarray, factors: np.ndarray
 ) -> np.ndarray:
-    """Enlarge the `variance` of the whitened sums, to multiply each contrast's error by a factor."""
+    """Enlarge the `variance` of the whitened sums, so each contrast's error gains its factor."""
     cov = local.jacobian.T @ variance @ local.jacobian
     stretch = np.linalg.solve(contrasts, factors[:, None] * contrasts)
     added = at_least(cov, stretch @ cov @ stretch.T) - cov

@@ -49,3 +49,24 @@ def test_a_quantile_from_zeros(bandwidth):
 def test_failure_says_why(moments, message):
     with pytest.raises(ValueError, match=message):
         pr.estimate(moments, [0.0, 0.0], method=pr.EL)
+
+
+Y = X @ [1, 2] + np.random.default_rng(1).normal(size=100)
+
+
+@pytest.mark.parametrize("start", [[0, 0], [-8, 3]])
+def test_a_start_on_a_saddle(start):
+    fit = pr.estimate(lambda b: np.c_[Y - b[0], (Y - b[0]) ** 2 - b[1] ** 2], start, method=pr.EL)
+    np.testing.assert_allclose(abs(fit.params), [Y.mean(), Y.std()], rtol=1e-7)
+
+
+@pytest.mark.parametrize("start", [[-8, 3], [30, 30]])
+def test_indicators_that_are_all_equal_at_the_start(start):
+    fit = pr.estimate(lambda b: X * ((X @ b > Y) - 0.5)[:, None], start, method=pr.EL)
+    np.testing.assert_allclose(fit.params, sm.QuantReg(Y, X).fit().params, atol=0.1)
+
+
+def test_a_quantile_whose_rows_are_all_saturated():
+    y, income = load("engel").foodexp.to_numpy(), matrix("engel", "income")
+    fit = pr.estimate(lambda b: pr.moments.quantile(y, income, b, bandwidth=1), [-8, 3])
+    assert fit.params[1] == pytest.approx(0.560181, abs=0.01)

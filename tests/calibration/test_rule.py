@@ -67,7 +67,8 @@ def test_the_correction_vanishes_as_rows_accumulate():
 
 def test_a_row_of_leverage_one_gets_a_typical_error():
     y = np.random.default_rng(1).normal(size=30)
-    fit = pr.Model("y ~ alone", {"y": y, "alone": 1.0 * (np.arange(30) == 0)}).estimate()
+    with pytest.warns(pr.DiagnosticWarning, match="alone rests on three rows or fewer"):
+        fit = pr.Model("y ~ alone", {"y": y, "alone": 1.0 * (np.arange(30) == 0)}).estimate()
     assert fit.params[1] == pytest.approx(y[0] - y[1:].mean())
     assert fit.stderr[1] == pytest.approx(y[1:].std(ddof=1), rel=0.1)
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 import pymc_retel as pr
-from pymc_retel.design import Clusters, Survey, TimeSeries
+from pymc_retel.design import Clusters, Replicates, Survey, TimeSeries
 
 rng = np.random.default_rng(0)
 G, W = pd.DataFrame(rng.normal(0.1, 1, (60, 2))), rng.uniform(100, 900, 60)
@@ -19,6 +19,12 @@ CASES = {
     "survey": (
         Survey(W, UNIT, STRATUM),
         TOTALS.mean() + 1.5**0.5 * (TOTALS - TOTALS.groupby(level=0).transform("mean")),
+        None,
+    ),
+    "two-way": (
+        Clusters(CLUSTER, STRATUM),
+        G.sum() / 16
+        + pd.concat([x - x.mean() for x in (G.groupby(CLUSTER).sum(), G.groupby(STRATUM).sum())]),
         None,
     ),
     "series": (TimeSeries(5), G.rolling(5).mean().dropna(), np.full(56, 60 / (56 * 5))),
@@ -66,6 +72,12 @@ def test_a_surveys_areas_keep_every_unit():
         (lambda: Clusters(np.arange(60) % 2), "Too few clusters"),
         (lambda: Clusters(CLUSTER[1:]), "59"),
         (lambda: Survey(W, UNIT * (STRATUM > 0), STRATUM), "Stratum 0 has one sampling unit"),
+        (lambda: Survey(W, UNIT * (STRATUM > 0), STRATUM), 'lonely="adjust"'),
+        (lambda: Survey(W, lonely="remove"), '"certainty"'),
+        (lambda: Survey(W, UNIT, STRATUM, population=2), "smaller than"),
+        (lambda: Survey(W, UNIT, STRATUM, population=W), "the same in each stratum"),
+        (lambda: Replicates(W, 1 + np.eye(60), 1), "full weights"),
+        (lambda: Replicates(W, np.c_[W, W, W], [1, 1]), "each of 3"),
         (lambda: Survey(-W), "negative"),
         (lambda: Survey(np.r_[np.nan, W[1:]]), "missing"),
         (lambda: TimeSeries(50), "block"),
@@ -79,3 +91,46 @@ def test_errors(design, message):
 def test_survey_weights_given_as_frequencies_point_here():
     with pytest.warns(pr.DiagnosticWarning, match="Survey"):
         pr.RETEL.solve(G, weights=W)
+
+
+def error_of_the_mean(design, **options):
+    return pr.estimate(lambda mean: G[0] - mean, 0.0, design=design, **options).stderr
+
+
+INFLUENCE = W * (G[0] - np.average(G[0], weights=W)) / W.sum()
+
+
+@pytest.mark.parametrize("lonely", ["adjust", "average", "certainty"])
+@pytest.mark.parametrize("population", [None, 10, 0.25])
+def test_lonely_strata_and_a_finite_population(lonely, population):
+    unit = UNIT * (STRATUM > 1)
+    totals = INFLUENCE.groupby([STRATUM, unit]).sum().groupby(level=0)
+    n = totals.size()
+    unsampled = 1 - {None: 0 * n, 10: n / 10, 0.25: 0.25 + 0 * n}[population]
+    by_stratum = unsampled * n * totals.var()
+    right = {
+        "certainty": by_stratum.sum(),
+        "average": 4 * by_stratum.mean(),
+        "adjust": by_stratum.fillna(unsampled * totals.sum() ** 2).sum(),
+    }
+    design = Survey(W, unit, STRATUM, population, lonely)
+    assert error_of_the_mean(design) == pytest.approx(right[lonely] ** 0.5)
+
+
+def test_a_jackknife_is_the_survey_that_it_was_made_from():
+    replicates = W[:, None] * (CLUSTER[:, None] != np.arange(12)) * 12 / 11
+    found = pr.ETEL.solve(G, design=Replicates(W, replicates, 11 / 12))
+    assert found.log_ratio == pytest.approx(pr.ETEL.solve(G, design=Survey(W, CLUSTER)).log_ratio)
+
+
+@pytest.mark.parametrize("scale", [4 / 80, np.linspace(0.01, 0.1, 80)])
+def test_any_replicates_give_their_formulas_variance(scale):
+    replicates = W[:, None] * np.random.default_rng(1).choice([-0.2, 1, 2.2], (60, 80))
+    right = np.sum(scale * (INFLUENCE / W @ replicates) ** 2) ** 0.5
+    assert error_of_the_mean(Replicates(W, replicates, scale)) == pytest.approx(right)
+
+
+@pytest.mark.parametrize("design", [Clusters(CLUSTER, STRATUM), Replicates(W, np.c_[W, W], 1)])
+def test_a_design_that_cannot_answer_for_groups_refuses(design):
+    with pytest.raises(ValueError, match="`groups`"):
+        pr.RETEL.solve(G[0], groups=UNIT, design=design)

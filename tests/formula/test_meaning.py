@@ -235,7 +235,7 @@ def test_long_identifiers_stay_apart(table):
         "pd.qcut(x, 3)",
         "I(x.rank())",
         "I(g.map(x.groupby(g).mean()))",
-        "C(age // 20) * a",
+        "C(age // 35) * a",
     ],
 )
 def test_new_rows_are_coded_as_the_fitted_ones_were(term):

@@ -44,9 +44,9 @@ class Multilevel:
         if method.design and not (self._one_intercept and _is_one_way(method.design)):
             raise ValueError(
                 f"The design {type(method.design).__name__} cannot be combined with these pooled "
-                "effects. Only one-way Clusters and Survey can, with one (1 | group) in a linear model. "
-                "Pool the clusters as one more grouping, and put what the weights depend on among "
-                "the covariates."
+                "effects. Only one-way Clusters and Survey can, with one (1 | group) in a "
+                "linear model. Pool the clusters as one more grouping, and put what the weights "
+                "depend on among the covariates."
             )
 
         self.likelihood: CellMeans | QuasiRows
