@@ -1,4 +1,4 @@
-"""Two ways to step toward the solution of moment conditions.
+"""Three ways to step toward the solution of moment conditions.
 
 The log ratio itself is no guide: far from the solution it is flat, or has local maxima.
 """
@@ -15,11 +15,14 @@ CLOSE_ENOUGH = 1e-3
 _ROUNDING = 1e-6  # nearer than this, a step that does not halve the distance is only noise
 
 _STEPS = 100
+_LEAPS = 30  # full steps converge fast or never
 _REWEIGHTINGS = 20  # iterated GMM can drift for ever when the moments are wrong
 _SHORT_STEP = 0.02  # of the Gauss–Newton step
 _SHORT_STEPS = 5  # after that many, the direction is poor and another method is tried
 _HALVINGS = 40
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
+_LONGEST_STEP = 8  # Newton's method comes down an exponential only one unit at a time
+_SLOW_PROGRESS = 0.05  # a full step leaves more than this of the criterion only on such a slope
 _BRACKET_RATIO = 4.0
 _FARTHEST = 1e30  # multiples of a direction whose own units are unknown
 
@@ -33,7 +36,7 @@ def gauss_newton(
         if local.distance < SOLVED or local.exact or short_steps >= _SHORT_STEPS:
             break
         over_identified = len(local.residual) > local.rank
-        length, params, values = _line_search(conditions, local)
+        length, params, values = _line_search(conditions, local, extend=not over_identified)
         if not length:
             break
         short_steps += length < _SHORT_STEP
@@ -46,11 +49,30 @@ def gauss_newton(
     return local
 
 
+@np.errstate(all="ignore")
+def leap(conditions: Conditions, local: Linearization) -> Linearization:
+    """Take full steps, even uphill, which cross the ridges that stop a line search.
+
+    Moments that determine their parameters in turn, as a mean and a variance do, need this.
+    """
+    for _ in range(_LEAPS):
+        params = local.params + _full_step(local)
+        values = conditions(params)
+        if local.distance < SOLVED or local.exact or not conditions.are_usable(values):
+            break
+        local = linearize(conditions, params, values, local)
+    return local
+
+
+def _full_step(local: Linearization) -> np.ndarray:
+    return -local.basis @ (local.residual @ local.jacobian)
+
+
 def _line_search(
-    conditions: Conditions, local: Linearization
+    conditions: Conditions, local: Linearization, extend: bool
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Return the accepted multiple of the step, which is 0 if none is, θ and the values."""
-    step = -local.basis @ (local.residual @ local.jacobian)
+    step = _full_step(local)
     now = local.misfit**2
 
     @np.errstate(all="ignore")
@@ -66,6 +88,14 @@ def _line_search(
             break
     else:
         return 0.0, local.params, values
+
+    while extend and 1 <= length < _LONGEST_STEP and criterion > _SLOW_PROGRESS**length * now:
+        further, further_values = criterion_at(2 * length)
+        if not further < criterion:
+            break
+        length *= 2
+        criterion = further
+        values = further_values
     return length, local.params + length * step, values
 
 

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from ..data.checks import listing, name_rows
 from .conditions import Conditions
-from .descent import CLOSE_ENOUGH, ascend, gauss_newton
+from .descent import CLOSE_ENOUGH, ascend, gauss_newton, leap
 from .differences import WIDE
 from .linearization import Linearization, linearize
 
@@ -171,3 +171,8 @@ def _attempts(
         values = conditions(params)
         if conditions.are_usable(values):
             yield gauss_newton(conditions, linearize(conditions, params, values))
+
+    # Full steps may land anywhere, so their end counts only if it solves the conditions.
+    landing = leap(conditions, first)
+    if landing.misfit < CLOSE_ENOUGH and landing.rank == len(start):
+        yield landing

@@ -54,8 +54,8 @@ def test_failure_says_why(moments, message):
 Y = X @ [1, 2] + np.random.default_rng(1).normal(size=100)
 
 
-@pytest.mark.parametrize("start", [[0, 0], [-8, 3]])
-def test_a_start_on_a_saddle(start):
+@pytest.mark.parametrize("start", [[0, 0], [-8, 3], [10, 1]])
+def test_a_start_on_a_saddle_or_behind_a_ridge(start):
     fit = pr.estimate(lambda b: np.c_[Y - b[0], (Y - b[0]) ** 2 - b[1] ** 2], start, method=pr.EL)
     np.testing.assert_allclose(abs(fit.params), [Y.mean(), Y.std()], rtol=1e-7)
 

@@ -88,7 +88,11 @@ def test_absorbing_equals_dummies_under_every_design(name):
 def test_pooling_takes_a_design_or_refuses_it(name):
     if name in ("none", "firm", "half", "survey"):
         model = pr.Model("y ~ x + (1 | firm)", PANEL, design=DESIGNS[name])
-        right = smf.mixedlm("y ~ x", PANEL, groups="firm").fit()
+        # The rows determine the slope within groups, by weighted least squares.
+        weights = PANEL.w if name == "survey" else 1.0
+        within = smf.wls("y ~ x + C(firm)", PANEL, weights=weights).fit()
+        mixed = smf.mixedlm("y ~ x", PANEL, groups="firm").fit()
+        right = within if name == "survey" else mixed
         assert model.estimate().params[1] == pytest.approx(
             right.params["x"], abs=right.bse["x"] / 2
         )
