@@ -10,7 +10,11 @@ myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 nb_execution_mode = "off"  # `notebooks/execute.py` runs them
 
 autodoc_typehints, autodoc_member_order = "none", "groupwise"
-autodoc_default_options = {"members": True, "inherited-members": "int,tuple,BaseException"}
+autodoc_default_options = {"members": True, "inherited-members": "int,tuple,BaseException,Design"}
+# What the package calls on a design is no part of the API.
+autodoc_default_options["exclude-members"] = (
+    "check_index,column_names,on_table,required_labels,sampling_weights,tuned"
+)
 autodoc_preserve_defaults = True
 autosummary_filename_map = {"pymc_retel.estimate": "estimate"}  # some file systems ignore case
 napoleon_use_ivar, napoleon_use_rtype = True, False

@@ -85,7 +85,7 @@ def _with_safe_names(text: str) -> str:
 
 def _in_code(before: str) -> bool:
     """Tell whether this text leaves a call or a brace open."""
-    opened = []
+    opened: list[str] = []
     for bracket in re.findall(r"\w\(|[(){}]", masked(before)):
         if bracket in ")}":
             opened = opened[:-1]

@@ -8,6 +8,7 @@ import numpy as np
 import program
 import pytest
 from matplotlib.figure import Figure
+from traces import fit_at
 
 import pymc_retel as pr
 
@@ -54,6 +55,16 @@ def test_new_results_keep_the_saved_layout():
         for name, old in saved[group].data_vars.items():
             assert dict(new[group][name].sizes) == dict(old.sizes)
             assert new[group][name].dtype == old.dtype
+
+
+def test_a_format_2_fit_is_read_with_transforms_of_the_complete_rows():
+    x = np.arange(12.0) ** 2
+    model = pr.Model("y ~ center(x)", {"x": x, "y": np.where(x < 90, np.sin(x), np.nan)})
+    fit = fit_at(model, [1.0, 2.0])
+    assert model.predict(fit, {"x": [0.0]}).item() == pytest.approx(1 - 2 * x.mean())
+
+    fit.posterior.attrs = az.from_netcdf(program.HERE / "fit_poisson.nc").posterior.attrs
+    assert model.predict(fit, {"x": [0.0]}).item() == pytest.approx(1 - 2 * x[x < 90].mean())
 
 
 def test_formulas_keep_their_terms():
