@@ -62,9 +62,8 @@ class Shape:
         if self.is_normal:
             return pm.Normal(name, mean, sd, dims=dim)
         scale = sd / self._sd
-        return pm.SkewStudentT(
-            name, *self._halves, mu=mean - scale * self._mean, sigma=scale, dims=dim
-        )
+        a, b = map(np.asarray, self._halves)  # PyTensor may read plain numbers as float32
+        return pm.SkewStudentT(name, a, b, mu=mean - scale * self._mean, sigma=scale, dims=dim)
 
     def __str__(self) -> str:
         """Describe it for the printed model."""
