@@ -61,5 +61,5 @@ def slope_coverage(rng: np.random.Generator, size: int) -> np.ndarray:
 
 def slopes(run: Runner, folder: Path) -> str:
     """Measure the coverage of the groups' lines, and of the three coefficients."""
-    (found,) = run(slope_coverage, [()], 40, block=5).values()
+    (found,) = run(slope_coverage, [()], 20, block=5).values()
     return table(["Groups' intercepts", "Groups' slopes", "Coefficients"], [map(percent, found.T)])

@@ -11,6 +11,7 @@ from .linearization import Linearization
 
 _LEAST_FREEDOM = 1.5  # with fewer, a t quantile is useless
 _LEAST_OBSERVED = 10.0  # the observed ν is noisy, and is smallest when the interval is wide already
+_PER_OBSERVED_ROW = 2  # Satterthwaite's factor: observed shares hold the errors' own unevenness
 _FEW_ROWS, _FEW_UNITS = 3, 2
 _SUSPECT = 5  # a coefficient with more degrees of freedom cannot rest on so few
 _ALL_OF_IT = 0.99  # a joint leverage from which the other rows say next to nothing
@@ -64,9 +65,9 @@ def _freedom_of(
     expected = _effective_rows(expected_shares, weights)
     observed = _effective_rows(observed_shares, weights)
     if bounded:  # a quantile's slopes lie in a few rows, but all the rows measure its variance
-        return max(expected - 1, observed - 1, 1.0)
+        return max(expected - 1, _PER_OBSERVED_ROW * (observed - 1), 1.0)
     unevenness = 1 / observed - 1 / weights.sum()
-    satterthwaite = 2 / unevenness if unevenness > 0 else np.inf
+    satterthwaite = _PER_OBSERVED_ROW / unevenness if unevenness > 0 else np.inf
     return min(max(expected - 1, 1.0), max(satterthwaite, _LEAST_OBSERVED))
 
 

@@ -130,7 +130,7 @@ class Surroundings:
         height = -np.inf
         for sign in -1, 1:
             points, drops = self._ray(sign * direction)
-            flat = [k > 0 and _is_flat(*pair) for k, pair in enumerate(pairwise(drops))]
+            flat = _lasting([k > 0 and _is_flat(*pair) for k, pair in enumerate(pairwise(drops))])
             for k, x in enumerate(points[:-1]):
                 distance = 2.0**k
                 log_density = -(distance**2) / 2
@@ -189,6 +189,12 @@ class Surroundings:
     def _log_ratio(self, x: np.ndarray) -> float:
         draw = list(self._density.natural(x).values())
         return float(-self._evaluate(draw)["statistic"].sum() / 2)
+
+
+def _lasting(flat: list[bool]) -> list[bool]:
+    """Unflag a lone flat step between two falls. That is a shoulder, as quantiles often have."""
+    padded = [False, *flat, True]  # where a ray ends, nothing says that the fall resumes
+    return [step and (padded[k] or padded[k + 2]) for k, step in enumerate(flat)]
 
 
 def _is_flat(drop: float, drop_twice_as_far: float) -> bool:
