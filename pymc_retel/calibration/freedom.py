@@ -1,17 +1,20 @@
 """How many rows inform each coefficient: the degrees of freedom of its variance."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
 
 from ..data.sample import Sample
+from .conditions import Conditions
 from .leverage import Derivatives
 from .linearization import Linearization
 
 _LEAST_FREEDOM = 1.5  # with fewer, a t quantile is useless
 _LEAST_OBSERVED = 10.0  # the observed ν is noisy, and is smallest when the interval is wide already
-_PER_OBSERVED_ROW = 2  # Satterthwaite's factor: observed shares hold the errors' own unevenness
+_SATURATING = 1e8  # standard errors, at which bounded moments have reached their bounds
+_LEAST_VARIANCE = 1e-100  # a saturated row has a slope of exactly zero
 _FEW_ROWS, _FEW_UNITS = 3, 2
 _SUSPECT = 5  # a coefficient with more degrees of freedom cannot rest on so few
 _ALL_OF_IT = 0.99  # a joint leverage from which the other rows say next to nothing
@@ -42,20 +45,63 @@ def coefficients(local: Linearization) -> np.ndarray:
 
 
 def how_informed(
-    sample: Sample, derivatives: Derivatives, contrasts: np.ndarray, cov: np.ndarray, bounded: bool
+    conditions: Conditions,
+    local: Linearization,
+    derivatives: Derivatives,
+    contrasts: np.ndarray,
+    cov: np.ndarray,
+    bounded: bool,
 ) -> Informed:
     """Find ν for each contrast of an estimate that has this covariance."""
+    sample = conditions.sample
+    even_loadings = _loadings_if_even(conditions, local, derivatives) if bounded else None
     weights = sample.row_weights
     freedom = sample_freedom(sample)
     nu = np.empty(len(contrasts))
     by_few = np.zeros(len(contrasts), bool)
     for j, contrast in enumerate(contrasts):
-        shares = abs(derivatives.expected_shares(contrast, cov @ contrast))
+        if even_loadings is None:
+            shares = abs(derivatives.expected_shares(contrast, cov @ contrast))
+        else:
+            shares = (even_loadings @ contrast) ** 2
         nu[j] = _freedom_of(shares, derivatives.pulls(contrast) ** 2, weights, bounded)
         by_few[j] = nu[j] < _SUSPECT and _rests_on_few(sample, derivatives, shares)
     # What strata take adds as Satterthwaite's terms do.
     nu = 1 / (1 / nu + max(1 / freedom - 1 / (weights.sum() - 1), 0.0))
     return Informed(np.clip(nu, min(_LEAST_FREEDOM, freedom), freedom), by_few)
+
+
+def _loadings_if_even(
+    conditions: Conditions, local: Linearization, derivatives: Derivatives
+) -> np.ndarray | None:
+    """Return each row's (n, k) pull per unit of residual, if all residuals have one variance.
+
+    A logit's variance follows its slope, but a quantile's is the same in every row. Bounded
+    moments reveal their instruments as their range, however they are written.
+    """
+    if conditions.sample.units:
+        return None
+    axes = np.eye(local.rank)
+    far = _SATURATING * local.basis @ np.cos(np.arange(local.rank))  # along no special direction
+    with np.errstate(all="ignore"):
+        ranges = conditions(local.params + far) - conditions(local.params - far)
+    if not np.isfinite(ranges).all():
+        return None
+    if conditions.instruments is None:
+        ranges = conditions.observations(ranges)[0] @ local.weighting.whitener
+    loadings = np.column_stack([replace(derivatives, values=ranges).pulls(x) for x in axes])
+
+    pulls = np.column_stack([derivatives.pulls(x) for x in axes])
+    leverage = abs(sum(derivatives.expected_shares(x, x) for x in axes))
+    even_leverage = np.sum(loadings @ np.linalg.pinv(loadings.T @ loadings) * loadings, axis=1)
+    kept = (even_leverage > 0) & pulls.any(axis=1)
+    if not kept.any():
+        return None
+    squares = np.sum(pulls[kept] ** 2, axis=1) / np.sum(loadings[kept] ** 2, axis=1)
+    variance = np.maximum(leverage[kept] / even_leverage[kept], _LEAST_VARIANCE)
+    # Twice the normal log likelihood that each row gains by a constant variance.
+    gain = np.log(np.mean(squares / variance) / squares.mean()) + np.log(variance).mean()
+    return loadings if gain > 0 else None
 
 
 def _freedom_of(
@@ -64,10 +110,10 @@ def _freedom_of(
     """Return one less than the effective number of rows, or fewer under heavy-tailed errors."""
     expected = _effective_rows(expected_shares, weights)
     observed = _effective_rows(observed_shares, weights)
-    if bounded:  # a quantile's slopes lie in a few rows, but all the rows measure its variance
-        return max(expected - 1, _PER_OBSERVED_ROW * (observed - 1), 1.0)
+    if bounded:  # there are no heavy tails, and slopes may lie in fewer rows than the variance
+        return max(expected - 1, observed - 1, 1.0)
     unevenness = 1 / observed - 1 / weights.sum()
-    satterthwaite = _PER_OBSERVED_ROW / unevenness if unevenness > 0 else np.inf
+    satterthwaite = 2 / unevenness if unevenness > 0 else np.inf
     return min(max(expected - 1, 1.0), max(satterthwaite, _LEAST_OBSERVED))
 
 

@@ -44,7 +44,7 @@ def calibrate_one_sample(
     corrected = correct_for_leverage(conditions, local, derivatives)
     contrasts = coefficients(local)
     cov = local.jacobian.T @ corrected.variance @ local.jacobian
-    informed = how_informed(sample, derivatives, contrasts, cov, bounded)
+    informed = how_informed(conditions, local, derivatives, contrasts, cov, bounded)
     factors = widening_factors(informed.nu, freedom)
     variance = widen(corrected.variance, local, contrasts, factors)
     target = hold_at_pilot(variance, sample.divisor, np.full((1, 1), freedom), options)

@@ -75,7 +75,7 @@ class SingleLevel:
         contrasts = self._covariates.to_original @ root.local.basis
         bounded = saturates(conditions, root)
         cov = np.eye(root.local.rank)
-        return how_informed(conditions.sample, derivatives, contrasts, cov, bounded).nu
+        return how_informed(conditions, root.local, derivatives, contrasts, cov, bounded).nu
 
     def add_nodes(self, b: TensorVariable) -> None:
         """Add the likelihood to the enclosing model."""

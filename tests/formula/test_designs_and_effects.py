@@ -220,3 +220,13 @@ def test_many_terms_do_not_lengthen_one_coefficients_interval(name):
         _, error, df = rivals(cell, data)["usual"]
         ratios.append((high - low) / (2 * error * stats.t.ppf(0.975, df)))
     assert 0.9 < np.mean(ratios) < 1.1
+
+
+@pytest.mark.parametrize("quantile", [0.1, 0.5, 0.9])
+def test_every_row_measures_a_quantiles_variance(quantile):
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 0.5, 300)
+    model = pr.Model("y ~ x", {"x": x, "y": x * rng.normal(1, 0.3, 300)}, quantile=quantile)
+    shares = (x - x.mean()) ** 2
+    freedom = model.summary(fit_at(model, rng.normal(size=(20, 2))))["df"]["x"]
+    assert freedom > 0.9 * (shares.sum() ** 2 / np.sum(shares**2) - 1)
