@@ -92,7 +92,7 @@ def _loadings_if_even(
     loadings = np.column_stack([replace(derivatives, values=ranges).pulls(x) for x in axes])
 
     pulls = np.column_stack([derivatives.pulls(x) for x in axes])
-    leverage = abs(sum(derivatives.expected_shares(x, x) for x in axes))
+    leverage = abs(np.sum([derivatives.expected_shares(x, x) for x in axes], axis=0))
     even_leverage = np.sum(loadings @ np.linalg.pinv(loadings.T @ loadings) * loadings, axis=1)
     kept = (even_leverage > 0) & pulls.any(axis=1)
     if not kept.any():

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy import signal, stats
+from scipy import optimize, signal, stats
 from traces import fit_at
 
 import pymc_retel as pr
@@ -226,7 +226,13 @@ def test_many_terms_do_not_lengthen_one_coefficients_interval(name):
 def test_every_row_measures_a_quantiles_variance(quantile):
     rng = np.random.default_rng(0)
     x = rng.lognormal(0, 0.5, 300)
-    model = pr.Model("y ~ x", {"x": x, "y": x * rng.normal(1, 0.3, 300)}, quantile=quantile)
-    shares = (x - x.mean()) ** 2
+    y, X = x * rng.normal(1, 0.3, 300), np.c_[np.ones(300), x]
+    model = pr.Model("y ~ x", {"x": x, "y": y}, quantile=quantile, bandwidth=0.03)
+
+    def total(beta):
+        return pr.moments.quantile(y, X, beta, quantile, bandwidth=0.03).sum(axis=0)
+
+    jacobian = optimize.approx_fprime(model.estimate().params, total)
+    shares = np.linalg.solve(jacobian, X.T)[1] ** 2
     freedom = model.summary(fit_at(model, rng.normal(size=(20, 2))))["df"]["x"]
-    assert freedom > 0.9 * (shares.sum() ** 2 / np.sum(shares**2) - 1)
+    assert freedom == pytest.approx(shares.sum() ** 2 / np.sum(shares**2) - 1, rel=0.01)
