@@ -1,4 +1,4 @@
-"""RETEL with a held covariance: ``calibrate=True``, and the fast route for regressions."""
+"""RETEL with ``calibrate=True``."""
 
 from dataclasses import replace
 
@@ -9,19 +9,17 @@ from pytensor.tensor import TensorVariable
 
 from ..calibration.conditions import Conditions
 from ..calibration.learnt import LearntCalibration
-from ..calibration.matrices import inverse_root
 from ..calibration.normal import NormalCalibration, Options
 from ..calibration.rule import Calibration, NoPilot, calibrate, calibrate_shifts, only_shifts
 from ..data import checks
-from ..data.graphs import data_of, is_continuous, parameters_of, plain
+from ..data.graphs import is_continuous, parameters_of, plain
 from ..data.inputs import Values
 from ..data.options import option
 from ..data.previews import preview, typical_values
 from ..data.sample import Sample
-from ..ops.arrays import Array, namespace
-from ..ops.regression import Regression
-from ..solver.numba.regression_kernel import to_blocks
+from ..ops.arrays import Array
 from ..solver.problem import Form
+from . import fast_route
 from .auxiliary import Auxiliary, Normal
 from .formulation import Formulation
 from .record import of_length
@@ -154,15 +152,9 @@ def formulate(
         calibration=calibration,
         params=params,
     )
-    shifts = calibration.residual_shifts
-    regression = _as_regression(sample)
-    if tau is None and shifts is not None and regression:
-        instruments, residual = regression
-        blocks = to_blocks(instruments, calibration.whitener)
-        shifts = shifts * _row_ratios(calibration.instruments, instruments)
-        shifted = of_length(residual, 0, len(shifts)) + shifts
-        constants = *blocks, calibration.tau.item(), calibration.cov[0, 0]
-        return replace(posed, shortcut=Regression(form, charged=True)(shifted, *constants)[0])
+    shortcut = fast_route.calibrated(sample, form, calibration) if tau is None else None
+    if shortcut is not None:
+        return replace(posed, shortcut=shortcut)
 
     cov = calibration.cov if tau is None else calibration.cov_at(tau)
     tau = calibration.tau if tau is None else tau
@@ -172,34 +164,3 @@ def formulate(
     white = sample.with_rows(calibration.rows(rows))
     problem = white.problem(tau=tau, scale=np.ones((1, 1)), cov=cov)
     return replace(posed, problem=problem, charge=calibration.charge(white, tau, cov))
-
-
-def _row_ratios(calibrated: np.ndarray | None, found: np.ndarray) -> np.ndarray | float:
-    """Compare two spellings of the instruments, since a row's weight may be in either factor."""
-    if calibrated is None or calibrated is found:
-        return 1.0
-    squares = np.einsum("ij,ij->i", found, found)
-    return np.einsum("ij,ij->i", calibrated, found) / np.where(squares > 0, squares, np.inf)
-
-
-def fast_route(sample: Sample, formulation: Formulation) -> Formulation:
-    """Add a quicker graph for a regression whose covariance is held at a pilot."""
-    held = formulation.problem.tau, formulation.problem.scale, formulation.problem.cov
-    if namespace(*held) is not np or formulation.df is not None:
-        return formulation
-    regression = _as_regression(sample)
-    if not regression or data_of([sample.moments]):
-        return formulation
-    instruments, residual = regression
-    tau, scale, cov = (x[0, 0] for x in held)
-    size = sample.n - 1 + tau * scale  # C + τV is size × cov
-    sds = np.sqrt(np.diag(cov))
-    whitener = inverse_root(size * cov / np.outer(sds, sds)).T / sds[:, None]
-    constants = *to_blocks(instruments, whitener), tau, np.eye(len(cov)) * scale / size
-    value = Regression(formulation.form, charged=False)(residual, *constants)[0]
-    return replace(formulation, shortcut=value, whitener=whitener)
-
-
-def _as_regression(sample: Sample) -> tuple[np.ndarray, TensorVariable] | None:
-    independent_rows = sample.grouping.single and sample.weights is None and not sample.units
-    return sample.product if independent_rows else None

@@ -14,7 +14,7 @@ from ..data.previews import preview
 from ..data.sample import Sample
 from ..solver.problem import Form
 from ..solver.solution import Solution
-from . import calibrated
+from . import calibrated, fast_route
 from .auxiliary import Auxiliary, Normal
 from .base import Dims, Likelihood, explaining_options
 from .formulation import Formulation
@@ -157,7 +157,7 @@ class RETEL(Likelihood):
                 and auxiliary.pilot is not None
                 and auxiliary.mu is None
             )
-            return calibrated.fast_route(sample, formulation) if held else formulation
+            return fast_route.held(sample, formulation) if held else formulation
         if not isinstance(calibrate, Calibration):  # `Model` and `estimate` bring their own
             options = calibrated.options_for(sample, tau, auxiliary, reduced)
             calibrate, params = calibrated.calibrate_graph(sample, options)

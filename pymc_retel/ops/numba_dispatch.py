@@ -12,10 +12,11 @@ from pytensor.link.numba.dispatch.basic import (
     register_funcify_and_cache_key,
 )
 
-from ..solver.numba import kernel, regression_kernel
+from ..solver.numba import kernel
 from ..solver.numba.kernel import NO_COTANGENT
 from ..solver.numba.lowlevel.cache import source_digest
 from ..solver.numba.packing import Request, copy_details
+from ..solver.numba.regression import kernel as regression_kernel
 from .base import FIELDS, ProblemOp
 from .cumulant import CumulantMultiplier
 from .curvature import Curvature
@@ -29,6 +30,7 @@ from .unpack import Unpack
 _DIGEST = source_digest(Path(__file__))
 _GRADIENTS, _DETAILS = Request.GRADIENTS.value, Request.DETAILS.value
 _solve_batch, _solve_regression = kernel.solve_by_symbol, regression_kernel.solve_by_symbol
+_contiguous = np.ascontiguousarray
 
 
 def _link(op: ProblemOp) -> str:
@@ -72,12 +74,28 @@ def _regression(op: Regression, **_: object) -> tuple[Callable[..., object], str
         residual: np.ndarray,
         blocks: np.ndarray,
         squares: np.ndarray,
+        weights: np.ndarray,
         tau: np.ndarray,
         cov: np.ndarray,
+        n: np.ndarray,
+        instruments: np.ndarray,
+        starts: np.ndarray,
+        sources: np.ndarray,
+        multiples: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        blocks, squares = np.ascontiguousarray(blocks), np.ascontiguousarray(squares)
-        residual, cov = np.ascontiguousarray(residual), np.ascontiguousarray(cov)
-        results = _solve_regression((blocks, squares, residual, tau.item(), cov, form, charged))
+        given = (
+            _contiguous(blocks),
+            _contiguous(squares),
+            _contiguous(weights),
+            _contiguous(tau),
+            _contiguous(cov),
+            _contiguous(n),
+            _contiguous(instruments),
+            _contiguous(starts),
+            _contiguous(sources),
+            _contiguous(multiples),
+        )
+        results = _solve_regression((_contiguous(residual), given, form, charged))
         return np.asarray(results[0]), results[1]
 
     return regression, f"pymc_retel_Regression_{form}_{charged}_{kernel.DIGEST}_{_DIGEST}"

@@ -1,6 +1,6 @@
 """A faster route to RETEL for regressions. It gives what `Regression.written_out` does."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -8,26 +8,32 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, Variable
 from pytensor.tensor import TensorVariable
 
-from ..solver.numba import kernel, regression_kernel
+from ..solver.numba import kernel
 from ..solver.numba.lowlevel.lanes import WIDTH
+from ..solver.numba.regression.kernel import load_kernel
+from ..solver.numba.regression.layout import Constants
 from ..solver.problem import Details, Form, Problem
 from ..solver.status import Status
-from .arrays import Array, Shape, static_shape
+from .arrays import Array, Shape
 from .base import Storage, pull_back
 from .formulas import charge
 from .log_ratio import LogRatio
 
 
 class Regression(Op):
-    """Return the log ratio of the rows zᵢρᵢ, and its gradient by the residuals ρ.
+    """Return the log ratio of the moments zᵢρᵢ, and its gradient by the residuals ρ.
 
-    The other inputs are constants: the two arrays of `to_blocks`, τ and Σ.
+    The other inputs are the fields of `Constants`. With a design, `arrange` is what its sums do.
     """
 
-    __props__ = ("form", "charged")
+    __props__ = ("form", "charged", "arrange")
 
-    def __init__(self, form: Form, charged: bool) -> None:
-        self.form, self.charged = form, charged
+    def __init__(
+        self, form: Form, charged: bool, arrange: Callable[[Array], Array] | None = None
+    ) -> None:
+        self.form = form
+        self.charged = charged
+        self.arrange = arrange
 
     def make_node(self, residual: Variable, *constants: Variable | np.ndarray) -> Apply:
         """Declare the outputs."""
@@ -45,14 +51,15 @@ class Regression(Op):
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         """Run the solver."""
-        value, gradient, *_ = self._run(*inputs)
+        value, gradient, *_ = self._run(inputs, self.charged)
         outputs[0][0], outputs[1][0] = np.asarray(value), gradient
 
     def solve(self, *inputs: np.ndarray) -> tuple[np.ndarray, Details]:
         """Return what `ProblemOp.solve` does, without the charge. The solver's effort is NaN."""
-        value, _, multiplier, probabilities = Regression(self.form, charged=False)._run(*inputs)
+        value, _, multiplier, probabilities = self._run(inputs, charged=False)
         if np.isnan(multiplier).any():
-            return kernel.log_ratios_and_details(_problem(*inputs), self.form)
+            problem = self._problem(inputs[0], Constants(*inputs[1:]))
+            return kernel.log_ratios_and_details(problem, self.form)
         one = np.ones((1, 1))
         return value * one, Details(
             multiplier=multiplier[None, None],
@@ -66,26 +73,38 @@ class Regression(Op):
         )
 
     def _run(
-        self,
-        residual: np.ndarray,
-        blocks: np.ndarray,
-        squares: np.ndarray,
-        tau: np.ndarray,
-        cov: np.ndarray,
+        self, inputs: Sequence[np.ndarray], charged: bool
     ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        arrays = map(np.ascontiguousarray, (blocks, squares, residual))
-        solve = regression_kernel.load_kernel().entry_point
-        return solve(*arrays, float(tau), np.ascontiguousarray(cov), self.form, self.charged)
+        residual, *constants = map(np.ascontiguousarray, inputs)
+        return load_kernel().entry_point(residual, Constants(*constants), self.form, charged)
 
     def written_out(self, residual: Variable, *constants: Variable) -> list[TensorVariable]:
         """Build both outputs on the general solver, for JAX and for second derivatives."""
-        problem = _problem(residual, *constants)
+        given = Constants(*(x.data for x in constants))
+        problem = self._problem(residual, given)
         value = LogRatio(self.form)(*problem)[0, 0]
         if self.charged:
-            squares = ((problem.rows - problem.rows.mean(axis=1)) ** 2).sum()
-            p = pt.as_tensor(problem.cov).type.shape[-1]
-            value += charge(squares + problem.tau[0, 0] * pt.trace(problem.cov[0, 0]), p, p)
+            rows = problem.rows[0]
+            weights = problem.weights[0]
+            centered = rows - weights @ rows / weights.sum()
+            spread = weights @ (centered**2).sum(axis=1) + given.tau[0] * np.trace(given.cov)
+            value += charge(spread, len(given.cov), len(given.cov))
         return [value, pt.grad(value, residual)]
+
+    def _problem(self, residual: Array, given: Constants) -> Problem:
+        p = len(given.cov)
+        unblocked = given.blocks.reshape((-1, p, WIDTH)).mT.reshape((-1, p))[: given.n[0]]
+        if self.arrange:
+            rows = self.arrange((residual[:, None] * given.instruments[:, :p])[None]) + unblocked
+        else:
+            rows = (residual[:, None] * unblocked)[None]
+        return Problem(
+            rows,
+            weights=given.frequencies()[None],
+            tau=given.tau[None],
+            scale=np.ones((1, 1)),
+            cov=given.cov[None, None],
+        )
 
     def pullback(
         self,
@@ -105,10 +124,3 @@ class Regression(Op):
         return [result, *(DisconnectedType()() for _ in constants)]
 
     L_op = pullback
-
-
-def _problem(residual: Array, blocks: Array, _: Array, tau: Array, cov: Array) -> Problem:
-    p = static_shape(cov)[0]
-    instruments = blocks.reshape((-1, p, WIDTH)).mT.reshape((-1, p))[: residual.shape[0]]
-    rows = (instruments * residual[:, None])[None]
-    return Problem(rows, tau=tau[None, None], scale=np.ones((1, 1)), cov=cov[None, None])

@@ -22,6 +22,7 @@ from ..ops.arrays import Grouping
 from ..ops.base import split
 from ..ops.marker import Marker
 from ..ops.regression import Regression
+from ..solver.numba.regression.layout import Constants
 from ..solver.problem import Details
 
 
@@ -79,7 +80,7 @@ class Node:
         if self.learnt:
             return self.learnt.grouping, self.learnt.frequencies[None]
         if self.residual is not None:
-            return NO_GROUPS, None
+            return NO_GROUPS, Constants(*inputs[1:]).frequencies()[None]
         problem, _ = split(inputs)
         weights = problem.weights if problem.weights.size else None
         return Grouping(problem.codes, problem.groups), weights

@@ -9,6 +9,8 @@ from pytensor.graph.traversal import ancestors
 from scipy.optimize import approx_fprime
 
 import pymc_retel as pr
+from pymc_retel.data.graphs import interpret
+from pymc_retel.likelihoods import fast_route
 from pymc_retel.ops.regression import Regression
 
 
@@ -65,3 +67,55 @@ def test_second_derivatives():
     function = pytensor.function([beta], [slope, pt.grad(slope, beta) @ step], mode=PYTHON)
     right = approx_fprime([1.0], lambda t: function(best + t * step)[0], 1e-6)
     assert function(best + step)[1] == pytest.approx(right[0], rel=1e-4)
+
+
+N = 90
+INDEX = np.arange(N)
+UNEVEN = 1 + INDEX % 7 / 3
+LAYOUTS = {
+    "frequencies": {"weights": INDEX % 4},
+    "equal frequencies": {"weights": np.full(N, 3)},
+    "clusters": {"design": pr.design.Clusters(INDEX**2 % 41)},
+    "weighted clusters": {"design": pr.design.Clusters(INDEX // 3), "weights": 1 * (INDEX > 4)},
+    "two ways": {"design": pr.design.Clusters(INDEX % 11, INDEX // 7)},
+    "sampling weights": {"design": pr.design.Survey(UNEVEN)},
+    "strata": {"design": pr.design.Survey(UNEVEN, INDEX // 2, INDEX // 16, population=20)},
+    "subpopulation": {
+        "design": pr.design.Survey(UNEVEN, INDEX // 2, INDEX // 16),
+        "weights": 1 * (INDEX % 9 > 2),
+    },
+    "lonely units": {
+        "design": pr.design.Survey(UNEVEN, INDEX // 2, np.minimum(INDEX // 2, 3), lonely="adjust")
+    },
+    "series": {"design": pr.design.TimeSeries(block=4)},
+    "series of single rows": {"design": pr.design.TimeSeries(block=1)},
+}
+
+
+@pytest.mark.parametrize("calibrate", [False, True])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_weights_and_designs_give_what_the_general_solver_does(layout, calibrate, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.c_[np.ones(N), rng.normal(size=(N, 2))]
+    y = rng.poisson(np.exp(X @ [0.5, 0.3, 0.0]))
+    beta = pt.vector(shape=(3,))
+    best = pr.estimate(lambda b: pr.moments.glm(y, X, b, "poisson"), np.zeros(3)).params
+    held = pr.auxiliary.Normal(pilot=pr.moments.glm(y, X, best, "poisson"))
+    options = LAYOUTS[layout] | ({"calibrate": True} if calibrate else {"auxiliary": held})
+
+    def build():
+        value = pr.RETEL.log_ratio(pr.moments.glm(y, X, beta, "poisson"), **options)
+        solves = [x for x in ancestors([value]) if x.owner and isinstance(x.owner.op, Regression)]
+        return value, solves
+
+    fast, (solve,) = build()
+    monkeypatch.setattr(fast_route, "_as_regression", lambda sample: None)
+    general, none = build()
+    assert not none
+    written_out = solve.owner.op.written_out(*solve.owner.inputs)[0]
+    outputs = [fast, general, solve, written_out, pt.grad(fast, beta), pt.grad(general, beta)]
+    function = interpret([beta], outputs)
+    for distance in 0, 0.03, 0.2, 2:  # the last is beyond what the quick steps can solve
+        values = function(best + distance * np.array([1, -1, 0.5]))
+        for found, right in zip(values[::2], values[1::2], strict=True):
+            np.testing.assert_allclose(found, right, rtol=1e-7, atol=1e-8)

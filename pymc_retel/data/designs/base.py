@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
+from scipy import sparse
 
 from ...ops.arrays import Array, Grouping
 from ..groups import NO_GROUPS
+from .sums import Sums, indicators
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +52,17 @@ class Units:
     def recenter(self, totals: Array) -> Array:
         """Give the totals the spread that the design implies, keeping their sum."""
         return totals
+
+    def as_sums(self) -> Sums | None:
+        """Write `totals` and `recenter` as a few sparse sums, for the fast route, if they can be.
+
+        A subclass that changes either must change this too. It is not called with groups.
+        """
+        return Sums(self._matrix())
+
+    def _matrix(self) -> sparse.csr_array:
+        """Return the (n, N) matrix of this class's `totals`."""
+        return indicators(self.members, self.weights_of_rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,10 +6,12 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ...ops.arrays import Array, Grouping, namespace
 from ..groups import factorize
 from .base import Design, Units, cross, same_groups
+from .sums import Sums
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +30,14 @@ class TwoWay(Units):
         sets = Grouping.of(np.repeat([0, 1], sizes), 2)
         deviations = totals - sets.spread(sets.sum(totals) / sizes[:, None])
         return deviations + totals.mean(axis=1, keepdims=True) / self.repeats
+
+    def as_sums(self) -> Sums:
+        """Give each sum its share of the total, which either set of sums has."""
+        sizes = np.array([len(way.labels) for way in self.ways])
+        totals = sparse.vstack([way._matrix() for way in self.ways])
+        shares = 1 / sizes.sum() - 1 / np.repeat(sizes, sizes)
+        total = self.ways[0]._matrix().sum(axis=0)[None]
+        return Sums(totals, inner=total, of_inner=shares[:, None])
 
     def describe(self) -> str:
         """Count both sets."""

@@ -29,6 +29,9 @@ class Replicated(Units):
         """Apply the matrix."""
         return namespace(rows).matmul(self.matrix, rows)
 
+    def as_sums(self) -> None:
+        """Decline: the matrix is dense, so its own product is the fastest way."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replicates(Design):

@@ -7,10 +7,12 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ...ops.arrays import Array, Grouping, namespace
 from .. import checks
 from .base import Design, Units, same_groups
+from .sums import Sums
 
 _BLOCK_PER_ROOT = 1.3  # the default block is this times √n, as Lazarus and others (2018) advise
 _USUAL_RHO = 0.7  # the autocorrelation for which that advice was made
@@ -34,6 +36,19 @@ class Blocks(Units):
         through_last = xp.take(running, self.first + self.length - 1, axis=1)
         before_first = xp.take(running - ordered, self.first, axis=1)
         return (through_last - before_first) / self.length[:, None]
+
+    def as_sums(self) -> Sums:
+        """Make each block of the one before it, a row that enters and a row that leaves."""
+        n = len(self.labels)
+        length = self.length[0]
+        shape = n, n + length - 1
+        entering = sparse.eye_array(*shape, k=length - 1)
+        leaving = sparse.eye_array(*shape, k=-1)
+        first_block = sparse.coo_array(
+            (np.ones(length - 1), (np.zeros(length - 1, int), np.arange(length - 1))), shape
+        )
+        changes = (first_block + entering - leaving) / length
+        return Sums(changes, of_rows=sparse.eye_array(n, k=-1))
 
     def describe(self) -> str:
         """Say how many observations the blocks are worth."""

@@ -6,12 +6,14 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ...ops.arrays import Array, Grouping
 from .. import checks
 from ..groups import factorize
 from ..inputs import as_array
 from .base import Design, Units, cross, same_groups
+from .sums import Sums, indicators
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,19 +38,53 @@ class StratifiedUnits(Units):
             return deviations
         mean = self.grouping.spread(self.grouping.sum(totals)) / self.count
         lonely = self.adjusted[:, None] * (totals - mean)
-        # All the units take back the lonely ones' sum, in shares that keep the sum of squares.
-        is_lonely = (self.adjusted > 0)[None, :, None]
-        count = self.grouping.spread(self.grouping.sum(1.0 * is_lonely))
-        of_others = np.sqrt(1 - count / self.count)
-        shares = np.where(
-            is_lonely, (1 - of_others) / np.maximum(count, 1), of_others / (self.count - count)
-        )
-        return deviations + lonely - shares * self.grouping.spread(self.grouping.sum(lonely))
+        taken_back = self._shares() * self.grouping.spread(self.grouping.sum(lonely))
+        return deviations + lonely - taken_back
 
     def recenter(self, totals: Array) -> Array:
         """Return ū plus the deviations."""
         mean = self.grouping.spread(self.grouping.sum(totals)) / self.count
         return mean + self.deviations(totals)
+
+    def as_sums(self) -> Sums:
+        """Write each row as a multiple of its own total, plus one sum for its stratum."""
+        totals = self._matrix()
+        in_strata = indicators(self.strata)
+        per_unit = in_strata / np.maximum(in_strata.sum(axis=1), 1)[:, None]  # strata's means
+        adjusted = np.zeros(len(self.labels)) if self.adjusted is None else self.adjusted
+        shares = 0 * adjusted if self.adjusted is None else self._shares()[0, :, 0]
+
+        # The inner sums are the strata's totals, the grand total, the lonely units' weighted
+        # total, and then what each stratum's rows share.
+        count = in_strata.shape[0]
+        grand_and_lonely = np.stack([np.ones(count), per_unit @ adjusted])
+        own = sparse.diags_array(per_unit @ (-self.factors / self.stratum_sizes))
+        of_grand = (1 - adjusted + shares * adjusted.sum()) / self.count
+        of_both = per_unit @ np.column_stack([of_grand, -shares])
+        nothing = sparse.csr_array((count, count))
+        among_inner = sparse.block_array(
+            [[nothing, None, nothing], [grand_and_lonely, None, None], [own, of_both, None]]
+        )
+        rest = sparse.csr_array((count + 2, totals.shape[1]))
+        return Sums(
+            sparse.diags_array(self.factors + adjusted) @ totals,
+            inner=sparse.vstack([in_strata @ totals, rest]),
+            among_inner=among_inner,
+            of_inner=sparse.hstack([sparse.csr_array((len(shares), count + 2)), in_strata.T]),
+        )
+
+    def _shares(self) -> np.ndarray:
+        """Return the shares in which all units take back the lonely ones' sum.
+
+        They are chosen to keep the sum of squares.
+        """
+        assert self.adjusted is not None
+        is_lonely = (self.adjusted > 0)[None, :, None]
+        count = self.grouping.spread(self.grouping.sum(1.0 * is_lonely))
+        of_others = np.sqrt(1 - count / self.count)
+        return np.where(
+            is_lonely, (1 - of_others) / np.maximum(count, 1), of_others / (self.count - count)
+        )
 
 
 class _Layout(NamedTuple):

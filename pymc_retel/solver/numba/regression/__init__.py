@@ -1,0 +1,1 @@
+"""The fast route: RETEL with a held Σ, for rows that are linear in a regression's residuals."""

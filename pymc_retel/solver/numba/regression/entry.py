@@ -1,0 +1,42 @@
+"""The fast route's outer layer: guards and memory."""
+
+import numpy as np
+
+from ..lowlevel.lanes import WIDTH
+from ..lowlevel.memory import floats
+from .designs import design_size, solve_design
+from .independent import solve_independent
+from .iteration import lay_out, state_size
+from .layout import Constants
+
+
+def solve_regression(
+    residual: np.ndarray, given: Constants, form: int, charged: bool
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the log ratio, its gradient by the residuals, λ and the rows' probabilities.
+
+    λ is NaN if the general solver was needed.
+    """
+    has_design = len(given.starts) > 0
+    n = given.n[0]
+    observations = len(given.instruments) if has_design else n
+    if len(residual) != observations:
+        raise ValueError("The residuals no longer match the instruments; set the data together.")
+
+    p = len(given.cov)
+    padded = len(given.blocks) * WIDTH
+    size = (state_size(padded, p) // WIDTH + 1) * WIDTH
+    memory = floats(size + (design_size(given) if has_design else 0) + WIDTH)
+    memory = memory[-np.intp(memory.ctypes.data) // 8 % WIDTH :]  # lanes then fill cache lines
+    at = lay_out(memory, given.weights, padded, p)
+    if has_design:
+        gradient = floats(observations)
+        value = solve_design(residual, given, at, form, charged, memory[size:], gradient)
+    else:
+        gradient = memory[:n]
+        value = solve_independent(residual, given, at, form, charged)
+
+    multiplier = np.empty(p)
+    for k in range(p):
+        multiplier[k] = at.multiplier[k]
+    return value, gradient, multiplier, memory[padded : padded + n]
