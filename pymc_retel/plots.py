@@ -18,6 +18,7 @@ from .likelihoods.empirical import EL
 from .likelihoods.retel import RETEL
 from .likelihoods.tilted import ETEL
 from .posterior.storage import GROUP, Trace
+from .runtime.progress import shows_progress
 from .solver.solution import Solution
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ _DEPTH = 20.0  # ETEL plunges at the hull's edge, which would flatten all the ot
 _LABELLED = 5  # outlying rows, at most
 
 
+@shows_progress("Evaluating the likelihood")
 def plot_log_ratio(
     moments: Callable[[float], Values],
     grid: ArrayLike,

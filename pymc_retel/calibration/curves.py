@@ -57,10 +57,11 @@ class Curves:
     def tilt(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each group's λ and each row's probability. Both stop at the last knot."""
         knots = self.multiplier.knots
+        codes = self.rows.codes
         means = np.clip(means, knots[:, 0], knots[:, -1])
         multiplier = self.multiplier(means)
         log_c = self.least_log_c - self.log_ratios(means) / self.powers
-        exponents = multiplier[self.rows.codes] * self.rows.deviations - log_c[self.rows.codes]
+        exponents = multiplier[..., codes] * self.rows.deviations - log_c[..., codes]
         return multiplier, self.rows.weights * np.exp(exponents)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from .grouped_rows import GroupedRows
 
@@ -51,7 +51,9 @@ class TiltFamily:
     @cached_property
     def cumulants(self) -> np.ndarray:
         """K(λ) for each tilt."""
-        return logsumexp(self.log_masses + self.multipliers[:, None] * self.points, axis=1)
+        # SciPy's logsumexp would spend a second importing JAX, where that is installed.
+        exponents = self.log_masses + self.multipliers[:, None] * self.points
+        return np.logaddexp.reduce(exponents, axis=1)
 
     @cached_property
     def means(self) -> np.ndarray:

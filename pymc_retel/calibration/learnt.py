@@ -59,13 +59,13 @@ class LearntCalibration:
         return xp.take(values, np.cumsum(self.occupied) - 1, axis=axis) * self.occupied
 
     def solve(self, moments: np.ndarray) -> tuple[np.ndarray, Details]:
-        """Return what the solver would, for (N, 1) moments. Its effort is NaN."""
-        gaps = self.gaps(moments)[None]
+        """Return what the solver would, for (B, N, 1) moments. Its effort is NaN."""
+        gaps = self.gaps(moments)
         multiplier = np.zeros_like(gaps)
-        probabilities = np.zeros((1, len(self.frequencies)))
+        probabilities = np.zeros((len(gaps), len(self.frequencies)))
         counted = self.frequencies > 0
-        multiplier[0, self.occupied], probabilities[0, counted] = self.curves.tilt(
-            -gaps[0, self.occupied]
+        multiplier[:, self.occupied], probabilities[:, counted] = self.curves.tilt(
+            -gaps[:, self.occupied]
         )
         unknown = np.full_like(gaps, np.nan)
         return self.log_ratios(gaps), Details(

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import betainc, logsumexp, softmax
+from scipy.special import betainc, softmax
 
 from ..data.sample import Sample
 from ..ops.formulas import charge
@@ -55,7 +55,7 @@ def marginal_target(
     def excess(jointness: float) -> float:
         trial = replace(joint, jointness=jointness)
         heights = [_log_likelihood(trial, sample, rows_at(r * directions), at_pilot) for r in radii]
-        return np.log(_half_length(radii, logsumexp(heights, axis=1), k) / half_length)
+        return np.log(_half_length(radii, np.logaddexp.reduce(heights, axis=1), k) / half_length)
 
     if_joint = excess(1.0)
     if if_joint <= 0:

@@ -72,6 +72,12 @@ def replaced(
     return [new.get(x, x) for x in outputs]
 
 
+def without_markers(outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) -> list[Variable]:
+    """Skip the markers, whose other inputs would form a regression's moments to no purpose."""
+    marked = [x for x in ancestors(outputs, inputs) if x.owner and isinstance(x.owner.op, Marker)]
+    return replaced(outputs, {x: x.owner.inputs[0] for x in marked})
+
+
 def interpret(
     inputs: Sequence[Variable], outputs: Sequence[Variable]
 ) -> Callable[..., list[np.ndarray]]:
@@ -79,9 +85,7 @@ def interpret(
 
     What does not depend on the inputs is evaluated now, with today's data.
     """
-    # A marker's other inputs would form a regression's moments only to discard them.
-    marked = [x for x in ancestors(outputs, inputs) if x.owner and isinstance(x.owner.op, Marker)]
-    outputs = replaced(outputs, {x: x.owner.inputs[0] for x in marked})
+    outputs = without_markers(outputs, inputs)
     stand_ins = [x.type() for x in inputs]
     outputs = replaced(outputs, dict(zip(inputs, stand_ins, strict=True)))
     graph = set(ancestors(outputs))

@@ -3,7 +3,6 @@
 from typing import Literal
 
 import numpy as np
-from rich.progress import track
 from scipy.stats import chi2
 
 from ..data import checks
@@ -11,6 +10,7 @@ from ..data.inputs import Values, as_array
 from ..data.labels import rows_first
 from ..likelihoods.auxiliary import Normal
 from ..likelihoods.retel import RETEL
+from ..runtime.progress import working
 
 _FEWEST_BEYOND = 5  # replicates above the quantile, for it to be estimated at all
 _LARGEST_SCALE = 2.0**12  # the rows then count for almost nothing
@@ -94,12 +94,14 @@ def bootstrap_scale(
 
     low = 1.0
     high = _LARGEST_SCALE
-    for _ in track(range(_BISECTIONS), "Bootstrapping", disable=not progressbar, transient=True):
-        middle = (low * high) ** 0.5
-        if coverage(middle) < level:
-            low = middle
-        else:
-            high = middle
+    with working("Bootstrapping", progressbar, total=_BISECTIONS) as advance:
+        for _ in range(_BISECTIONS):
+            middle = (low * high) ** 0.5
+            if coverage(middle) < level:
+                low = middle
+            else:
+                high = middle
+            advance()
     if high == _LARGEST_SCALE:
         raise ValueError(
             f"No scale reaches level {level}: too many replicates have a singular covariance. "

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from ..calibration.conditions import Conditions
 from ..calibration.guide import guiding_covariance
 from ..calibration.learnt import LearntCalibration
+from ..calibration.normal import NormalCalibration
 from ..calibration.roots import Root
 from ..calibration.rule import Calibration
 from ..data.previews import preview
 from ..data.sample import Sample
 from ..likelihoods.auxiliary import Auxiliary
 from ..likelihoods.base import Likelihood
+from ..likelihoods.fast_route import CalibratedRoute
 from ..likelihoods.formulation import Formulation
 from ..likelihoods.retel import RETEL, follows_the_rows
 from ..solver.problem import Form, Problem
@@ -36,9 +39,29 @@ class Criterion:
 
     def __call__(self, params: np.ndarray) -> float:
         """Return the log ratio, or -inf where the moments are unusable."""
-        observations = self.conditions.observations(self.conditions(params))
-        value = float(self.at(observations, charged=False).sum())
+        values = self.conditions(params)
+        if self.conditions.instruments is None:
+            value = float(self.at(values, charged=False).sum())
+        else:
+            value = float(self.at_residuals(values[None], charged=False).sum())
         return min(value, self.ceiling(params) / 2) if self.ceiling else value
+
+    @np.errstate(all="ignore")
+    def at_residuals(self, residuals: np.ndarray, charged: bool) -> np.ndarray:
+        """Do what `at` does, for a regression's (B, N) residuals."""
+        if self._fast_route is None:
+            return self.at(self.conditions.instruments * residuals[..., None], charged)
+        assert isinstance(self.calibration, NormalCalibration)
+        cov = (self.calibration if charged else self.calibration.for_tests).cov[0, 0]
+        form = Form.REDUCED if self.options.get("reduced") else Form.FULL
+        return self._fast_route.log_ratios(residuals, form, cov, charged)[:, None]
+
+    @cached_property
+    def _fast_route(self) -> CalibratedRoute | None:
+        instruments = self.conditions.instruments
+        if instruments is None or not isinstance(self.calibration, NormalCalibration):
+            return None
+        return CalibratedRoute.of(self.conditions.sample, instruments, self.calibration)
 
     @np.errstate(all="ignore")
     def at(self, observations: np.ndarray, charged: bool) -> np.ndarray:

@@ -18,6 +18,7 @@ from ..data.sample import Sample
 from ..likelihoods.base import Likelihood
 from ..likelihoods.calibrated import options_for
 from ..likelihoods.retel import RETEL
+from ..runtime.progress import shows_progress
 from .criterion import Criterion, criterion_at
 from .maximum import maximize
 from .results import Estimate
@@ -25,6 +26,7 @@ from .results import Estimate
 _NO_TILT = 1e-10  # a log ratio this near 0 is the maximum already
 
 
+@shows_progress("Estimating")
 def estimate(
     moments: Callable[[np.ndarray], Values],
     start: ArrayLike,

@@ -13,6 +13,7 @@ from scipy.stats import chi2
 
 from ..calibration.roots import Root
 from ..data.checks import level as check_level
+from ..runtime.progress import shows_progress
 from .criterion import Criterion
 from .hypotheses import Hypothesis, read_combination, read_hypothesis
 from .maximum import maximize
@@ -76,6 +77,7 @@ class Estimate:
         columns = {"estimate": self.params.ravel(), "std. error": self.stderr.ravel()}
         return pd.DataFrame(columns, index=list(self.names))
 
+    @shows_progress("Testing")
     def test(
         self,
         values: Mapping[int | str, float] | str | ArrayLike,
@@ -110,6 +112,7 @@ class Estimate:
         statistic, df = self._statistic(hypothesis)
         return Test(statistic, df, float(chi2.sf(statistic, df)))
 
+    @shows_progress("Inverting the test")
     def interval(
         self, index: int | str | ArrayLike = 0, level: float = 0.95
     ) -> tuple[float, float]:

@@ -23,6 +23,8 @@ from ..likelihoods.base import Likelihood
 from ..likelihoods.retel import RETEL
 from ..posterior.sampling import sample_model
 from ..posterior.storage import Trace, format_version
+from ..runtime.collector import new_garbage_only
+from ..runtime.progress import is_shown, shows_progress, working
 from . import marginal, plots, prediction, summary
 from .analysis import Analysis, Choices
 from .draws import Draws
@@ -132,7 +134,8 @@ class Model:
             trials=trials,
             se=se,
         )
-        self._analysis = analysis = Analysis(choices, as_table(data))
+        with working("Reading the data and calibrating"), new_garbage_only():
+            self._analysis = analysis = Analysis(choices, as_table(data))
         self.formula = formula
         self.terms = analysis.fixed.covariates.names
         self.dropped_terms = analysis.fixed.dropped
@@ -177,7 +180,12 @@ class Model:
         """
         if draws is None:
             draws = _DRAWS if self._analysis.choices.quantile is None else _QUANTILE_DRAWS
-        model = self.pymc_model
+        with new_garbage_only():
+            return self._fit(draws, arguments)
+
+    def _fit(self, draws: int, arguments: dict[str, Any]) -> Trace:
+        with working("Building the model", is_shown(arguments)):
+            model = self.pymc_model
         fixed = self._analysis.fixed
         likelihood = self._analysis.likelihood
         if not isinstance(likelihood, Multilevel):
@@ -195,6 +203,7 @@ class Model:
             arguments["initvals"] = [start | dict(each or {}) for each in given]
         return sample_model(model, draws, arguments, fixed.variable_names)
 
+    @shows_progress("Estimating")
     def estimate(self) -> Estimate:
         """Maximise the likelihood, with no priors.
 
@@ -215,6 +224,7 @@ class Model:
         remarks = [f"First stage for {name}: F = {x:.1f}." for name, x in self.first_stage.items()]
         return replace(found, _remarks=tuple(remarks))
 
+    @shows_progress("Evaluating the likelihood")
     def log_likelihood(
         self, beta: ArrayLike, intercepts: ArrayLike | Mapping[str, ArrayLike] | None = None
     ) -> np.ndarray:
@@ -247,6 +257,7 @@ class Model:
         b = self._analysis.fixed.covariates.coefficients(beta)
         return self._analysis.likelihood.log_likelihood(b, intercepts)[()]
 
+    @shows_progress("Summarising")
     def summary(self, idata: Trace, level: float = 0.95) -> pd.DataFrame:
         """Tabulate each term's posterior beside its estimate. See `fit` for an example.
 
@@ -268,6 +279,7 @@ class Model:
         estimate = self.estimate() if self._analysis.likelihood.has_estimate else None
         return summary.summarize(self._analysis, self._draws(idata), estimate, level)
 
+    @shows_progress("Predicting")
     def predict(
         self,
         idata: Trace,
@@ -307,6 +319,7 @@ class Model:
             analysis, self._draws(idata), _table(new_data), by, weights, random_seed
         )
 
+    @shows_progress("Predicting")
     def effect(
         self,
         idata: Trace,
@@ -354,6 +367,7 @@ class Model:
         )
         return marginal.average_effect(scenarios, new_data, by, weights)
 
+    @shows_progress("Predicting")
     def plot_mean(
         self, idata: Trace, column: str, *, level: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
@@ -379,6 +393,7 @@ class Model:
         )
         return plots.plot_mean(scenarios, level, ax)
 
+    @shows_progress("Predicting")
     def plot_areas(
         self,
         idata: Trace,

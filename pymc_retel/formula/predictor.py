@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp
 
 from .families import Family
 from .frame import Rows
@@ -46,7 +45,7 @@ class Predictor:
         if self.family.link.name == "identity":
             return float(np.mean(self.y - self.offset))
         if self.family.link.name == "log":
-            return float(np.log(self.y.sum()) - logsumexp(self.offset + 0 * self.y))
+            return float(np.log(self.y.sum()) - np.logaddexp.reduce(self.offset + 0 * self.y))
         mean = np.average(self.y, weights=self.trials)
         return float(self.family.link.forward(mean) - np.mean(self.offset))
 

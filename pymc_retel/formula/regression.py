@@ -73,8 +73,8 @@ class MomentRegression:
         for first in range(0, len(b), length):
             run = slice(first, first + length)
             with np.errstate(all="ignore"):
-                moments = self.instruments * self.residual(b[run])[..., None]
-            values[run] = self.criterion.at(moments, charged=True)[:, 0]
+                residuals = self.residual(b[run])
+            values[run] = self.criterion.at_residuals(residuals, charged=True)[:, 0]
         return self._tails(values, b) if self._tails else values
 
     def add_node(self, name: str, b: TensorVariable) -> None:

@@ -160,6 +160,7 @@ class Likelihood:
             symbolic=tuple(symbolic),
             bounded=cls._bounded,
             size=math.prod(length or 1 for length in sample.preview.shape),
+            batched=bool(sample.batch),
             labels=sample.labels,
             index=sample.index,
             units=sample.units,

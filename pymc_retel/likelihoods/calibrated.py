@@ -18,6 +18,7 @@ from ..data.options import option
 from ..data.previews import preview, typical_values
 from ..data.sample import Sample
 from ..ops.arrays import Array
+from ..runtime.progress import shows_progress
 from ..solver.problem import Form
 from . import fast_route
 from .auxiliary import Auxiliary, Normal
@@ -61,6 +62,7 @@ def options_for(
     return Options(if_fixed("tau", tau), if_fixed("scale", auxiliary.scale), reduced, normal)
 
 
+@shows_progress("Calibrating")
 def calibrate_graph(sample: Sample, options: Options) -> tuple[Calibration, TensorVariable | None]:
     """Calibrate symbolic moments. If that took a pilot, return its symbolic θ too."""
     parameters = _parameters(sample)

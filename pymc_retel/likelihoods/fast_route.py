@@ -1,6 +1,7 @@
-"""Quicker graphs for a regression whose covariance is held. They change no value."""
+"""Quicker ways to evaluate a regression whose covariance is held. They change no value."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.tensor import TensorVariable
@@ -11,7 +12,8 @@ from ..data.graphs import data_of
 from ..data.sample import Sample
 from ..ops.arrays import namespace
 from ..ops.regression import Regression
-from ..solver.numba.regression import layout
+from ..solver.numba.regression.kernel import load_kernel
+from ..solver.numba.regression.layout import Constants, for_design, for_independent_rows
 from ..solver.problem import Form
 from .formulation import Formulation
 from .record import of_length
@@ -20,17 +22,42 @@ from .record import of_length
 def calibrated(sample: Sample, form: Form, calibration: NormalCalibration) -> TensorVariable | None:
     """Return the calibrated log likelihood, if the fast route can give it."""
     found = _as_regression(sample)
-    if not found:
+    route = found and CalibratedRoute.of(sample, found[0], calibration)
+    if not found or not route:
         return None
     instruments, residual = found
-    residual = of_length(residual, 0, len(instruments))
-    shifts = calibration.residual_shifts
-    if shifts is not None:
-        residual = residual + shifts * _row_ratios(calibration.instruments, instruments)
-    elif not sample.units:
-        return None
-    held = calibration.whitener, calibration.tau.item(), calibration.cov[0, 0]
-    return _log_ratio(sample, residual, form, *held, calibration.row_shifts, charged=True)
+    shifted = of_length(residual, 0, len(instruments)) + route.residual_shifts
+    return _op_for(sample, form, charged=True)(shifted, *route.constants)[0]
+
+
+class CalibratedRoute(NamedTuple):
+    """A calibration, laid out for the regression solver."""
+
+    constants: Constants
+    residual_shifts: np.ndarray | float
+
+    @classmethod
+    def of(
+        cls, sample: Sample, instruments: np.ndarray, calibration: NormalCalibration
+    ) -> "CalibratedRoute | None":
+        """Lay it out for these instruments, unless the rows need the general solver."""
+        shifts: np.ndarray | float = 0.0
+        if calibration.residual_shifts is not None:
+            shifts = calibration.residual_shifts * _row_ratios(calibration.instruments, instruments)
+        elif not (sample.units and sample.grouping.single):
+            return None
+        auxiliary = calibration.whitener, calibration.tau.item(), calibration.cov[0, 0]
+        constants = _lay_out(sample, instruments, *auxiliary, calibration.row_shifts)
+        return None if constants is None else cls(constants, shifts)
+
+    def log_ratios(
+        self, residuals: np.ndarray, form: Form, cov: np.ndarray, charged: bool
+    ) -> np.ndarray:
+        """Evaluate it at (m, N) residuals, with this covariance for the auxiliary."""
+        given = self.constants._replace(cov=np.ascontiguousarray(cov))
+        solve = load_kernel().entry_point
+        shifted = np.ascontiguousarray(residuals + self.residual_shifts, float)
+        return np.array([solve(each, given, form, charged)[0] for each in shifted])
 
 
 def held(sample: Sample, formulation: Formulation) -> Formulation:
@@ -48,9 +75,12 @@ def held(sample: Sample, formulation: Formulation) -> Formulation:
     sds = np.sqrt(np.diag(cov))
     whitener = inverse_root(size * cov / np.outer(sds, sds)).T / sds[:, None]
     white_cov = np.eye(len(cov)) * scale / size
-    form = formulation.form
-    value = _log_ratio(sample, found[1], form, whitener, tau, white_cov, None, charged=False)
-    return formulation if value is None else replace(formulation, shortcut=value, whitener=whitener)
+    instruments, residual = found
+    constants = _lay_out(sample, instruments, whitener, tau, white_cov, None)
+    if constants is None:
+        return formulation
+    value = _op_for(sample, formulation.form, charged=False)(residual, *constants)[0]
+    return replace(formulation, shortcut=value, whitener=whitener)
 
 
 def _as_regression(sample: Sample) -> tuple[np.ndarray, TensorVariable] | None:
@@ -61,29 +91,27 @@ def _as_regression(sample: Sample) -> tuple[np.ndarray, TensorVariable] | None:
     return sample.product
 
 
-def _log_ratio(
+def _lay_out(
     sample: Sample,
-    residual: TensorVariable,
-    form: Form,
+    instruments: np.ndarray,
     whitener: np.ndarray,
     tau: float,
     cov: np.ndarray,
     row_shifts: np.ndarray | None,
-    charged: bool,
-) -> TensorVariable | None:
-    assert sample.product is not None
+) -> Constants | None:
     weights = None if sample.weights is None else sample.weights[0]
-    shared = sample.product[0], whitener, weights, tau, cov
     if not sample.units:
-        return Regression(form, charged)(residual, *layout.for_independent_rows(*shared))[0]
-
+        return for_independent_rows(instruments, whitener, weights, tau, cov)
     sums = sample.units.as_sums()
     if sums is None:
         return None
     if row_shifts is None:
         row_shifts = np.zeros((sample.n, len(cov)))
-    constants = layout.for_design(*shared, sums.matrix(), row_shifts)
-    return Regression(form, charged, sample.frozen().emptied().arrange)(residual, *constants)[0]
+    return for_design(instruments, whitener, weights, tau, cov, sums.matrix(), row_shifts)
+
+
+def _op_for(sample: Sample, form: Form, charged: bool) -> Regression:
+    return Regression(form, charged, sample.frozen().emptied().arrange if sample.units else None)
 
 
 def _row_ratios(calibrated: np.ndarray | None, found: np.ndarray) -> np.ndarray | float:

@@ -43,6 +43,7 @@ class Record:
     symbolic: tuple[str, ...]
     bounded: bool  # whether the likelihood is -inf outside the hull
     size: int  # of the moments, when it was built
+    batched: bool  # whether they have batch axes
     labels: pd.Index | None  # of the groups
     index: pd.Index | None  # of the rows
     units: Units | None

@@ -98,7 +98,8 @@ def _regression(op: Regression, **_: object) -> tuple[Callable[..., object], str
         results = _solve_regression((_contiguous(residual), given, form, charged))
         return np.asarray(results[0]), results[1]
 
-    return regression, f"pymc_retel_Regression_{form}_{charged}_{kernel.DIGEST}_{_DIGEST}"
+    digest = regression_kernel.DIGEST
+    return regression, f"pymc_retel_Regression_{form}_{charged}_{digest}_{_DIGEST}"
 
 
 @register_funcify_and_cache_key(Marker)

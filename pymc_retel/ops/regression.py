@@ -51,32 +51,42 @@ class Regression(Op):
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         """Run the solver."""
-        value, gradient, *_ = self._run(inputs, self.charged)
+        residual, *constants = map(np.ascontiguousarray, inputs)
+        solve = load_kernel().entry_point
+        value, gradient, *_ = solve(residual, Constants(*constants), self.form, self.charged)
         outputs[0][0], outputs[1][0] = np.asarray(value), gradient
 
-    def solve(self, *inputs: np.ndarray) -> tuple[np.ndarray, Details]:
-        """Return what `ProblemOp.solve` does, without the charge. The solver's effort is NaN."""
-        value, _, multiplier, probabilities = self._run(inputs, charged=False)
-        if np.isnan(multiplier).any():
-            problem = self._problem(inputs[0], Constants(*inputs[1:]))
-            return kernel.log_ratios_and_details(problem, self.form)
-        one = np.ones((1, 1))
-        return value * one, Details(
-            multiplier=multiplier[None, None],
-            active=np.ones((1, 1, len(multiplier))),
-            probabilities=probabilities[None],
-            auxiliary_probability=(1 - probabilities.sum()) * one,
-            log_normalizer=np.nan * one,
-            status=Status.CONVERGED * one,
-            iterations=np.nan * one,
-            residual=np.nan * one,
-        )
+    def solve(self, residuals: np.ndarray, *constants: np.ndarray) -> tuple[np.ndarray, Details]:
+        """Return what `ProblemOp.solve` does, for (B, N) residuals and without the charge.
 
-    def _run(
-        self, inputs: Sequence[np.ndarray], charged: bool
-    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        residual, *constants = map(np.ascontiguousarray, inputs)
-        return load_kernel().entry_point(residual, Constants(*constants), self.form, charged)
+        The solver's effort is NaN.
+        """
+        given = Constants(*map(np.ascontiguousarray, constants))
+        solve = load_kernel().entry_point
+        values = np.empty((len(residuals), 1))
+        multipliers = np.empty((len(residuals), 1, len(given.cov)))
+        probabilities = np.empty((len(residuals), given.n[0]))
+        status = np.full(values.shape, Status.CONVERGED)
+        for k, residual in enumerate(np.ascontiguousarray(residuals, float)):
+            values[k], _, multipliers[k], probabilities[k] = solve(
+                residual, given, self.form, False
+            )
+        for k in np.flatnonzero(np.isnan(multipliers[:, 0, 0])):
+            _, found = kernel.log_ratios_and_details(self._problem(residuals[k], given), self.form)
+            multipliers[k] = found.multiplier[0]
+            probabilities[k] = found.probabilities[0]
+            status[k] = found.status[0]
+        unknown = np.full(values.shape, np.nan)
+        return values, Details(
+            multiplier=multipliers,
+            active=np.ones_like(multipliers),
+            probabilities=probabilities,
+            auxiliary_probability=1 - probabilities.sum(axis=1, keepdims=True),
+            log_normalizer=unknown,
+            status=status,
+            iterations=unknown,
+            residual=unknown,
+        )
 
     def written_out(self, residual: Variable, *constants: Variable) -> list[TensorVariable]:
         """Build both outputs on the general solver, for JAX and for second derivatives."""

@@ -32,7 +32,8 @@ class Splines:
         """Evaluate each group's function at its entry of x, which has shape (..., G)."""
         xp = namespace(x)
         groups, count = self.knots.shape
-        piece = (x[..., None] > self.knots).sum(axis=-1) + (count + 1) * np.arange(groups)
+        below = (x[..., None, :] > self.knots.T.copy()).sum(axis=-2, dtype="int16")
+        piece = below + (count + 1) * np.arange(groups)
         start, constant, linear, quadratic, cubic = (xp.take(row, piece) for row in self.pieces)
         step = x - start
         return constant + step * (linear + step * (quadratic + step * cubic))

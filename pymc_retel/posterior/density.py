@@ -6,7 +6,11 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_fn
+from pymc.initial_point import (
+    convert_str_to_rv_dict,
+    make_initial_point_expression,
+    make_initial_point_fn,
+)
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import Variable
 from pytensor.graph.null_type import NullType
@@ -14,10 +18,12 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from ..calibration.conditions import Conditions
-from ..data.graphs import interpret, parameters_of, plain
+from ..data.graphs import interpret, parameters_of, plain, replaced
 from ..data.sample import Sample
 from ..likelihoods.symbolic import Packing, conditions_of
 from ..ops.lowering import lowered
+from ..tape.functions import function_of_vector, record
+from ..tape.tape import Runner
 from .naming import name_entry
 from .nodes import Node, find_nodes
 from .refresh import refreshed
@@ -36,8 +42,7 @@ class Density:
         self.model = refreshed(model)
         self.nodes = find_nodes(self.model)
         self.variables = model.continuous_value_vars
-        initial_point = make_initial_point_fn(model=model, overrides=initvals, jitter_rvs=set())
-        self.initial: Point = initial_point(0)
+        self.initial = _initial_point(model, initvals)
         self.packing = Packing([self.initial[x.name].shape for x in self.variables])
         self.start = self.packing.join([self.initial[x.name] for x in self.variables])
 
@@ -52,10 +57,8 @@ class Density:
 
     def rest(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log density without our likelihoods, and its gradient."""
-        value, *gradients = self._rest(x)
-        if not gradients:
-            return float(value), np.full(len(x), np.nan)
-        return float(value), self.packing.join(gradients)
+        value, gradient = self._rest(x)
+        return value, gradient if np.isfinite(value) else np.full(len(x), np.nan)
 
     def point(self, x: np.ndarray) -> Point:
         """Name the transformed values."""
@@ -112,7 +115,11 @@ class Density:
 
     def _logp_with(self, potentials: Sequence[Variable]) -> Variable:
         terms = self.model.replace_rvs_by_values(list(potentials))
-        return sum((plain(x).sum() for x in terms), self.model.logp(vars=self.model.basic_RVs))
+        return sum((plain(x).sum() for x in terms), self._without_potentials)
+
+    @cached_property
+    def _without_potentials(self) -> Variable:
+        return self.model.logp(vars=self.model.basic_RVs)
 
     @cached_property
     def _logp(self) -> Callable[[np.ndarray], list[np.ndarray]]:
@@ -132,9 +139,13 @@ class Density:
         return interpret(self.model.free_RVs, [plain(x) for x in outputs])
 
     @cached_property
-    def _rest(self) -> Callable[[np.ndarray], list[np.ndarray]]:
+    def _rest(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         ours = {node.potential for node in self.nodes}
         value = self._logp_with([x for x in self.model.potentials if x not in ours])
+        tape = record(self._shapes_of(self.variables), self._with_discrete_fixed([value]))
+        if tape:
+            return Runner(tape).value_and_gradient
+
         tensors = [plain(x).type() for x in self.variables]
         replacements = {x: like(x, y) for x, y in zip(self.variables, tensors, strict=True)}
         (value,) = lowered([graph_replace(value, replacements, strict=False)])
@@ -142,25 +153,51 @@ class Density:
         for k, gradient in enumerate(gradients):
             if isinstance(gradient.type, NullType):
                 gradients[k] = pt.zeros_like(tensors[k])
-        return self._interpret([value, *gradients], tensors)
+        evaluate = self._interpret([value, *gradients], tensors)
+
+        def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+            value, *gradients = evaluate(x)
+            return float(value), self.packing.join(gradients)
+
+        return value_and_gradient
+
+    def _shapes_of(self, inputs: Sequence[Variable]) -> dict[Variable, tuple[int, ...]]:
+        return dict(zip(inputs, self.packing.shapes, strict=True))
 
     def _with_discrete_fixed(self, outputs: Sequence[Variable]) -> list[Variable]:
         discrete = self.model.discrete_value_vars
         fixed = {x: like(x, pt.as_tensor(self.initial[x.name])) for x in discrete}
-        return graph_replace(list(outputs), fixed, strict=False)
+        return replaced(outputs, fixed)
 
     def _interpret(
         self, outputs: Sequence[Variable], inputs: Sequence[Variable] | None = None
     ) -> Callable[[np.ndarray], list[np.ndarray]]:
-        evaluate = interpret(inputs or self.variables, self._with_discrete_fixed(outputs))
+        shapes = self._shapes_of(inputs or self.variables)
+        evaluate = function_of_vector(shapes, self._with_discrete_fixed(outputs))
 
         def of_vector(x: np.ndarray) -> list[np.ndarray]:
             try:
-                return evaluate(*self.packing.split(x))
+                return evaluate(x)
             except (ParameterValueError, np.linalg.LinAlgError):
                 return [np.array(-np.inf)]
 
         return of_vector
+
+
+def _initial_point(model: pm.Model, initvals: Mapping | None) -> Point:
+    """Return PyMC's initial point. Its own function takes a tenth of a small fit to set up."""
+    strategies = {**model.rvs_to_initial_values, **convert_str_to_rv_dict(model, initvals or {})}
+    values = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=strategies,
+        jitter_rvs=set(),
+        return_transformed=True,
+    )
+    if any(parameters_of(x) for x in values):  # some are drawn at random, and so need a seed
+        return make_initial_point_fn(model=model, overrides=initvals, jitter_rvs=set())(0)
+    names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
+    return dict(zip(names, interpret([], [plain(x) for x in values])(), strict=True))
 
 
 def like(original: Variable, tensor: Variable) -> Variable:

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from rich.progress import track
 
 from ..data import checks
+from ..runtime.progress import working
 from . import storage
 from .chains import chain_findings
 from .density import Density
@@ -70,10 +70,12 @@ def diagnose(
             'The model has no likelihood from pymc_retel. Add one, as in pr.RETEL("fit", moments), '
             "or pass the right `model`."
         )
+    with working("Finding the mode", progressbar):
+        geometry = find_geometry(density)
     return examine(
         idata,
         density,
-        find_geometry(density),
+        geometry,
         after_sample=False,
         probabilities=probabilities,
         progressbar=progressbar,
@@ -111,15 +113,16 @@ def examine(
     ours = storage.format_version(idata) is not None
     statistics = getattr(idata, "sample_stats", None)
     by_gradient = statistics is None or "diverging" in statistics
-    findings = list(chain_findings(idata, model, ours))
     rows = {}
-    for node in density.nodes:
-        evaluate = Evaluator(model, node)
-        results = _evaluate_all(evaluate, draws, probabilities, progressbar)
-        storage.store(idata, model, node, results, evaluate.even, coords, whole_log_likelihood)
-        inspection = Inspection(evaluate, draws, results, density, geometry, ours, by_gradient)
-        rows[node.name] = inspection.row()
-        findings += inspection.findings()
+    with working("Checking the draws", progressbar):
+        findings = list(chain_findings(idata, model, ours))
+        for node in density.nodes:
+            evaluate = Evaluator(model, node, draws[0])
+            results = _evaluate_all(evaluate, draws, probabilities)
+            storage.store(idata, model, node, results, evaluate.even, coords, whole_log_likelihood)
+            inspection = Inspection(evaluate, draws, results, density, geometry, ours, by_gradient)
+            rows[node.name] = inspection.row()
+            findings += inspection.findings()
     for finding in findings:
         checks.warn(finding.message)
     return Report(pd.DataFrame.from_dict(rows, orient="index"), tuple(findings))
@@ -146,15 +149,15 @@ def _read_draws(
     return [[x[chain, draw, ...] for x in arrays] for chain, draw in positions], coords
 
 
-def _evaluate_all(
-    evaluate: Evaluator, draws: list[Draw], per_row: bool, progressbar: bool
-) -> dict[str, np.ndarray]:
+def _evaluate_all(evaluate: Evaluator, draws: list[Draw], per_row: bool) -> dict[str, np.ndarray]:
     """Stack a node's results, with the draws on the first axis."""
     results = {}
-    title = f"Diagnosing {evaluate.node.name}"
-    for k, draw in enumerate(track(draws, title, disable=not progressbar, transient=True)):
-        for name, value in evaluate(draw, per_row).items():
-            if k == 0:
-                results[name] = np.empty((len(draws), *value.shape), value.dtype)
-            results[name][k] = value
+    length = evaluate.draws_at_once
+    with working(f"Diagnosing {evaluate.node.name}", total=len(draws)) as advance:
+        for first in range(0, len(draws), length):
+            for name, values in evaluate(draws[first : first + length], per_row).items():
+                if first == 0:
+                    results[name] = np.empty((len(draws), *values.shape[1:]), values.dtype)
+                results[name][first : first + length] = values
+            advance(length)
     return results

@@ -7,23 +7,34 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Constant, Variable
 
-from ..data.graphs import interpret, plain, replaced
+from ..data.graphs import plain, replaced
 from ..ops.arrays import Grouping
+from ..tape.functions import function_of_vector
 from .nodes import Node
 
 Draw = list[np.ndarray]  # a value for each of the model's free variables, untransformed
+
+_BATCH = 2**17  # entries of the moments that are solved at once, which then stay in the cache
 
 
 class Evaluator:
     """One node as a function of the model's free variables."""
 
-    def __init__(self, model: pm.Model, node: Node) -> None:
+    def __init__(self, model: pm.Model, node: Node, example: Draw) -> None:
         self.model = model
         self.node = node
         self.even: np.ndarray | None = None  # each row's probability when nothing is tilted
+        self._shapes = {rv: x.shape for rv, x in zip(model.free_RVs, example, strict=True)}
         self._inputs = node.solver_inputs
         self._varying = [x for x in self._inputs if not isinstance(x, Constant)]
         self._function = self._interpret([node.potential, node.marker.inputs[0], *self._varying])
+
+    @property
+    def draws_at_once(self) -> int:
+        """How many draws can be solved as one batch: several, if only the rows differ."""
+        if self._varying != self._inputs[:1] or self.node.record.batched:
+            return 1
+        return max(_BATCH // self.node.record.size, 1)
 
     @cached_property
     def moments(self) -> Callable[..., list[np.ndarray]]:
@@ -37,17 +48,23 @@ class Evaluator:
             return self.moments
         return self._interpret([self.node.residual[:, None]])
 
-    def __call__(self, draw: Draw, per_row: bool = False) -> dict[str, np.ndarray]:
-        """Return the results, each shaped like the node's value, with any further axis last."""
-        potential, value, *varying = self._function(*draw)
-        known = dict(zip(self._varying, varying, strict=True))
+    def __call__(self, draws: Sequence[Draw], per_row: bool = False) -> dict[str, np.ndarray]:
+        """Return the results at up to `draws_at_once` draws.
+
+        Each has an axis of draws, then the axes of the node's value, and any further axis last.
+        """
+        potentials, values, *varying = zip(*(self._function(*x) for x in draws), strict=True)
+        shape = len(draws), *values[0].shape
+        known = {x: each[0] for x, each in zip(self._varying, varying, strict=True)}
         inputs = [x.data if isinstance(x, Constant) else known[x] for x in self._inputs]
-        log_ratio, details = self.node.solve(inputs)
+        log_ratio, details = self.node.solve(
+            varying[0] if len(draws) > 1 else inputs[:1], inputs[1:]
+        )
 
         probabilities = details.probabilities
         grouping, weights = self.node.layout(inputs)
         if weights is None:
-            weights = np.ones_like(probabilities)
+            weights = np.ones_like(probabilities[:1])
         rows = grouping.sum(weights)
         of_rows = grouping.sum(probabilities)
         with np.errstate(all="ignore"):  # dropped rows and empty groups divide 0 by 0
@@ -66,24 +83,26 @@ class Evaluator:
             "statistic": -2 * log_ratio,
             "largest_gain": _largest(probabilities - even, grouping),
         }
-        results = {name: x.reshape(value.shape) for name, x in by_group.items()}
-        results["potential"] = np.asarray(potential)
-        results["multiplier"] = multiplier.reshape(*value.shape, -1)
+        results = {name: x.reshape(shape) for name, x in by_group.items()}
+        results["potential"] = np.array(potentials)
+        results["multiplier"] = multiplier.reshape(*shape, -1)
         if per_row:
-            batch = value.shape if grouping.single else value.shape[:-1]
+            batch = shape if grouping.single else shape[:-1]
             results["probabilities"] = probabilities.reshape(*batch, -1)
             self.even = np.nan_to_num(even * grouping.spread(of_rows))[0]
         return results
 
     def _interpret(self, outputs: Sequence[Variable]) -> Callable[..., list[np.ndarray]]:
         data = {x: self.model.rvs_to_values[x] for x in self.model.observed_RVs}
-        return interpret(self.model.free_RVs, replaced([plain(x) for x in outputs], data))
+        evaluate = function_of_vector(self._shapes, replaced([plain(x) for x in outputs], data))
+        return lambda *draw: evaluate(np.concatenate(draw, axis=None))
 
 
 def _largest(values: np.ndarray, grouping: Grouping) -> np.ndarray:
     """Return the largest of each group's (B, n) values."""
     if grouping.single:
         return values.max(axis=1)
-    largest = np.zeros((len(grouping.groups), len(values)))
-    np.fmax.at(largest, grouping.codes, values.T)
-    return largest.T
+    largest = np.zeros((len(values), len(grouping.groups)))
+    for found, each in zip(largest, values, strict=True):
+        np.fmax.at(found, grouping.codes, each)
+    return largest

@@ -68,12 +68,17 @@ class Node:
 
     @property
     def solver_inputs(self) -> list[Variable]:
-        """The variables whose values `solve` and `layout` take."""
+        """The variables whose values `solve` and `layout` take. The first holds the rows."""
         return [self.arguments.moments] if self.learnt else self._solve.inputs
 
-    def solve(self, inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, Details]:
-        """Return the log ratios, and what else the solver finds."""
-        return (self.learnt or self._solve.op).solve(*inputs)
+    def solve(
+        self, firsts: Sequence[np.ndarray], others: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, Details]:
+        """Solve for several values of the first input, as one batch."""
+        if self.learnt:
+            return self.learnt.solve(np.stack(firsts))
+        join = np.stack if self.residual is not None else np.concatenate
+        return self._solve.op.solve(join(firsts), *others)
 
     def layout(self, inputs: Sequence[np.ndarray]) -> tuple[Grouping, np.ndarray | None]:
         """Return the rows' groups and any frequencies."""

@@ -188,7 +188,7 @@ class Surroundings:
     @np.errstate(all="ignore")
     def _log_ratio(self, x: np.ndarray) -> float:
         draw = list(self._density.natural(x).values())
-        return float(-self._evaluate(draw)["statistic"].sum() / 2)
+        return float(-self._evaluate([draw])["statistic"].sum() / 2)
 
 
 def _lasting(flat: list[bool]) -> list[bool]:

@@ -1,19 +1,20 @@
 """`pm.sample`, started in the right place and followed by the diagnostics."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from ..data import checks
-from . import storage
+from ..runtime.collector import new_garbage_only
+from ..runtime.progress import announce, is_shown, working
+from . import rotation, storage, taped
 from .density import Density
 from .diagnostics import examine
 from .geometry import Geometry, find_geometry
+from .nuts import run_nuts
 from .search import search
 from .starts import finite_point
 from .storage import Trace
@@ -24,12 +25,14 @@ class _Tuning(NamedTuple):
     """The defaults for NUTS."""
 
     steps: int | None  # None leaves the sampler's own
-    target_accept: float
+    target_accept: float | None
 
 
 _SHAPE_UNKNOWN = _Tuning(None, 0.9)  # these posteriors have heavier tails than a normal
 _SHAPE_KNOWN = _Tuning(400, 0.9)
 _NORMAL = _Tuning(150, 0.8)  # as with many rows; only the step size is left to find
+# A formula's pooled effects are scaled already, and so many of them keep the steps short anyway.
+_MANY_GROUPS, _MANY = _Tuning(200, 0.8), 400
 
 
 def sample(draws: int = 1000, *, model: pm.Model | None = None, **arguments: Any) -> Trace:
@@ -72,16 +75,17 @@ def sample(draws: int = 1000, *, model: pm.Model | None = None, **arguments: Any
     >>> print(idata.posterior["beta"][..., 1].median().values.round(1))
     0.3
     """
-    return sample_model(pm.modelcontext(model), draws, arguments)
+    with new_garbage_only():
+        return sample_model(pm.modelcontext(model), draws, arguments)
 
 
 def sample_model(
     model: pm.Model, draws: int, arguments: dict[str, Any], coefficients: Sequence[str] = ()
 ) -> Trace:
     """Do the work of `sample`. If `coefficients` names variables, only those are whitened."""
-    shown = bool(arguments.get("progressbar", True)) and not arguments.get("quiet")
+    shown = is_shown(arguments)
     initvals = arguments.get("initvals")
-    with _working("Finding the mode", shown):
+    with working("Finding the mode", shown):
         density = Density(model, initvals[0] if isinstance(initvals, list | tuple) else initvals)
         if not density.variables or not (density.nodes or coefficients):
             geometry = center = None
@@ -90,7 +94,7 @@ def sample_model(
             geometry = find_geometry(density, free)
             center = _center(density, geometry)
     if center is None:
-        return pm.sample(draws, model=density.model, **arguments)
+        return _compile_and_sample(density.model, draws, arguments)
 
     wanted = arguments.pop("var_names", None)
     names = _names_to_record(model, wanted)
@@ -98,7 +102,10 @@ def sample_model(
         arguments["var_names"] = wanted and names
         idata = _sample_own_variables(density, center, draws, arguments)
     else:
-        idata = _sample_whitened(density, geometry, center, names, draws, arguments)
+        with working("Measuring the posterior's shape", shown):
+            whitening = Whitening.around(center, geometry)
+            tuning = _choose_tuning(density, geometry, whitening, pooled=bool(coefficients))
+        idata = _sample_whitened(density, whitening, tuning, names, draws, arguments)
     if hasattr(idata, "posterior"):
         _examine_safely(idata, density, geometry, shown)
         if wanted is not None:
@@ -143,40 +150,90 @@ def _sample_own_variables(
     given = arguments.pop("initvals", None)
     initvals = [start | dict(x or {}) for x in given] if isinstance(given, list | tuple) else start
     arguments.setdefault("init", "adapt_diag")
-    return pm.sample(draws, model=density.model, initvals=initvals, **arguments)
+    return _compile_and_sample(density.model, draws, arguments | {"initvals": initvals})
 
 
 def _sample_whitened(
     density: Density,
-    geometry: Geometry | None,
-    center: np.ndarray,
+    whitening: Whitening,
+    tuning: _Tuning,
     names: list[str],
     draws: int,
     arguments: dict[str, Any],
 ) -> Trace:
-    whitening = Whitening.around(center, geometry)
-    tuning = _SHAPE_UNKNOWN
-    if geometry and geometry.complete:
-        normal = whitening.is_normal(density, np.random.default_rng(0))
-        tuning = _NORMAL if normal else _SHAPE_KNOWN
-    if tuning.steps and arguments.get("tune") is None:
-        arguments["tune"] = tuning.steps
-    nuts = {**arguments.get("nuts", {}), **(arguments.get("nuts_sampler_kwargs") or {})}
-    if "target_accept" not in nuts:
-        arguments.setdefault("target_accept", tuning.target_accept)
-
     arguments.pop("initvals", None)
     idata_kwargs = dict(arguments.pop("idata_kwargs", None) or {})
     wants_log_likelihood = idata_kwargs.pop("log_likelihood", False)
-    inner = whitened_model(density, whitening.dispersed(density, np.random.default_rng(0)), names)
-    with warnings.catch_warnings():  # groups may well be called that
-        warnings.filterwarnings("ignore", "Found dimension named 'sample'")
-        idata = pm.sample(draws, model=inner, idata_kwargs=idata_kwargs or None, **arguments)
-    storage.drop(idata, [WHITENED])
+    arguments["idata_kwargs"] = idata_kwargs or None
+
+    idata = None
+    if tuning is _NORMAL and rotation.suits(density, arguments):
+        with_defaults = _with_tuning(arguments, _Tuning(rotation.WARM_UP, None))
+        idata = _sample_taped(
+            rotation.run_rotations, density, whitening, names, draws, with_defaults
+        )
+    if idata is None:
+        idata = _sample_by_nuts(density, whitening, names, draws, _with_tuning(arguments, tuning))
     storage.add_data(idata, density.model)
     if wants_log_likelihood:
         storage.add_observed_log_likelihood(idata, density.model)
     return idata
+
+
+def _sample_by_nuts(
+    density: Density, whitening: Whitening, names: list[str], draws: int, arguments: dict[str, Any]
+) -> Trace:
+    with working("Choosing starts", is_shown(arguments)):
+        whitening = whitening.dispersed(density, np.random.default_rng(0))
+    idata = _sample_taped(run_nuts, density, whitening, names, draws, arguments)
+    if idata is None:
+        with warnings.catch_warnings():  # groups may well be called that
+            warnings.filterwarnings("ignore", "Found dimension named 'sample'")
+            idata = _compile_and_sample(whitened_model(density, whitening, names), draws, arguments)
+        storage.drop(idata, [WHITENED])
+    return idata
+
+
+def _sample_taped(
+    sampler: taped.Sampler,
+    density: Density,
+    whitening: Whitening,
+    names: list[str],
+    draws: int,
+    arguments: dict[str, Any],
+) -> Trace | None:
+    """Sample without compiling, if the arguments and the model allow it."""
+    if not taped.accepts(draws, arguments):
+        return None
+    model = taped.TapedModel.of(density, whitening, names)
+    return None if model is None else model.sample(sampler, taped.Settings.of(draws, arguments))
+
+
+def _compile_and_sample(model: pm.Model, draws: int, arguments: dict[str, Any]) -> Trace:
+    if is_shown(arguments):
+        announce("Compiling the model, which can take half a minute.")
+    idata = pm.sample(draws, model=model, **arguments)
+    storage.complete_statistics(idata)
+    return idata
+
+
+def _choose_tuning(
+    density: Density, geometry: Geometry | None, whitening: Whitening, pooled: bool
+) -> _Tuning:
+    if geometry and geometry.complete:
+        return _NORMAL if whitening.is_normal(density, np.random.default_rng(0)) else _SHAPE_KNOWN
+    return _MANY_GROUPS if pooled and len(density.start) > _MANY else _SHAPE_UNKNOWN
+
+
+def _with_tuning(arguments: dict[str, Any], tuning: _Tuning) -> dict[str, Any]:
+    """Fill in what the user has not chosen."""
+    arguments = dict(arguments)
+    if tuning.steps and arguments.get("tune") is None:
+        arguments["tune"] = tuning.steps
+    nuts = {**arguments.get("nuts", {}), **(arguments.get("nuts_sampler_kwargs") or {})}
+    if tuning.target_accept and "target_accept" not in nuts:
+        arguments.setdefault("target_accept", tuning.target_accept)
+    return arguments
 
 
 def _examine_safely(idata: Trace, density: Density, geometry: Geometry | None, shown: bool) -> None:
@@ -190,11 +247,3 @@ def _examine_safely(idata: Trace, density: Density, geometry: Geometry | None, s
             "The draws are returned unchecked, because the diagnostics stopped with "
             f"{type(error).__name__}: {error} Call pr.diagnose for the traceback."
         )
-
-
-@contextmanager
-def _working(text: str, shown: bool) -> Iterator[None]:
-    columns = SpinnerColumn(), TextColumn(text), TimeElapsedColumn()
-    with Progress(*columns, disable=not shown, transient=True) as progress:
-        progress.add_task(text)
-        yield

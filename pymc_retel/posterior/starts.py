@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 
+from ..runtime.progress import shows_progress
 from .density import Density, Point
 from .geometry import Geometry, find_geometry
 from .search import search
@@ -10,6 +11,7 @@ from .search import search
 _SHARES = np.array([1, 0.9, 0.7, 0.5, 0.25, 0.1, 0])  # of the way from the solution to the mode
 
 
+@shows_progress("Finding a start")
 def find_start(
     model: pm.Model | None = None, *, random_seed: int | np.random.Generator | None = 0
 ) -> Point:

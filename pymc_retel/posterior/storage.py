@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -12,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from ..data.labels import storable
 from .nodes import Node
+from .statistics import completed
 
 Trace: TypeAlias = Any  # the two classes share no base
 GROUP = "tilting"
@@ -111,8 +113,39 @@ def add_data(idata: Trace, model: pm.Model) -> None:
         for name, values in found.items():
             dims = _dims(name, model.named_vars_to_dims.get(name, ()), np.ndim(values))
             arrays[name] = xr.DataArray(values, _coords(model, dims), dims)
-        if arrays:
+        if arrays or isinstance(idata, xr.DataTree):  # PyMC 6 keeps empty groups
             _update(idata, group, arrays)
+
+
+def new_trace() -> Trace:
+    """Return an empty result, of the class that this PyMC gives."""
+    return az.InferenceData() if pm.__version__.startswith("5.") else xr.DataTree()
+
+
+def add_draws(
+    idata: Trace,
+    prefix: str,
+    model: pm.Model,
+    variables: Mapping[str, np.ndarray],
+    statistics: xr.Dataset,
+) -> None:
+    """Add the posterior, or with a prefix the warm-up, and the sampler's statistics."""
+    coords = {dim: statistics[dim].values for dim in ("chain", "draw")}
+    arrays = {}
+    for name, values in variables.items():
+        dims = _dims(name, model.named_vars_to_dims.get(name, ()), values.ndim - 2)
+        coords |= {dim: np.arange(size) for dim, size in zip(dims, values.shape[2:], strict=True)}
+        coords |= _coords(model, dims)
+        arrays[name] = ["chain", "draw", *dims], values
+    _set(idata, f"{prefix}posterior", xr.Dataset(arrays, coords, dict(statistics.attrs)))
+    _set(idata, f"{prefix}sample_stats", completed(statistics))
+
+
+def complete_statistics(idata: Trace) -> None:
+    """Add the statistics that only PyMC's own NUTS records."""
+    for group in "sample_stats", "warmup_sample_stats":
+        if isinstance(idata, Mapping) and group in idata:
+            _set(idata, group, completed(dataset(idata, group)))
 
 
 def drop(idata: Trace, names: Sequence[str]) -> None:
@@ -162,20 +195,28 @@ def _update(
     idata: Trace, group: str, arrays: Mapping[str, xr.DataArray], stale: Sequence[str] = ()
 ) -> None:
     """Add to a group, keeping what others put there unless it covers other draws."""
-    old = idata[group] if group in idata else xr.Dataset()
-    old = old.to_dataset() if isinstance(old, xr.DataTree) else old
+    old = dataset(idata, group)
     draws = {x.sizes.get("draw") for x in arrays.values()} or {old.sizes.get("draw")}
     kept = {
         name: x
         for name, x in old.data_vars.items()
         if name not in (*stale, *arrays) and x.sizes.get("draw") in {*draws, None}
     }
-    dataset = xr.Dataset(kept | dict(arrays), attrs=old.attrs)
+    _set(idata, group, xr.Dataset(kept | dict(arrays), attrs=old.attrs))
+
+
+def dataset(idata: Trace, group: str) -> xr.Dataset:
+    """Return a group, which is empty if it is missing."""
+    found = idata[group] if group in idata else xr.Dataset()
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def _set(idata: Trace, group: str, contents: xr.Dataset) -> None:
     if isinstance(idata, xr.DataTree):
-        idata[group] = dataset
+        idata[group] = contents
     elif group in idata:
-        setattr(idata, group, dataset)
+        setattr(idata, group, contents)
     else:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
-            idata.add_groups({group: dataset})
+            idata.add_groups({group: contents})

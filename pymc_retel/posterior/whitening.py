@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 from pytensor.graph.replace import graph_replace
 
 from ..data.graphs import data_of, plain
@@ -100,10 +101,27 @@ class Whitening:
         return trial
 
 
+def whitened_graph(
+    density: Density, whitening: Whitening, names: Sequence[str], z: Variable
+) -> list[Variable]:
+    """Return the log density of z, and then the named variables."""
+    model = density.model
+    outputs = [density.logp, *model.replace_rvs_by_values([plain(model[name]) for name in names])]
+    x = whitening(z)
+    one_vector = density.packing.shapes == [whitening.center.shape]  # it compiles faster whole
+    parts = [x] if one_vector else density.packing.split(x)
+    values = {v: like(v, part) for v, part in zip(density.variables, parts, strict=True)}
+    # Today's data become constants, which lets the compiler drop the checks on them.
+    values |= {v: like(v, pt.constant(v.get_value())) for v in data_of(outputs)}
+    logp, *variables = lowered(graph_replace(outputs, values, strict=False), [z])
+    if whitening.funnel:
+        logp = logp + whitening.funnel.log_jacobian(z)
+    return [logp, *variables]
+
+
 def whitened_model(density: Density, whitening: Whitening, names: Sequence[str]) -> pm.Model:
     """Build the same posterior over z, with the user's variables as Deterministics."""
     model = density.model
-    outputs = [density.logp, *model.replace_rvs_by_values([plain(model[name]) for name in names])]
     with pm.Model(model=None, check_bounds=model.check_bounds) as inner:
         for dim, labels in model.coords.items():
             if labels is None:
@@ -112,16 +130,7 @@ def whitened_model(density: Density, whitening: Whitening, names: Sequence[str])
                 inner.add_coord(dim, storable(labels))
 
         z = pm.Flat(WHITENED, shape=len(whitening.center))
-        x = whitening(z)
-        one_vector = density.packing.shapes == [whitening.center.shape]  # it compiles faster whole
-        parts = [x] if one_vector else density.packing.split(x)
-        values = {v: like(v, part) for v, part in zip(density.variables, parts, strict=True)}
-        # Today's data become constants, which lets the compiler drop the checks on them.
-        values |= {v: like(v, pt.constant(v.get_value())) for v in data_of(outputs)}
-        logp, *variables = lowered(graph_replace(outputs, values, strict=False), inner.free_RVs)
-
-        if whitening.funnel:
-            logp = logp + whitening.funnel.log_jacobian(z)
+        logp, *variables = whitened_graph(density, whitening, names, z)
         pm.Potential(f"{WHITENED}_density", logp)
         for name, value in zip(names, variables, strict=True):
             pm.Deterministic(name, value, dims=model.named_vars_to_dims.get(name))

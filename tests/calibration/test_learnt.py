@@ -167,7 +167,7 @@ def test_the_stored_probabilities_are_the_tilt():
     node = pr.RETEL.log_ratio(SKEWED - means[GROUP], groups=GROUP, calibrate=True)
     rows = GroupedRows(SKEWED, np.ones(len(GROUP)), GROUP)
     points, masses, kernel, tau = learn_auxiliaries(rows)
-    _, details = node.owner.op.notes.calibration.solve((SKEWED - MEANS[GROUP])[:, None])
+    _, details = node.owner.op.notes.calibration.solve((SKEWED - MEANS[GROUP])[None, :, None])
 
     lam = details.multiplier[0]
     of_rows = np.exp(lam[GROUP, 0] * rows.deviations)

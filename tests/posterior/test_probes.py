@@ -19,7 +19,8 @@ def surroundings(method, width):
     with pm.Model() as model:
         method("fit", Y - pm.Normal("theta", 0, width))
     density = Density(model)
-    return Surroundings(Evaluator(model, density.nodes[0]), density, find_geometry(density))
+    evaluate = Evaluator(model, density.nodes[0], [np.array(0.0)])
+    return Surroundings(evaluate, density, find_geometry(density))
 
 
 def test_spaced_items_include_both_ends_once():
@@ -32,7 +33,8 @@ def test_only_the_stepped_column_is_flagged():
         theta = pm.Normal("theta")
         pr.ETEL("fit", pt.stack([Y - theta, (theta > Y) - 0.5], axis=1))
     draws = [[np.array(x)] for x in np.random.default_rng(0).normal(size=30)]
-    assert stepped_columns(Evaluator(model, Density(model).nodes[0]), draws).tolist() == [0, 1]
+    evaluate = Evaluator(model, Density(model).nodes[0], draws[0])
+    assert stepped_columns(evaluate, draws).tolist() == [0, 1]
 
 
 @pytest.mark.parametrize("width", [3, 100])

@@ -8,9 +8,11 @@ import pymc_retel
 
 PACKAGE = Path(pymc_retel.__file__).parent
 LAYERS = [
+    "runtime",
     "solver",
     "ops",
     "data",
+    "tape",
     "calibration",
     "likelihoods",
     "estimation",

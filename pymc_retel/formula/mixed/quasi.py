@@ -9,6 +9,7 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from ...ops.arrays import Array
+from ...posterior.taped import stable
 from ..method import Method
 from ..predictor import Predictor
 from .cells import Cells, Within
@@ -47,7 +48,7 @@ class QuasiRows:
 
     def add_node(self, eta: TensorVariable) -> None:
         """Add the rows' likelihood to the enclosing model."""
-        pm.Potential("fit", self.by_row(eta).sum())
+        stable(pm.Potential("fit", self.by_row(eta).sum()))
 
     def by_row(self, eta: Array) -> Array:
         """Return each row's quasi-likelihood, at the linearized model's (..., n) predictor."""

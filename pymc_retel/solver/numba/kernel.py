@@ -18,7 +18,8 @@ from .lowlevel.symbols import call_by_symbol
 from .packing import Request, view_details
 
 _SOLVER = Path(__file__).parents[1]
-DIGEST = source_digest(*_SOLVER.glob("*.py"), *(_SOLVER / "numba").rglob("*.py"))
+_SOURCES = [*_SOLVER.glob("*.py"), *(_SOLVER / "numba").rglob("*.py")]
+DIGEST = source_digest(*(path for path in _SOURCES if path.parent.name != "regression"))
 NO_COTANGENT = np.empty((0, 0))
 
 

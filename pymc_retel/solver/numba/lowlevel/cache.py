@@ -7,7 +7,10 @@ from pathlib import Path
 
 import numba
 from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
+from ....runtime.progress import working
 from .compiler import OPTIONS
 
 
@@ -17,9 +20,12 @@ def source_digest(*paths: Path) -> str:
 
 
 def compile_entry(
-    function: Callable[..., object], signature: tuple[numba.types.Type, ...], digest: str
+    function: Callable[..., object],
+    signature: tuple[numba.types.Type, ...],
+    digest: str,
+    for_c: bool = False,
 ) -> CompileResult:
-    """Compile a function, or read it from Numba's cache."""
+    """Compile a function, or read it from Numba's cache. `for_c` adds a way in from C."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError(
             "pymc_retel's solver uses vector instructions, so it cannot run with NUMBA_DISABLE_JIT "
@@ -28,10 +34,11 @@ def compile_entry(
     # Numba names cache files after the function, and watches only that function's own
     # file. With the digest in the name, an edit to any other file counts too.
     function.__qualname__ = f"{function.__name__}_{digest}"
+    options = OPTIONS | {"no_cfunc_wrapper": not for_c}
     try:
-        dispatcher = numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # there is no writable folder for the cache
-        return _compile(numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function), signature)
+        return _compile(numba.njit(**options)(function), signature)
 
     # Damaged machine code can load without complaint, so the files carry a checksum.
     folder = Path(dispatcher.stats.cache_path)
@@ -40,10 +47,28 @@ def compile_entry(
     if not intact:
         for path in folder.glob(pattern):
             path.unlink(missing_ok=True)
+    result = _read_quickly(dispatcher, signature) if intact else None
+    if result is not None:
+        return result
     result = _compile(dispatcher, signature)
     if not (intact and dispatcher.stats.cache_hits):
         receipt.write_bytes(_checksum(folder, pattern))
     return result
+
+
+def _read_quickly(
+    dispatcher: numba.core.dispatcher.Dispatcher, signature: tuple
+) -> CompileResult | None:
+    """Read the cache without first loading Numba's whole compiler, which takes 0.4 seconds.
+
+    The way in is private to Numba. If it has changed, the caller takes the usual one.
+    """
+    try:
+        with global_compiler_lock:
+            rtsys.initialize(dispatcher.targetctx)
+            return dispatcher._cache._load_overload(signature, dispatcher.targetctx)
+    except Exception:
+        return None
 
 
 def _checksum(folder: Path, pattern: str) -> bytes:
@@ -57,7 +82,8 @@ def _compile(dispatcher: numba.core.dispatcher.Dispatcher, signature: tuple) -> 
     collecting = gc.isenabled()
     gc.disable()  # scanning the compiler's many small objects takes 13% longer
     try:
-        dispatcher.compile(signature)
+        with working("Compiling, once for this installation"):
+            dispatcher.compile(signature)
     finally:
         if collecting:
             gc.enable()

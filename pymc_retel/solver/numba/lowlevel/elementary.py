@@ -40,6 +40,12 @@ def exp(x: Lanes) -> Lanes:
 def log1p(x: Lanes) -> Lanes:
     """Compute log(1 + x) for -1 < x < 1e307."""
     y = 1.0 + x
+    return log_plus(y, (x - (y - 1.0)) / y)
+
+
+@inlined
+def log_plus(y: Lanes, small: Lanes) -> Lanes:
+    """Compute log(y) + small for 1e-307 < y < 1e307, without rounding in between."""
     k = binary_exponent(y * math.sqrt(2.0))
     near_one = y * power_of_two(0.0 - k)
     r = (near_one - 1.0) / (near_one + 1.0)
@@ -47,5 +53,4 @@ def log1p(x: Lanes) -> Lanes:
     series = 0.0 * r
     for coefficient in _ATANH:
         series = (series + coefficient) * r2
-    lost = (x - (y - 1.0)) / y
-    return k * _LOG2_HIGH + (2.0 * r + (r * series + k * _LOG2_LOW + lost))
+    return k * _LOG2_HIGH + (2.0 * r + (r * series + k * _LOG2_LOW + small))

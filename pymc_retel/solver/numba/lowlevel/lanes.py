@@ -107,6 +107,26 @@ def store(_: Context, array: types.Type, start: types.Type, value: types.Type) -
 
 
 @intrinsic
+def prefetch(_: Context, array: types.Type, start: types.Type) -> Lowering:
+    """Begin to fetch what `load` would read. It may lie beyond the array."""
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
+        address = _address(context, builder, signature, arguments)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, keep_near, is_data = _INDEX(0), _INDEX(3), _INDEX(1)
+        pointer = builder.bitcast(address, cgutils.voidptr_t)
+        builder.call(function, [pointer, for_reading, keep_near, is_data])
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def fill(_: Context, x: types.Type) -> Lowering:
     """Copy a scalar to every lane."""
     return _lanes(x), _emit(lambda builder, x: x)
@@ -203,7 +223,9 @@ def binary_exponent(_: Context, x: types.Type) -> Lowering:
 
     def build(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
         biased = builder.lshr(builder.bitcast(x, _BITS), _BITS([52] * WIDTH))
-        return builder.fsub(builder.sitofp(biased, _FLOATS), _FLOATS([1023.0] * WIDTH))
+        # As in `power_of_two`, but backward. AVX2 would convert integers one lane at a time.
+        shifted = builder.or_(biased, builder.bitcast(_FLOATS([2.0**52] * WIDTH), _BITS))
+        return builder.fsub(builder.bitcast(shifted, _FLOATS), _FLOATS([2.0**52 + 1023] * WIDTH))
 
     return _lanes(x), _emit(build)
 

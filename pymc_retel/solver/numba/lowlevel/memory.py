@@ -29,6 +29,7 @@ from numba.extending import (
 from numba.np.arrayobj import populate_array
 
 from .compiler import NO_COUNTING, Lowering, allocating
+from .lanes import WIDTH
 
 Record = TypeVar("Record")
 
@@ -49,19 +50,30 @@ def floats(size: int) -> np.ndarray:
     return memory
 
 
+def aligned_zeros(size: int) -> np.ndarray:
+    """Allocate in Python, so that lanes fill cache lines."""
+    memory = np.zeros(size + WIDTH)
+    return memory[-memory.ctypes.data // memory.itemsize % WIDTH :][:size]
+
+
 def _address(
     context: BaseContext, builder: ir.IRBuilder, kind: types.Type, array: ir.Value, start: ir.Value
 ) -> ir.Value:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [start])
 
 
-def _view(
-    context: BaseContext, builder: ir.IRBuilder, address: ir.Value, shape: Sequence[ir.Value]
+def view_at(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    address: ir.Value,
+    shape: Sequence[ir.Value],
+    dtype: types.Type = types.float64,
 ) -> ir.Value:
+    """Emit a contiguous array of eight-byte entries, which does not own its memory."""
     strides = [cgutils.intp_t(8)]
     for length in reversed(shape[1:]):
         strides.insert(0, builder.mul(length, strides[0]))
-    view = context.make_array(types.Array(types.float64, len(shape), "C"))(context, builder)
+    view = context.make_array(types.Array(dtype, len(shape), "C"))(context, builder)
     return populate_array(view, address, shape, strides, 8, None)._getvalue()
 
 
@@ -88,7 +100,9 @@ def _carve(_: Context, memory: types.Type, start: types.Type, shape: types.Type)
         arguments: Sequence[ir.Value],
     ) -> ir.Value:
         lengths = cgutils.unpack_tuple(builder, arguments[2])
-        view = _view(context, builder, _address(context, builder, memory, *arguments[:2]), lengths)
+        view = view_at(
+            context, builder, _address(context, builder, memory, *arguments[:2]), lengths
+        )
         end = builder.add(arguments[1], reduce(builder.mul, lengths))
         return context.make_tuple(builder, result, [view, end])
 
@@ -140,7 +154,7 @@ def _field(
     lengths = cgutils.unpack_tuple(builder, builder.extract_value(record, 1))
     before = list(kind.shapes.values())[: list(kind.shapes).index(name)]
     address = builder.gep(builder.extract_value(record, 0), [_count(builder, before, lengths)])
-    return _view(context, builder, address, [lengths[axis] for axis in kind.shapes[name]])
+    return view_at(context, builder, address, [lengths[axis] for axis in kind.shapes[name]])
 
 
 def layout(record: type[Record]) -> tuple[Callable[..., int], Callable[..., Record]]:

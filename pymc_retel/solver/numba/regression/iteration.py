@@ -21,7 +21,7 @@ from ..kernel import solve_by_symbol
 from ..linalg import cholesky, dot, solve_lower, solve_upper
 from ..lowlevel.compiler import allocating, compiled, inlined
 from ..lowlevel.elementary import exp, small_expm1
-from ..lowlevel.lanes import WIDTH, Lanes, absolute, fill, largest, load, store, total
+from ..lowlevel.lanes import WIDTH, Lanes, absolute, fill, largest, load, prefetch, store, total
 from ..lowlevel.memory import carve, floats
 from ..packing import Request
 from .layout import Constants
@@ -292,6 +292,8 @@ def _tilt_rows(blocks: np.ndarray, at: State, along_multiplier: np.ndarray) -> f
         gain2, equation2, bent2 = _tilt_block(at, along_multiplier, (b + 1) * WIDTH, u2, v2)
         excess += gain1 + gain2
         for k in range(p):
+            prefetch(second, (p + 2 * k) * WIDTH)  # the next two blocks, while memory is idle
+            prefetch(second, (p + 2 * k + 1) * WIDTH)
             z1, z2 = load(first, k * WIDTH), load(second, k * WIDTH)
             _add(lanes, 2 * k, equation1 * z1 + equation2 * z2)
             _add(lanes, 2 * k + 1, bent1 * z1 + bent2 * z2)

@@ -1,15 +1,18 @@
 """The fast route's compiled entry point."""
 
 from functools import cache
+from pathlib import Path
 
 from numba import types
 from numba.core.compiler import CompileResult
 
 from .. import kernel
-from ..lowlevel.cache import compile_entry
+from ..lowlevel.cache import compile_entry, source_digest
 from ..lowlevel.symbols import call_by_symbol
 from .entry import solve_regression
 from .layout import Constants
+
+DIGEST = kernel.DIGEST + source_digest(*Path(__file__).parent.glob("*.py"))
 
 
 @cache
@@ -21,9 +24,7 @@ def load_kernel() -> CompileResult:
     integers = vector.copy(dtype=types.int64)
     fields = matrix, vector, vector, vector, matrix, integers, matrix, integers, integers, vector
     signature = vector, types.NamedTuple(fields, Constants), types.intp, types.boolean
-    return compile_entry(solve_regression, signature, kernel.DIGEST)
+    return compile_entry(solve_regression, signature, DIGEST)
 
 
-solve_by_symbol, define_symbol = call_by_symbol(
-    load_kernel, f"pymc_retel_regression_{kernel.DIGEST}"
-)
+solve_by_symbol, define_symbol = call_by_symbol(load_kernel, f"pymc_retel_regression_{DIGEST}")

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..lowlevel.lanes import WIDTH
+from ..lowlevel.memory import aligned_zeros
 
 _CHUNK = 4096 * WIDTH  # rows that are whitened at a time, which bounds the memory
 
@@ -90,7 +91,7 @@ def _to_blocks(rows: np.ndarray, whitener: np.ndarray) -> np.ndarray:
     """Whiten rows into an even number of (r, WIDTH) blocks, which zeros fill up."""
     pairs = -(-len(rows) // (2 * WIDTH))
     rank = whitener.shape[1]
-    blocks = np.zeros((2 * pairs, rank, WIDTH))
+    blocks = aligned_zeros(2 * pairs * rank * WIDTH).reshape(-1, rank, WIDTH)
     for first in range(0, len(rows), _CHUNK):
         white = rows[first : first + _CHUNK] @ whitener
         white = np.pad(white, ((0, -len(white) % WIDTH), (0, 0))).reshape(-1, WIDTH, rank)

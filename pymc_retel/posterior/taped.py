@@ -1,0 +1,159 @@
+"""Sample a model's tape, which saves the seconds that `pm.sample` spends compiling."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.sampling.parallel import _cpu_count
+from pymc.util import get_random_generator
+from pytensor.graph import Variable
+from threadpoolctl import threadpool_limits
+
+from ..runtime.progress import is_shown
+from ..tape.functions import record
+from ..tape.tape import Runner, Tape
+from . import storage
+from .density import Density
+from .storage import Trace
+from .whitening import Whitening, whitened_graph
+
+_TUNE = 400  # nutpie's own default
+_MOST_CORES = 4  # by default, as in `pm.sample`
+_LARGEST_GENERAL = 1e6  # floats in a run off the fast route; beyond that, compiling repays itself
+
+# The arguments of `pm.sample` that can be honoured here, and those that can at these values.
+_OF_NUTS = {"target_accept", "max_treedepth"}
+_ANY_VALUE = {"tune", "chains", "cores", "random_seed", "quiet", "discard_tuned_samples"}
+_SOME_VALUES = {
+    "progressbar": (True, False),
+    "nuts_sampler": ("nutpie",),
+    "init": ("auto",),
+    "blas_cores": ("auto",),
+    "compute_convergence_checks": (False,),
+    "return_inferencedata": (True,),
+}
+
+
+class Settings(NamedTuple):
+    """`pm.sample`'s arguments, with its defaults filled in."""
+
+    draws: int
+    tune: int
+    chains: int
+    cores: int
+    seed: int
+    shown: bool
+    keeps_warmup: bool
+    nuts: dict[str, Any]
+
+    @classmethod
+    def of(cls, draws: int, arguments: Mapping[str, Any]) -> "Settings":
+        """Read arguments that `accepts` has passed."""
+        given = {**arguments, **(arguments.get("nuts") or {})}
+        given = {name: value for name, value in given.items() if value is not None}
+        cores = given.get("cores", min(_MOST_CORES, _cpu_count()))
+        settings = cls(
+            draws=draws,
+            tune=given.get("tune", _TUNE),
+            chains=given.get("chains", max(2, cores)),
+            cores=cores,
+            seed=int(get_random_generator(given.get("random_seed")).integers(2**30)),
+            shown=is_shown(arguments),
+            keeps_warmup=not given.get("discard_tuned_samples", True),
+            nuts={name: given[name] for name in _OF_NUTS & given.keys()},
+        )
+        for name in "tune", "chains", "cores":
+            if not getattr(settings, name) > 0:
+                raise ValueError(f"`{name}` must be positive, not {getattr(settings, name)}.")
+        if not 0 < settings.nuts.get("target_accept", 0.5) < 1:
+            raise ValueError("`target_accept` must lie between 0 and 1.")
+        return settings
+
+
+class Chains(NamedTuple):
+    """What a sampler returns for the draws, and again for the warm-up if that is kept."""
+
+    z: np.ndarray  # (chains, draws, K)
+    statistics: xr.Dataset
+
+
+Sampler = Callable[[Tape, Settings], list[Chains] | None]  # None if it gives up
+
+
+def accepts(draws: int, arguments: Mapping[str, Any]) -> bool:
+    """Tell whether `Settings` can hold all that these arguments ask."""
+    others = arguments.keys() - _ANY_VALUE - _OF_NUTS - {"nuts"}
+    given = {name: arguments[name] for name in others if arguments[name] is not None}
+    return (
+        all(value in _SOME_VALUES.get(name, ()) for name, value in given.items())
+        and (arguments.get("nuts") or {}).keys() <= _OF_NUTS - arguments.keys()
+        and draws > 0
+        and arguments.get("tune") != 0
+    )
+
+
+def stable(potential: Variable) -> Variable:
+    """Vouch that a Potential keeps its digits without the compiler's rewrites."""
+    potential.tag.is_stable = True
+    return potential
+
+
+@dataclass(frozen=True)
+class TapedModel:
+    """The log density of the whitened z, and the model's variables as functions of z."""
+
+    model: pm.Model
+    logp: Tape
+    names: Sequence[str]
+    variables: Tape
+
+    @classmethod
+    def of(
+        cls, density: Density, whitening: Whitening, names: Sequence[str]
+    ) -> "TapedModel | None":
+        """Record both, unless the model is better compiled.
+
+        Other people's likelihoods are, since they may rely on the compiler to avoid overflow.
+        """
+        model = density.model
+        others = set(model.potentials) - {node.potential for node in density.nodes}
+        if model.observed_RVs or not all(hasattr(x.tag, "is_stable") for x in others):
+            return None
+        z = pt.vector(shape=whitening.center.shape, dtype="float64")
+        logp, *variables = whitened_graph(density, whitening, names, z)
+        of_logp = record({z: whitening.center.shape}, [logp])
+        general = any(node.residual is None and not node.learnt for node in density.nodes)
+        if of_logp is None or (general and of_logp.size > _LARGEST_GENERAL):
+            return None
+        of_variables = record({z: whitening.center.shape}, variables)
+        return None if of_variables is None else cls(model, of_logp, names, of_variables)
+
+    def sample(self, sampler: Sampler, settings: Settings) -> Trace | None:
+        """Return what `pm.sample` would, unless the sampler gives up."""
+        started = time.perf_counter()
+        with threadpool_limits(1, "blas"):  # the chains have the cores
+            stages = sampler(self.logp, settings)
+        if stages is None:
+            return None
+        attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": settings.tune}
+        idata = storage.new_trace()
+        for prefix, (z, statistics) in zip(["", "warmup_"], stages, strict=False):
+            statistics = statistics.assign_attrs(attrs)
+            storage.add_draws(idata, prefix, self.model, self._variables_at(z), statistics)
+        return idata
+
+    def _variables_at(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        runner = Runner(self.variables)
+        outputs = zip(self.names, self.variables.outputs, strict=True)
+        arrays = {
+            name: np.empty((*z.shape[:2], *x.shape), self.model[name].dtype) for name, x in outputs
+        }
+        for position in np.ndindex(z.shape[:2]):
+            for array, value in zip(arrays.values(), runner(z[position]), strict=True):
+                array[position] = value
+        return arrays

@@ -1,0 +1,109 @@
+"""Show what is being done, once it has taken long enough for a user to wonder."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    Progress,
+    SpinnerColumn,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
+
+_PATIENCE = 2.0  # seconds before anything is shown, so that quick calls do not flicker
+
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
+
+# The enclosing step's display, to which inner steps add their lines. False if it shows nothing.
+_enclosing: ContextVar[Progress | bool | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def working(
+    text: str, shown: bool = True, total: int | None = None
+) -> Iterator[Callable[..., None]]:
+    """Show a line while a step runs. The step may call the result for each part of its `total`."""
+    with _display(shown) as display:
+        if display is None:
+            yield lambda parts=1: None
+            return
+        task = display.add_task(text, total=total)
+        try:
+            yield lambda parts=1: display.advance(task, parts)
+        finally:
+            display.remove_task(task)
+
+
+def shows_progress(
+    text: str,
+) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
+    """Run a whole function as one step."""
+
+    def decorate(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+        @wraps(function)
+        def step(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Result:
+            with working(text):
+                return function(*args, **kwargs)
+
+        return step
+
+    return decorate
+
+
+def is_shown(arguments: Mapping[str, Any]) -> bool:
+    """Tell whether these arguments of `pm.sample` allow progress to be shown."""
+    return bool(arguments.get("progressbar", True)) and not arguments.get("quiet")
+
+
+def announce(text: str) -> None:
+    """Name a step that cannot have a line of its own, because it draws others and may fork."""
+    console = _console()
+    if console:
+        console.print(text)
+
+
+@contextmanager
+def _display(shown: bool) -> Iterator[Progress | None]:
+    enclosing = _enclosing.get()
+    if enclosing is not None:
+        yield enclosing if isinstance(enclosing, Progress) else None
+        return
+
+    console = _console() if shown else None
+    display = console and Progress(
+        SpinnerColumn(),
+        TextColumn("{task.description}"),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+    )
+    token = _enclosing.set(display or False)
+    timer = display and threading.Timer(_PATIENCE, display.start)
+    if timer:
+        timer.start()
+    try:
+        yield display
+    finally:
+        _enclosing.reset(token)
+        if timer and display:
+            timer.cancel()
+            timer.join()
+            if display.live.is_started:
+                display.stop()
+
+
+def _console() -> Console | None:
+    """Return the terminal or the notebook. A log file gets nothing."""
+    console = Console(stderr=True)
+    return console if console.is_terminal or console.is_jupyter else None

@@ -1,0 +1,167 @@
+"""Give recorded steps their memory, and run them."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ..solver.numba.lowlevel.lanes import WIDTH
+from ..solver.numba.lowlevel.memory import aligned_zeros
+from .codes import (
+    ANY_THREAD,
+    LAST_BY_ENTRY,
+    MOST_AXES,
+    MOST_OPERANDS,
+    OPERANDS,
+    SHAPE,
+    UNCLAIMED,
+    WORKSPACE_COLUMNS,
+    Code,
+)
+from .machine.entry import load_machine
+from .recorder import Recorder, Slot, Step, Value
+
+_BYTES = 8  # of a float
+_NO_OPERAND = np.zeros(1)
+
+
+class Tape:
+    """The steps that some outputs need, with their constants. All its workspaces share it."""
+
+    def __init__(self, recorder: Recorder, outputs: Sequence[Value]) -> None:
+        self.input = recorder.input
+        self.outputs = list(outputs)
+        # The machine answers with the last step's result, so the first output is copied there.
+        first = self.outputs[0]
+        entry = recorder.gather(first, np.zeros(1, int)) if first.size else _NO_OPERAND
+        copied = recorder.add(Code.ADD, (1,), _as_operand(entry), np.zeros(1))
+        steps = _needed(list(recorder.steps.values()), [*self.outputs, copied])
+        steps.sort(key=lambda step: step.result == copied)
+
+        self.arrays: list[Value] = [self.input]
+        self.steps = np.array([self._row(step) for step in steps], np.int64)
+        slots = {x.number: x for x in self.arrays if isinstance(x, Slot)}
+        self.values = _offsets(list(slots.values()))
+        self.adjoints = _offsets([x for x in slots.values() if x.has_derivative])
+
+    @property
+    def size(self) -> int:
+        """The number of floats that one run computes."""
+        return self.values[None]
+
+    def _row(self, step: Step) -> list[int]:
+        operands = [*step.operands, *[_NO_OPERAND] * (MOST_OPERANDS - len(step.operands))]
+        rows = []
+        for x in step.result, *operands:
+            if x is _NO_OPERAND and len(rows) > OPERANDS:  # no step reads so far
+                rows.append(0)
+                continue
+            if isinstance(x, np.ndarray):
+                x = _padded(x) if step.code <= LAST_BY_ENTRY else np.asarray(x, order="C")
+            rows.append(len(self.arrays))
+            self.arrays.append(x)
+        return [step.code, *step.options, *rows]
+
+
+class Workspace:
+    """One thread's memory for a tape."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._tape = tape  # it owns the constants, which the table only points to
+        self._values = aligned_zeros(tape.values[None])
+        self._adjoints = aligned_zeros(tape.adjoints[None])
+        self._arrays = np.zeros((len(tape.arrays), SHAPE + MOST_AXES), np.int64)
+        for row, x in zip(self._arrays, tape.arrays, strict=True):
+            row[:SHAPE] = *self._addresses(x), x.size
+            if len(x.shape) <= MOST_AXES:
+                row[SHAPE:][: len(x.shape)] = x.shape
+
+    def row(self, thread: int) -> list[int]:
+        """Return its row of the table of workspaces."""
+        parts = self._tape.steps, self._arrays, self._adjoints
+        return [*(k for x in parts for k in (x.ctypes.data, *x.shape)), thread]
+
+    def view(self, x: Value) -> np.ndarray:
+        """Return where the machine leaves a value."""
+        if isinstance(x, np.ndarray):
+            return x
+        return self._values[self._tape.values[x.number] :][: x.size].reshape(x.shape)
+
+    def _addresses(self, x: Value) -> tuple[int, int]:
+        if isinstance(x, np.ndarray):
+            return x.ctypes.data, 0
+        address = self._values.ctypes.data + _BYTES * self._tape.values[x.number]
+        if not x.has_derivative:
+            return address, 0
+        return address, self._adjoints.ctypes.data + _BYTES * self._tape.adjoints[x.number]
+
+
+class Runner:
+    """A tape as a Python function, for one thread at a time."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._workspace = Workspace(tape)
+        self._table = np.array([self._workspace.row(ANY_THREAD)], np.int64)
+        self._x, self._gradient = np.empty((2, tape.input.size))
+        self._value = np.empty(1)
+        self._outputs = [self._workspace.view(x) for x in tape.outputs]
+        run = partial(load_machine().entry_point, len(self._x), self._x.ctypes.data)
+        rest = self._value.ctypes.data, self._table.ctypes.data
+        self._forward = partial(run, 0, *rest)
+        self._both_ways = partial(run, self._gradient.ctypes.data, *rest)
+
+    def __call__(self, x: np.ndarray) -> list[np.ndarray]:
+        """Return the outputs at x. The next call overwrites them."""
+        self._x[:] = x
+        self._forward()
+        return self._outputs
+
+    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the first output, which must be a number, and its gradient."""
+        self._x[:] = x
+        self._both_ways()
+        return self._value.item(), self._gradient.copy()
+
+
+class CFunction:
+    """A tape's value and gradient as a C function, which that many threads may call at once."""
+
+    def __init__(self, tape: Tape, threads: int) -> None:
+        self._workspaces = [Workspace(tape) for _ in range(threads)]
+        rows = [x.row(UNCLAIMED) for x in self._workspaces]
+        self.last_argument = np.array([*rows, [0] * WORKSPACE_COLUMNS], np.int64)
+        machine = load_machine()
+        self.address = machine.library.get_pointer_to_function(
+            machine.fndesc.llvm_cfunc_wrapper_name
+        )
+
+
+def _as_operand(x: Value) -> Value:
+    return x if isinstance(x, Slot) else np.asarray(x, float)
+
+
+def _needed(steps: Sequence[Step], outputs: Sequence[Value]) -> list[Step]:
+    """Drop the steps on which no output depends."""
+    wanted = {x.number for x in outputs if isinstance(x, Slot)}
+    kept = []
+    for step in reversed(steps):
+        if step.result.number in wanted:
+            kept.append(step)
+            wanted |= {x.number for x in step.operands if isinstance(x, Slot)}
+    return kept[::-1]
+
+
+def _offsets(slots: Sequence[Slot]) -> dict[int | None, int]:
+    """Lay padded slots end to end. Return where each starts, and under None where they end."""
+    ends = np.cumsum([0, *(x.size + -x.size % WIDTH for x in slots)]).tolist()
+    return dict(zip([*(x.number for x in slots), None], ends, strict=True))
+
+
+def _padded(constant: np.ndarray) -> np.ndarray:
+    """Fill up a constant's last lanes with its first entry."""
+    if constant.size % WIDTH == 0:
+        return np.ascontiguousarray(constant, float)
+    memory = np.full(constant.size + -constant.size % WIDTH, constant.flat[0], float)
+    view = memory[: constant.size].reshape(constant.shape)
+    view[...] = constant
+    return view

@@ -1,0 +1,270 @@
+"""Translate a PyTensor graph into steps, node by node."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+from ..data.graphs import interpret, without_markers
+from ..solver.problem import Gradients, Problem
+from .arithmetic import record_arithmetic
+from .codes import Code
+from .recorder import Recorder, Slot, Unsupported, Value, positions_in
+
+
+class Translator:
+    """The value of each variable that has been met: a constant or a slot."""
+
+    def __init__(self, recorder: Recorder, inputs: Mapping[Variable, Value]) -> None:
+        self.recorder = recorder
+        self._values: dict[Variable, Any] = dict(inputs)
+
+    def __call__(self, outputs: Sequence[Variable]) -> list[Value]:
+        """Record what these variables need, and return them."""
+        outputs = without_markers(outputs, list(self._values))
+        for node in toposort(outputs, blockers=list(self._values)):
+            inputs = [self._value_of(x) for x in node.inputs]
+            if any(isinstance(x, Slot) for x in inputs):
+                self._values[node.outputs[0]] = self._record(node, inputs)
+            else:
+                self._values |= zip(node.outputs, _perform(node, inputs), strict=True)
+        return [self._value_of(x) for x in outputs]
+
+    def _value_of(self, x: Variable) -> Any:
+        if isinstance(x, Constant):
+            value = x.data
+        elif x in self._values:
+            value = self._values[x]
+        elif isinstance(x, SharedVariable) and hasattr(x.type, "dtype"):
+            value = x.get_value(borrow=True)
+        else:
+            raise Unsupported(f"the input {x}")
+        return np.asarray(value) if isinstance(value, np.generic) else value
+
+    def _record(self, node: Apply, inputs: list[Any]) -> Value:
+        if any(not isinstance(x, Slot | np.ndarray | slice | None) for x in inputs):
+            raise Unsupported("an input that is no array")
+        knots = self._sorted_knots(node)
+        if knots:
+            return self.recorder.add(Code.COUNT_BELOW, (knots[0].size,), *knots)
+        name = type(getattr(node.op, "core_op", node.op)).__name__
+        if name not in _RULES or (hasattr(node.op, "core_op") and name != "Dot"):
+            raise Unsupported(name)
+        return _RULES[name](self.recorder, node, *inputs)
+
+    def _sorted_knots(self, node: Apply) -> tuple[Slot, np.ndarray] | None:
+        """Recognise a spline's ``(x > knots).sum(axis=0)``, which a search does faster."""
+        comparison = node.inputs[0].owner
+        if type(node.op).__name__ != "Sum" or node.op.axis != (0,) or comparison is None:
+            return None
+        if type(getattr(comparison.op, "scalar_op", None)).__name__ != "GT":
+            return None
+        x, knots = map(self._value_of, comparison.inputs)
+        if isinstance(knots, Slot) or knots.ndim != 2 or x.shape != (1, knots.shape[1]):
+            return None
+        return (x, knots.T.astype(float)) if (np.diff(knots, axis=0) >= 0).all() else None
+
+
+def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """Run one node on numbers."""
+    if hasattr(node.op, "fgraph") or type(node.op).__name__ == "IfElse":  # these need a linker
+        return interpret(node.inputs, node.outputs)(*inputs)
+    pairs = zip(node.inputs, inputs, strict=True)
+    inputs = [v[()] if type(x.type).__name__ == "ScalarType" else v for x, v in pairs]
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    try:
+        node.op.prepare_node(node, None, None, "py")
+        with np.errstate(all="ignore"):
+            node.op.perform(node, inputs, storage)
+    except Exception as error:  # the compiled graph will report it in its own way
+        raise Unsupported(str(node.op)) from error
+    return [cell[0] for cell in storage]
+
+
+def _elemwise(recorder: Recorder, node: Apply, *operands: Value) -> Value:
+    name = type(node.op.scalar_op).__name__
+    dtype = node.outputs[0].dtype
+    if name == "Cast" and (dtype == "float64" or np.can_cast(node.inputs[0].dtype, dtype)):
+        return operands[0]
+    return record_arithmetic(recorder, name, dtype, *operands)
+
+
+def _first(recorder: Recorder, node: Apply, x: Value, *_: Value) -> Value:
+    return x
+
+
+def _shape(recorder: Recorder, node: Apply, x: Slot) -> np.ndarray:
+    return _perform(node, [np.broadcast_to(0.0, x.shape)])[0]
+
+
+def _rearrange(recorder: Recorder, node: Apply, *inputs: Any, data: slice = slice(1)) -> Value:
+    """Record an Op that only moves the entries of its `data` inputs.
+
+    The Op itself shows where they go, when it is run on their positions.
+    """
+    sources = inputs[data]
+    ends = np.cumsum([x.size for x in sources])
+    arguments = list(inputs)
+    arguments[data] = [1.0 * end - x.size + positions_in(x) for x, end in zip(sources, ends)]  # noqa: B905
+    if any(isinstance(x, Slot) for x in arguments):
+        raise Unsupported("a position that varies")
+    moved = np.asarray(_perform(node, arguments)[0])
+    if moved.dtype != float:
+        raise Unsupported(f"moving {moved.dtype}")
+    moved = moved.astype(np.int64)
+    if len(sources) == 1:
+        return recorder.gather(sources[0], moved)
+
+    parts = []
+    for x, end in zip(sources, ends, strict=True):
+        where = np.flatnonzero((end - x.size <= moved) & (moved < end))
+        if where.size:
+            picked = recorder.gather(x, moved.ravel()[where] - (end - x.size))
+            parts.append(recorder.scatter(picked, where, moved.shape))
+    return reduce(partial(recorder.by_entry, Code.ADD), parts)
+
+
+def _join(recorder: Recorder, node: Apply, *inputs: Value) -> Value:
+    first = 0 if hasattr(node.op, "axis") else 1  # in older PyTensors, the axis is an input
+    return _rearrange(recorder, node, *inputs, data=slice(first, None))
+
+
+def _make_vector(recorder: Recorder, node: Apply, *entries: Value) -> Value:
+    parts = [recorder.scatter(x, np.array([k]), (len(entries),)) for k, x in enumerate(entries)]
+    return reduce(partial(recorder.by_entry, Code.ADD), parts)
+
+
+def _take(recorder: Recorder, node: Apply, x: Value, *indices: Any) -> Value:
+    in_a_table = isinstance(x, np.ndarray) and x.ndim == 1 and len(indices) == 1
+    if in_a_table and node.inputs[1].dtype != "bool":
+        return _look_up(recorder, x, indices[0])
+    return _rearrange(recorder, node, x, *indices)
+
+
+def _look_up(recorder: Recorder, table: np.ndarray, wanted: Slot) -> Slot:
+    from_end = recorder.by_entry(
+        Code.MULTIPLY, recorder.by_entry(Code.BELOW, wanted, 0), len(table)
+    )
+    positions = recorder.by_entry(Code.ADD, wanted, from_end)
+    return recorder.add(Code.LOOK_UP, wanted.shape, table.astype(float), positions)
+
+
+def _increment(recorder: Recorder, node: Apply, x: Value, y: Value, *indices: Any) -> Value:
+    if node.op.set_instead_of_inc:
+        return _rearrange(recorder, node, x, y, *indices, data=slice(2))
+    if any(isinstance(index, Slot) for index in indices) or getattr(
+        node.op, "ignore_duplicates", 0
+    ):
+        raise Unsupported("this increment")
+    if type(node.op).__name__ == "AdvancedIncSubtensor1":
+        where = positions_in(x)[indices[0]]
+    else:
+        kind = Subtensor if type(node.op).__name__ == "IncSubtensor" else AdvancedSubtensor
+        reading = kind(node.op.idx_list).make_node(node.inputs[0], *node.inputs[2:])
+        where = np.asarray(_perform(reading, [positions_in(x), *indices])[0])
+    if not where.size:
+        return x
+    added = recorder.scatter(recorder.spread(y, where.shape), where, x.shape)
+    return recorder.by_entry(Code.ADD, x, added)
+
+
+def _sum(recorder: Recorder, node: Apply, x: Slot) -> Value:
+    axes = range(len(x.shape)) if node.op.axis is None else node.op.axis
+    kept = [1 if k in axes else length for k, length in enumerate(x.shape)]
+    shape = tuple(length for k, length in enumerate(x.shape) if k not in axes)
+    positions = np.broadcast_to(np.arange(math.prod(kept)).reshape(kept), x.shape)
+    return recorder.scatter(x, positions, shape)
+
+
+def _all(recorder: Recorder, node: Apply, x: Slot) -> Value:
+    if node.inputs[0].dtype != "bool":
+        raise Unsupported("`all` of numbers")
+    count = _sum(recorder, node, x)
+    return recorder.by_entry(Code.AT_MOST, x.size / count.size, count)
+
+
+def _running_sum(recorder: Recorder, node: Apply, x: Slot) -> Value:
+    axis = node.op.axis
+    if node.op.mode != "add" or axis is None:
+        raise Unsupported("this running total")
+    shape = math.prod(x.shape[:axis]), x.shape[axis], math.prod(x.shape[axis:][1:])
+    return recorder.add(Code.RUNNING_SUM, shape, x.reshape(shape)).reshape(x.shape)
+
+
+def _product(recorder: Recorder, node: Apply, a: Value, b: Value) -> Value:
+    """Record a product of matrices, of which only the left may have a batch."""
+    *batch, inner = a.shape
+    columns = b.shape[-1]
+    if min(len(a.shape), len(b.shape)) < 2 or b.size != inner * columns:
+        raise Unsupported("this product")
+    a = a.reshape((math.prod(batch), inner))
+    b = b.reshape((inner, columns))
+    if isinstance(a, np.ndarray) and columns == 1:
+        result = _matrix_times_vector(recorder, a, b)
+    elif isinstance(b, np.ndarray) and a.shape[0] == 1:
+        result = _matrix_times_vector(recorder, b.T, a)
+    else:
+        result = recorder.add(Code.MATRIX_MATRIX, (a.shape[0], columns), _floats(a), _floats(b))
+    return result.reshape((*batch, columns))
+
+
+def _matrix_times_vector(recorder: Recorder, matrix: np.ndarray, vector: Value) -> Slot:
+    """Use the matrix as it lies in memory, since it may be the largest thing there."""
+    if matrix.flags.f_contiguous:
+        return recorder.add(Code.VECTOR_MATRIX, (len(matrix),), _floats(matrix.T), vector)
+    return recorder.add(Code.MATRIX_VECTOR, (len(matrix),), _floats(matrix), vector)
+
+
+def _floats(x: Value) -> Value:
+    return x if isinstance(x, Slot) else np.asarray(x, float)
+
+
+def _check(recorder: Recorder, node: Apply, value: Value, *conditions: Value) -> Value:
+    """Record an assertion. One about a distribution's parameters gives -inf, as in PyMC."""
+    for condition in conditions:
+        if isinstance(condition, np.ndarray) and condition.all():
+            continue
+        if not getattr(node.op, "can_be_replaced_by_ninf", False):
+            raise Unsupported("an assertion")
+        value = recorder.by_entry(Code.SWITCH, condition, value, -np.inf)
+    return value
+
+
+def _regression(recorder: Recorder, node: Apply, residual: Slot, *constants: np.ndarray) -> Slot:
+    operands = residual, *constants, recorder.room(residual.shape)
+    return recorder.add(Code.REGRESSION, (), *operands, options=(node.op.form, node.op.charged))
+
+
+def _log_ratio(recorder: Recorder, node: Apply, *fields: Any) -> Slot:
+    problem = Problem(*fields)
+    if any(isinstance(x, Slot) for x in (problem.weights, problem.codes, problem.groups)):
+        raise Unsupported("weights or groups that vary")
+    room = recorder.room((sum(getattr(problem, name).size for name in Gradients._fields),))
+    shape = problem.rows.shape[0], len(problem.groups)
+    return recorder.add(Code.LOG_RATIO, shape, *fields, room, options=(node.op.form, 0))
+
+
+# By the Op's class name, since the classes themselves move between PyTensor's versions.
+_RULES: dict[str, Callable[..., Value]] = {
+    "Elemwise": _elemwise,
+    **dict.fromkeys(["ViewOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"], _first),
+    **dict.fromkeys(["Shape", "Shape_i"], _shape),
+    **dict.fromkeys(["DimShuffle", "Reshape", "Subtensor", "Alloc", "ExtractDiag"], _rearrange),
+    **dict.fromkeys(["AdvancedSubtensor", "AdvancedSubtensor1"], _take),
+    **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], _increment),
+    "Join": _join,
+    "MakeVector": _make_vector,
+    "Sum": _sum,
+    "All": _all,
+    "CumOp": _running_sum,
+    "Dot": _product,
+    **dict.fromkeys(["CheckParameterValue", "CheckAndRaise", "Assert"], _check),
+    "Regression": _regression,
+    "LogRatio": _log_ratio,
+}
