@@ -20,10 +20,11 @@ def main() -> None:
 
     import pymc as pm
 
-    from . import income, kernels, processes, regressions
+    from . import fits, income, kernels, processes, regressions
 
     functions = (
-        *(regressions.regressions, regressions.bambi, regressions.million),
+        *(regressions.regressions, regressions.designs),
+        *(fits.bambi, fits.pooled, fits.million, fits.memory),
         *(income.gradients, income.sampling),
         *(kernels.passes, kernels.rivals, kernels.groups, kernels.batch, kernels.cumulant),
         *(processes.compilation, processes.growth),

@@ -56,10 +56,12 @@ class Regression(Op):
         value, gradient, *_ = solve(residual, Constants(*constants), self.form, self.charged)
         outputs[0][0], outputs[1][0] = np.asarray(value), gradient
 
-    def solve(self, residuals: np.ndarray, *constants: np.ndarray) -> tuple[np.ndarray, Details]:
-        """Return what `ProblemOp.solve` does, for (B, N) residuals and without the charge.
+    def solve(
+        self, residuals: np.ndarray, *constants: np.ndarray
+    ) -> tuple[np.ndarray, Details, np.ndarray]:
+        """Return what `ProblemOp.solve` does for (B, N) residuals, and then the Op's own values.
 
-        The solver's effort is NaN.
+        Only those last include the charge. The solver's effort is NaN.
         """
         given = Constants(*map(np.ascontiguousarray, constants))
         solve = load_kernel().entry_point
@@ -67,17 +69,17 @@ class Regression(Op):
         multipliers = np.empty((len(residuals), 1, len(given.cov)))
         probabilities = np.empty((len(residuals), given.n[0]))
         status = np.full(values.shape, Status.CONVERGED)
+        outputs = np.empty(len(residuals))
         for k, residual in enumerate(np.ascontiguousarray(residuals, float)):
-            values[k], _, multipliers[k], probabilities[k] = solve(
-                residual, given, self.form, False
-            )
+            results = solve(residual, given, self.form, self.charged)
+            outputs[k], _, multipliers[k], probabilities[k], values[k] = results
         for k in np.flatnonzero(np.isnan(multipliers[:, 0, 0])):
             _, found = kernel.log_ratios_and_details(self._problem(residuals[k], given), self.form)
             multipliers[k] = found.multiplier[0]
             probabilities[k] = found.probabilities[0]
             status[k] = found.status[0]
         unknown = np.full(values.shape, np.nan)
-        return values, Details(
+        details = Details(
             multiplier=multipliers,
             active=np.ones_like(multipliers),
             probabilities=probabilities,
@@ -87,6 +89,7 @@ class Regression(Op):
             iterations=unknown,
             residual=unknown,
         )
+        return values, details, outputs
 
     def written_out(self, residual: Variable, *constants: Variable) -> list[TensorVariable]:
         """Build both outputs on the general solver, for JAX and for second derivatives."""

@@ -27,7 +27,8 @@ class Evaluator:
         self._shapes = {rv: x.shape for rv, x in zip(model.free_RVs, example, strict=True)}
         self._inputs = node.solver_inputs
         self._varying = [x for x in self._inputs if not isinstance(x, Constant)]
-        self._function = self._interpret([node.potential, node.marker.inputs[0], *self._varying])
+        self._before = self._interpret(self._varying)
+        self._after = self._interpret([node.potential, node.marker.inputs[0]], node.solver_outputs)
 
     @property
     def draws_at_once(self) -> int:
@@ -53,13 +54,14 @@ class Evaluator:
 
         Each has an axis of draws, then the axes of the node's value, and any further axis last.
         """
-        potentials, values, *varying = zip(*(self._function(*x) for x in draws), strict=True)
-        shape = len(draws), *values[0].shape
-        known = {x: each[0] for x, each in zip(self._varying, varying, strict=True)}
+        varying = [self._before(*draw) for draw in draws]
+        known = dict(zip(self._varying, varying[0], strict=True))
         inputs = [x.data if isinstance(x, Constant) else known[x] for x in self._inputs]
-        log_ratio, details = self.node.solve(
-            varying[0] if len(draws) > 1 else inputs[:1], inputs[1:]
-        )
+        firsts = [each[0] for each in varying] if len(draws) > 1 else inputs[:1]
+        log_ratio, details, *outputs = self.node.solve(firsts, inputs[1:])
+        after = [self._after(*draw, *found) for draw, *found in zip(draws, *outputs, strict=True)]
+        potentials, values = zip(*after, strict=True)
+        shape = len(draws), *values[0].shape
 
         probabilities = details.probabilities
         grouping, weights = self.node.layout(inputs)
@@ -92,10 +94,17 @@ class Evaluator:
             self.even = np.nan_to_num(even * grouping.spread(of_rows))[0]
         return results
 
-    def _interpret(self, outputs: Sequence[Variable]) -> Callable[..., list[np.ndarray]]:
+    def _interpret(
+        self, outputs: Sequence[Variable], numbers: Sequence[Variable] = ()
+    ) -> Callable[..., list[np.ndarray]]:
+        """Return a function of a draw's values, and then of these further scalars."""
         data = {x: self.model.rvs_to_values[x] for x in self.model.observed_RVs}
-        evaluate = function_of_vector(self._shapes, replaced([plain(x) for x in outputs], data))
-        return lambda *draw: evaluate(np.concatenate(draw, axis=None))
+        stand_ins = {x: x.type() for x in numbers}
+        inputs = self._shapes | dict.fromkeys(stand_ins.values(), ())
+        evaluate = function_of_vector(
+            inputs, replaced([plain(x) for x in outputs], data | stand_ins)
+        )
+        return lambda *values: evaluate(np.concatenate(values, axis=None))
 
 
 def _largest(values: np.ndarray, grouping: Grouping) -> np.ndarray:

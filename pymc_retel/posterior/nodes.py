@@ -71,10 +71,16 @@ class Node:
         """The variables whose values `solve` and `layout` take. The first holds the rows."""
         return [self.arguments.moments] if self.learnt else self._solve.inputs
 
-    def solve(
-        self, firsts: Sequence[np.ndarray], others: Sequence[np.ndarray]
-    ) -> tuple[np.ndarray, Details]:
-        """Solve for several values of the first input, as one batch."""
+    @property
+    def solver_outputs(self) -> list[Variable]:
+        """The variables whose values `solve` finds too, so that the graph need not solve again."""
+        return [] if self.residual is None else self._solve.outputs[:1]
+
+    def solve(self, firsts: Sequence[np.ndarray], others: Sequence[np.ndarray]) -> tuple:
+        """Solve for several values of the first input, as one batch.
+
+        Return the log ratios, the `Details`, and the values of `solver_outputs`.
+        """
         if self.learnt:
             return self.learnt.solve(np.stack(firsts))
         join = np.stack if self.residual is not None else np.concatenate

@@ -1,9 +1,9 @@
 """Hamiltonian Monte Carlo at one gradient for each draw, for a posterior that is nearly normal.
 
-For a standard normal, Hamilton's equations rotate the position into the momentum, so a quarter
-turn gives an independent draw. What the posterior has beyond that normal gives the momentum half
-a kick before the turn and half after (Shahbaba, Lan, Johnson and Neal, 2014). Metropolis's test
-then makes the chain exact, whatever the posterior is.
+For a standard normal, Hamilton's equations rotate the position into the momentum, so a whole
+trajectory costs nothing. What the posterior has beyond that normal gives the momentum half a kick
+before the turn and half after (Shahbaba, Lan, Johnson and Neal, 2014). Metropolis's test then
+makes the chain exact, whatever the posterior is.
 """
 
 import threading
@@ -24,20 +24,26 @@ from .taped import Chains, Settings
 
 WARM_UP = 25  # nothing is tuned; these draws forget the start, and measure the acceptance
 
-_TURN = np.pi / 2
-_LARGE = 2e5  # entries of the moments; with fewer, NUTS takes only a few seconds
+# A quarter turn gives independent draws. A little more makes them alternate sides, as NUTS's do.
+_TURN = 0.62 * np.pi
+_KICK = _TURN / 2
+_LARGE = 5000  # entries of the moments; with fewer, NUTS takes a fraction of a second
+_NEARLY_NORMAL = 0.1  # as `Whitening.departure` measures it; about 90% are then accepted
 _NUTS_ONLY = "nuts_sampler", "nuts", "target_accept", "max_treedepth"
 _WIDEST_START = 2.0  # standard deviations, as for NUTS
-_LEAST_ACCEPTANCE = 0.9  # below it, a chain could stick in a tail, so NUTS takes over
+# A chain that does worse than either of these may be sticking in a tail, so NUTS takes over.
+_LEAST_ACCEPTANCE = 0.75
+_MOST_REJECTIONS = 20  # in a row
 _DIVERGENT = 1000  # an error in the energy, as in PyMC
 
 Draw = tuple[np.ndarray, dict[str, float]]  # z and its statistics
 
 
-def suits(density: Density, arguments: Mapping[str, Any]) -> bool:
-    """Tell whether the data are large, and the user has asked for nothing that only NUTS has."""
+def suits(density: Density, departure: float, arguments: Mapping[str, Any]) -> bool:
+    """Tell whether it would pay, and the user has asked for nothing that only NUTS has."""
     large = sum(node.record.size for node in density.nodes) >= _LARGE
-    return large and all(arguments.get(name) is None for name in _NUTS_ONLY)
+    wants_nuts = any(arguments.get(name) is not None for name in _NUTS_ONLY)
+    return large and departure < _NEARLY_NORMAL and not wants_nuts
 
 
 def run_rotations(logp: Tape, settings: Settings) -> list[Chains] | None:
@@ -52,9 +58,19 @@ def run_rotations(logp: Tape, settings: Settings) -> list[Chains] | None:
         if not draws[0] or (len(draws[0]) < count and not stages):
             raise KeyboardInterrupt  # it came before there was anything to return
         stages.insert(0, _stacked(draws, tuning=not stages))
-        if stages[0].statistics["mean_tree_accept"].mean("draw").min() < _LEAST_ACCEPTANCE:
+        if _sticks(stages[0].statistics):
             return None
     return stages[: 1 + settings.keeps_warmup]
+
+
+def _sticks(statistics: xr.Dataset) -> bool:
+    if statistics["mean_tree_accept"].values.mean() < _LEAST_ACCEPTANCE:
+        return True
+    for moved in statistics["index_in_trajectory"].values:
+        rejections = np.diff(np.flatnonzero(np.r_[1, moved, 1])) - 1
+        if rejections.max() > _MOST_REJECTIONS:
+            return True
+    return False
 
 
 class _Chain:
@@ -73,9 +89,10 @@ class _Chain:
         momentum = self._rng.normal(size=len(self._z))
         energy = momentum @ momentum / 2 - self._logp
 
-        proposal = momentum + _TURN / 2 * self._force
+        kicked = momentum + _KICK * self._force
+        proposal = np.cos(_TURN) * self._z + np.sin(_TURN) * kicked
         logp, force = self._at(proposal)
-        last_momentum = _TURN / 2 * force - self._z
+        last_momentum = np.cos(_TURN) * kicked - np.sin(_TURN) * self._z + _KICK * force
         error = np.nan_to_num(last_momentum @ last_momentum / 2 - logp - energy, nan=np.inf)
 
         acceptance = np.exp(min(-error, 0.0))

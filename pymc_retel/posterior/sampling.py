@@ -31,6 +31,7 @@ class _Tuning(NamedTuple):
 _SHAPE_UNKNOWN = _Tuning(None, 0.9)  # these posteriors have heavier tails than a normal
 _SHAPE_KNOWN = _Tuning(400, 0.9)
 _NORMAL = _Tuning(150, 0.8)  # as with many rows; only the step size is left to find
+_NEARLY_NORMAL = 0.05  # as `Whitening.departure` measures it
 # A formula's pooled effects are scaled already, and so many of them keep the steps short anyway.
 _MANY_GROUPS, _MANY = _Tuning(200, 0.8), 400
 
@@ -102,10 +103,8 @@ def sample_model(
         arguments["var_names"] = wanted and names
         idata = _sample_own_variables(density, center, draws, arguments)
     else:
-        with working("Measuring the posterior's shape", shown):
-            whitening = Whitening.around(center, geometry)
-            tuning = _choose_tuning(density, geometry, whitening, pooled=bool(coefficients))
-        idata = _sample_whitened(density, whitening, tuning, names, draws, arguments)
+        pooled = bool(coefficients)
+        idata = _sample_whitened(density, geometry, center, pooled, names, draws, arguments)
     if hasattr(idata, "posterior"):
         _examine_safely(idata, density, geometry, shown)
         if wanted is not None:
@@ -155,19 +154,28 @@ def _sample_own_variables(
 
 def _sample_whitened(
     density: Density,
-    whitening: Whitening,
-    tuning: _Tuning,
+    geometry: Geometry | None,
+    center: np.ndarray,
+    pooled: bool,
     names: list[str],
     draws: int,
     arguments: dict[str, Any],
 ) -> Trace:
+    with working("Measuring the posterior's shape", is_shown(arguments)):
+        whitening = Whitening.around(center, geometry)
+        departure = np.inf
+        tuning = _MANY_GROUPS if pooled and len(center) > _MANY else _SHAPE_UNKNOWN
+        if geometry and geometry.complete:
+            departure = whitening.departure(density, np.random.default_rng(0))
+            tuning = _NORMAL if departure < _NEARLY_NORMAL else _SHAPE_KNOWN
+
     arguments.pop("initvals", None)
     idata_kwargs = dict(arguments.pop("idata_kwargs", None) or {})
     wants_log_likelihood = idata_kwargs.pop("log_likelihood", False)
     arguments["idata_kwargs"] = idata_kwargs or None
 
     idata = None
-    if tuning is _NORMAL and rotation.suits(density, arguments):
+    if rotation.suits(density, departure, arguments):
         with_defaults = _with_tuning(arguments, _Tuning(rotation.WARM_UP, None))
         idata = _sample_taped(
             rotation.run_rotations, density, whitening, names, draws, with_defaults
@@ -215,14 +223,6 @@ def _compile_and_sample(model: pm.Model, draws: int, arguments: dict[str, Any]) 
     idata = pm.sample(draws, model=model, **arguments)
     storage.complete_statistics(idata)
     return idata
-
-
-def _choose_tuning(
-    density: Density, geometry: Geometry | None, whitening: Whitening, pooled: bool
-) -> _Tuning:
-    if geometry and geometry.complete:
-        return _NORMAL if whitening.is_normal(density, np.random.default_rng(0)) else _SHAPE_KNOWN
-    return _MANY_GROUPS if pooled and len(density.start) > _MANY else _SHAPE_UNKNOWN
 
 
 def _with_tuning(arguments: dict[str, Any], tuning: _Tuning) -> dict[str, Any]:

@@ -22,7 +22,6 @@ WHITENED = "whitened"  # the name of z
 _LARGEST_BLOCK = 300  # a larger dense product would cost more than the likelihood
 _NORMALITY_PROBES = 8
 _PROBE_SD, _NEAREST_PROBE = 2, 4  # the probes lie in the tails, where a departure shows
-_NEARLY_NORMAL = 0.05  # the relative error in the fall of the log density
 _TRIAL_STARTS = 12
 _WIDEST_START = 2.0  # standard deviations, which is enough for R-hat to notice a stuck chain
 _HALVINGS = 40
@@ -72,17 +71,20 @@ class Whitening:
             steps[self.block] = self.dense @ z[self.block]
         return self.center + steps
 
-    def is_normal(self, density: Density, rng: np.random.Generator) -> bool:
-        """Tell whether z has a standard normal's log density, even at twice its usual distance."""
+    def departure(self, density: Density, rng: np.random.Generator) -> float:
+        """Return the largest relative error of a standard normal's fall in log density.
+
+        The probes lie at twice z's usual distance.
+        """
         if self.funnel:
-            return False
+            return np.inf
         top = density(self.center)
+        errors = []
         for z in rng.normal(0, _PROBE_SD, (_NORMALITY_PROBES, len(self.center))):
             z *= max(1, _NEAREST_PROBE / np.linalg.norm(z))
             fall = top - (density(self(z)) + density(self(-z))) / 2
-            if not abs(fall / (z @ z / 2) - 1) < _NEARLY_NORMAL:
-                return False
-        return True
+            errors.append(abs(fall / (z @ z / 2) - 1))
+        return float(np.nan_to_num(errors, nan=np.inf).max())
 
     def dispersed(self, density: Density, rng: np.random.Generator) -> "Whitening":
         """Rescale L for the samplers' own jitter, which starts each chain in [-1, 1].

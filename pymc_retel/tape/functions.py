@@ -18,7 +18,7 @@ def record(inputs: dict[Variable, Shape], outputs: Sequence[Variable]) -> Tape |
     """Return the tape of a graph whose inputs have these shapes, if the machine can run it."""
     sizes = [int(np.prod(shape)) for shape in inputs.values()]
     plain_floats = all(is_continuous(x) and isinstance(x.type, TensorType) for x in inputs)
-    if 0 in sizes or not sizes or not plain_floats:
+    if 0 in sizes or not (sizes and outputs and plain_floats):
         return None
     recorder = Recorder(sum(sizes))
     values: dict[Variable, Value] = {}

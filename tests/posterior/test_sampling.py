@@ -247,7 +247,7 @@ def test_only_a_large_sample_has_a_normal_posterior(n, normal):
     with pm.Model() as model:
         pr.RETEL("fit", pr.moments.linear(y, X, pm.Normal("beta", 0, 100, shape=2)), calibrate=True)
     geometry = find_geometry(density := Density(model))
-    assert Whitening.around(geometry.mode, geometry).is_normal(density, rng) == normal
+    assert (Whitening.around(geometry.mode, geometry).departure(density, rng) < 0.05) == normal
 
 
 def test_a_regressions_stepped_residual_is_found():

@@ -74,6 +74,7 @@ def test_formulas_keep_their_terms():
 @pytest.mark.parametrize(
     "name", ["pooled", *(pytest.param(x, marks=pytest.mark.slow) for x in ("poisson", "absorbed"))]
 )
+@pytest.mark.filterwarnings("ignore:The chains disagree")  # the files' 100 draws are too few
 def test_new_fits_keep_the_saved_layout(name):
     saved, new = az.from_netcdf(program.HERE / f"fit_{name}.nc"), formulas.fit(name)
     for group in "posterior", "tilting", "log_likelihood":

@@ -61,7 +61,7 @@ class Coding:
         }
 
     def matrix(self, rows: Rows) -> np.ndarray:
-        """Return the dense matrix. By columns, its products with vectors are three times as quick."""
+        """Return the dense matrix. Stored by columns, it multiplies three times as quickly."""
         matrix = np.asarray(unwrapped(self._materialize(rows, slice(None))), float, order="F")
         rows.require_finite(matrix, self.names)
         return matrix

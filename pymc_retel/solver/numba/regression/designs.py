@@ -41,8 +41,8 @@ def solve_design(
     charged: bool,
     memory: np.ndarray,
     gradient: np.ndarray,
-) -> float:
-    """Return the log ratio, and write its gradient by the residuals."""
+) -> tuple[float, float]:
+    """Return the log ratio and the charge, and write their sum's gradient by the residuals."""
     width = given.instruments.shape[1]
     sums, end = carve(memory, 0, (len(given.starts) - 1, width))
     blocks, end = carve(memory, end, given.blocks.shape)
@@ -66,7 +66,7 @@ def solve_design(
     else:
         _differentiate(blocks, at, solved, on_spread, n, rows)
     _pull_back(given, sums, gradient)
-    return value + charge(spread, p) if charged and value > -np.inf else value
+    return value, charge(spread, p) if charged and value > -np.inf else 0.0
 
 
 @inlined

@@ -12,10 +12,10 @@ from .layout import Constants
 
 def solve_regression(
     residual: np.ndarray, given: Constants, form: int, charged: bool
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the log ratio, its gradient by the residuals, λ and the rows' probabilities.
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, float]:
+    """Return the log likelihood, its gradient by the residuals, λ and the rows' probabilities.
 
-    λ is NaN if the general solver was needed.
+    Last comes the log ratio without any charge. λ is NaN if the general solver was needed.
     """
     has_design = len(given.starts) > 0
     n = given.n[0]
@@ -31,12 +31,12 @@ def solve_regression(
     at = lay_out(memory, given.weights, padded, p)
     if has_design:
         gradient = floats(observations)
-        value = solve_design(residual, given, at, form, charged, memory[size:], gradient)
+        value, charge = solve_design(residual, given, at, form, charged, memory[size:], gradient)
     else:
         gradient = memory[:n]
-        value = solve_independent(residual, given, at, form, charged)
+        value, charge = solve_independent(residual, given, at, form, charged)
 
     multiplier = np.empty(p)
     for k in range(p):
         multiplier[k] = at.multiplier[k]
-    return value, gradient, multiplier, memory[padded : padded + n]
+    return value + charge, gradient, multiplier, memory[padded : padded + n], value

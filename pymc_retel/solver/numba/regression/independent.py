@@ -25,8 +25,8 @@ from .layout import Constants
 @allocating
 def solve_independent(
     residual: np.ndarray, given: Constants, at: State, form: int, charged: bool
-) -> float:
-    """Return the log ratio, and leave its gradient by the residuals in `along_multiplier`."""
+) -> tuple[float, float]:
+    """Return the log ratio and the charge. Leave their sum's gradient in `along_multiplier`."""
     n = count_rows(given)
     tau = given.tau[0]
     _load(residual, at)
@@ -40,10 +40,10 @@ def solve_independent(
         multiple = 1.0
     else:
         _differentiate(at, solved)
-    if charged and value > -np.inf:
-        _differentiate_charge(given.squares, at, spread, multiple * n)
-        value += charge(spread, len(given.cov))
-    return value
+    if not (charged and value > -np.inf):
+        return value, 0.0
+    _differentiate_charge(given.squares, at, spread, multiple * n)
+    return value, charge(spread, len(given.cov))
 
 
 @compiled

@@ -1,0 +1,70 @@
+"""The sampler for nearly normal posteriors is exact, and knows when to give up."""
+
+import independent
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+from scipy.special import digamma, polygamma
+
+import pymc_retel as pr
+from pymc_retel.posterior.rotation import run_rotations
+from pymc_retel.posterior.taped import Settings
+from pymc_retel.tape.functions import record
+
+QUICK = {"chains": 2, "random_seed": 0, "progressbar": False}
+
+
+def run(log_density, draws):
+    z = pt.vector(shape=(2,))
+    settings = Settings.of(draws, QUICK | {"tune": 25, "cores": 1})
+    return run_rotations(record({z: (2,)}, [log_density(z).sum()]), settings)
+
+
+def test_a_skewed_posterior_is_sampled_exactly(monkeypatch):
+    monkeypatch.setattr("pymc_retel.posterior.rotation._MOST_REJECTIONS", np.inf)  # it sticks
+    shape = 12.0  # z / √shape is the logarithm of a gamma variable of mean 1
+    ((z, statistics),) = run(lambda z: shape**0.5 * z - shape * pt.exp(z / shape**0.5), 10_000)
+    mean = shape**0.5 * (digamma(shape) - np.log(shape))
+    independent.assert_draws_match(z[..., 0], mean, np.sqrt(shape * polygamma(1, shape)))
+    moved = (np.diff(z[..., 0]) != 0).mean()
+    assert moved == pytest.approx(statistics["mean_tree_accept"].mean(), abs=0.01)
+    assert moved < 0.97
+
+
+@pytest.mark.parametrize("log_density", [lambda z: -2 * z**2, lambda z: -pt.log1p(z**2)])
+def test_it_gives_up_on_a_posterior_of_another_shape(log_density):
+    assert run(log_density, 1000) is None
+
+
+@pytest.fixture(scope="module")
+def large():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    return pr.Model("y ~ x", {"x": x, "y": rng.poisson(np.exp(x / 2))}, "poisson")
+
+
+def test_a_large_fit_takes_one_gradient_for_each_draw_and_agrees_with_quadrature(large):
+    idata = large.fit(**QUICK)
+    assert (idata.sample_stats["n_steps"] == 1).all()
+    estimate = large.estimate()
+    axes = (estimate.params + np.linspace(-6, 6, 25)[:, None] * estimate.stderr).T
+    # The priors are a hundred times as wide, so the likelihood alone will do.
+    heights = np.exp(large.log_likelihood(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)))
+    for k, axis in enumerate(axes):
+        mean, sd = independent.mean_and_sd(axis, np.log(heights.sum(axis=1 - k)))
+        independent.assert_draws_match(idata.posterior["beta"][..., k], mean, sd)
+
+    by_nuts = large.fit(**QUICK, target_accept=0.8)
+    assert by_nuts.sample_stats["n_steps"].mean() > 2
+    of_nutpie = {"transformation", "divergence_", "fisher"}  # what its tuning did, and messages
+    missing = set(by_nuts.sample_stats.data_vars) - set(idata.sample_stats.data_vars)
+    assert all(name.startswith(tuple(of_nutpie)) for name in missing)
+    again = large.fit(**QUICK, cores=1)
+    np.testing.assert_array_equal(again.posterior["beta"], idata.posterior["beta"])
+
+
+def test_nuts_takes_over_when_it_gives_up(large, monkeypatch):
+    monkeypatch.setattr("pymc_retel.posterior.rotation._LEAST_ACCEPTANCE", 1.0)
+    idata = large.fit(300, **QUICK)
+    assert idata.sample_stats["n_steps"].mean() > 2
+    assert idata.posterior.attrs["tuning_steps"] > 100
