@@ -20,7 +20,7 @@ _DIRECT = {
     "LT": Code.BELOW,
     "LE": Code.AT_MOST,
 }
-_REPEATED = {"Add": Code.ADD, "Mul": Code.MULTIPLY, "Maximum": Code.MAXIMUM}
+_REPEATED = {"Mul": Code.MULTIPLY, "Maximum": Code.MAXIMUM}
 _LOGICAL = {"AND": Code.MULTIPLY, "OR": Code.MAXIMUM}  # true is 1, and false is 0
 _LARGEST_WHOLE_POWER = 8  # that is done by multiplying
 
@@ -30,6 +30,8 @@ def record_arithmetic(recorder: Recorder, name: str, dtype: str, *operands: Valu
     step = recorder.by_entry
     if name in _DIRECT:
         return step(_DIRECT[name], *operands)
+    if name == "Add" and dtype != "bool":
+        return reduce(partial(_add, recorder), operands)
     if name in _REPEATED and dtype != "bool":
         return reduce(partial(step, _REPEATED[name]), operands)
     if name in _LOGICAL and dtype == "bool":
@@ -69,6 +71,15 @@ def _composed(recorder: Recorder) -> dict[str, Callable[..., Value]]:
         "Cosh": lambda x: multiply(0.5, add(exp(x), exp(negative(x)))),
         "Erfcx": lambda x: recorder.add(Code.ERFCX, x.shape, x),
     }
+
+
+def _add(recorder: Recorder, x: Value, y: Value) -> Value:
+    """Add. A constant joins that of a residual, which saves large data a fifth of a run's memory."""
+    match recorder.origin_of(x), y:
+        case (Code.SUBTRACT, np.ndarray() as response, mean), np.ndarray():
+            if response.shape == mean.shape == x.shape == y.shape:
+                return recorder.by_entry(Code.SUBTRACT, response + y, mean)
+    return recorder.by_entry(Code.ADD, x, y)
 
 
 def _log(recorder: Recorder, x: Value) -> Value:

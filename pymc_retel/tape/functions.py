@@ -12,6 +12,7 @@ from .tape import Runner, Tape
 from .translation import Translator
 
 _LARGEST = 2e7  # floats in one run; a compiled graph needs less memory, and soon repays its cost
+_LARGEST_KEPT = 1e6  # more memory than this is given back between calls
 
 
 def record(inputs: dict[Variable, Shape], outputs: Sequence[Variable]) -> Tape | None:
@@ -37,9 +38,9 @@ def function_of_vector(
     """Return a function that gives the outputs: by a tape if it can, and else by `interpret`."""
     tape = record(inputs, outputs)
     if tape:
-        runner = Runner(tape)
+        kept = Runner(tape) if tape.size < _LARGEST_KEPT else None
         dtypes = [np.dtype(x.type.dtype) for x in outputs]
-        return lambda x: list(map(np.ndarray.astype, runner(x), dtypes))
+        return lambda x: list(map(np.ndarray.astype, (kept or Runner(tape))(x), dtypes))
 
     evaluate = interpret(list(inputs), outputs)
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in inputs.values()])

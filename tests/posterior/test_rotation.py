@@ -27,7 +27,7 @@ def test_a_skewed_posterior_is_sampled_exactly(monkeypatch):
     mean = shape**0.5 * (digamma(shape) - np.log(shape))
     independent.assert_draws_match(z[..., 0], mean, np.sqrt(shape * polygamma(1, shape)))
     moved = (np.diff(z[..., 0]) != 0).mean()
-    assert moved == pytest.approx(statistics["mean_tree_accept"].mean(), abs=0.01)
+    assert moved == pytest.approx(statistics["mean_tree_accept"].values.mean(), abs=0.01)
     assert moved < 0.97
 
 
