@@ -106,11 +106,12 @@ class Regression(Op):
 
     def _problem(self, residual: Array, given: Constants) -> Problem:
         p = len(given.cov)
-        unblocked = given.blocks.reshape((-1, p, WIDTH)).mT.reshape((-1, p))[: given.n[0]]
         if self.arrange:
-            rows = self.arrange((residual[:, None] * given.instruments[:, :p])[None]) + unblocked
+            moments = residual[:, None] * given.instruments[:, :p]
+            rows = self.arrange(moments[None]) + given.blocks[:, :p]
         else:
-            rows = (residual[:, None] * unblocked)[None]
+            instruments = given.blocks.reshape((-1, p, WIDTH)).mT.reshape((-1, p))[: given.n[0]]
+            rows = (residual[:, None] * instruments)[None]
         return Problem(
             rows,
             weights=given.frequencies()[None],

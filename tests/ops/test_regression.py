@@ -93,13 +93,13 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("calibrate", [False, True])
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_weights_and_designs_give_what_the_general_solver_does(layout, calibrate, monkeypatch):
+@pytest.mark.parametrize(("layout", "p"), [*((x, 3) for x in LAYOUTS), ("sampling weights", 19)])
+def test_weights_and_designs_give_what_the_general_solver_does(layout, p, calibrate, monkeypatch):
     rng = np.random.default_rng(0)
-    X = np.c_[np.ones(N), rng.normal(size=(N, 2))]
-    y = rng.poisson(np.exp(X @ [0.5, 0.3, 0.0]))
-    beta = pt.vector(shape=(3,))
-    best = pr.estimate(lambda b: pr.moments.glm(y, X, b, "poisson"), np.zeros(3)).params
+    X = np.c_[np.ones(N), rng.normal(size=(N, p - 1))]
+    y = rng.poisson(np.exp(0.5 + 0.3 * X[:, 1]))
+    beta = pt.vector(shape=(p,))
+    best = pr.estimate(lambda b: pr.moments.glm(y, X, b, "poisson"), np.zeros(p)).params
     held = pr.auxiliary.Normal(pilot=pr.moments.glm(y, X, best, "poisson"))
     options = LAYOUTS[layout] | ({"calibrate": True} if calibrate else {"auxiliary": held})
 
@@ -116,6 +116,6 @@ def test_weights_and_designs_give_what_the_general_solver_does(layout, calibrate
     outputs = [fast, general, solve, written_out, pt.grad(fast, beta), pt.grad(general, beta)]
     function = interpret([beta], outputs)
     for distance in 0, 0.03, 0.2, 2:  # the last is beyond what the quick steps can solve
-        values = function(best + distance * np.array([1, -1, 0.5]))
+        values = function(best + distance * np.cos(np.arange(p)))
         for found, right in zip(values[::2], values[1::2], strict=True):
             np.testing.assert_allclose(found, right, rtol=1e-7, atol=1e-8)

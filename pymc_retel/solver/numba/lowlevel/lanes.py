@@ -107,6 +107,31 @@ def store(_: Context, array: types.Type, start: types.Type, value: types.Type) -
 
 
 @intrinsic
+def transposed(_: Context, array: types.Type, stride: types.Type) -> Lowering:
+    """Return the columns of a square whose rows start at 0, `stride`, and so on."""
+    result = types.UniTuple(_lanes, WIDTH)
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
+        starts = (builder.mul(arguments[1], cgutils.intp_t(k)) for k in range(WIDTH))
+        addresses = (_address(context, builder, signature, [arguments[0], x]) for x in starts)
+        lines = [builder.load(address, align=8) for address in addresses]
+        for bit in 1, 2, 4:  # swap each bit of an entry's row with the same bit of its column
+            for k in (k for k in range(WIDTH) if not k & bit):
+                low = [WIDTH + j - bit if j & bit else j for j in range(WIDTH)]
+                masks = (ir.VectorType(_INDEX, WIDTH)([j + x for j in low]) for x in (0, bit))
+                pair = lines[k], lines[k + bit]
+                lines[k], lines[k + bit] = (builder.shuffle_vector(*pair, x) for x in masks)
+        return context.make_tuple(builder, result, lines)
+
+    return result(array, types.intp), generate
+
+
+@intrinsic
 def prefetch(_: Context, array: types.Type, start: types.Type) -> Lowering:
     """Begin to fetch what `load` would read. It may lie beyond the array."""
 

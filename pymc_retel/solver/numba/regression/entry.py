@@ -7,7 +7,7 @@ from ..lowlevel.memory import floats
 from .designs import design_size, solve_design
 from .independent import solve_independent
 from .iteration import lay_out, state_size
-from .layout import Constants
+from .layout import PAIR, Constants
 
 
 def solve_regression(
@@ -24,9 +24,9 @@ def solve_regression(
         raise ValueError("The residuals no longer match the instruments; set the data together.")
 
     p = len(given.cov)
-    padded = len(given.blocks) * WIDTH
+    padded = n + -n % PAIR
     size = (state_size(padded, p) // WIDTH + 1) * WIDTH
-    memory = floats(size + (design_size(given) if has_design else 0) + WIDTH)
+    memory = floats(size + (design_size(given, padded) if has_design else 0) + WIDTH)
     memory = memory[-np.intp(memory.ctypes.data) // 8 % WIDTH :]  # lanes then fill cache lines
     at = lay_out(memory, given.weights, padded, p)
     if has_design:

@@ -8,6 +8,7 @@ from scipy import sparse
 from ..lowlevel.lanes import WIDTH
 from ..lowlevel.memory import aligned_zeros
 
+PAIR = 2 * WIDTH  # the loops take this many rows or columns at a time
 _CHUNK = 4096 * WIDTH  # rows that are whitened at a time, which bounds the memory
 
 
@@ -19,13 +20,13 @@ class Constants(NamedTuple):
     last n sums plus `blocks`.
     """
 
-    blocks: np.ndarray  # block b holds WIDTH rows of z, or of a design's shifts, column by column
+    blocks: np.ndarray  # block b holds WIDTH rows of z by columns; a design's padded shifts by rows
     squares: np.ndarray  # the squared length of each zᵢ
     weights: np.ndarray  # the rows' frequencies, or just WIDTH of them if all are equal
     tau: np.ndarray
     cov: np.ndarray
     n: np.ndarray  # the number of rows
-    instruments: np.ndarray = np.empty((0, 0))  # with the columns padded to whole lanes
+    instruments: np.ndarray = np.empty((0, 0))  # with the columns padded to whole pairs of lanes
     starts: np.ndarray = np.empty(0, np.int64)  # of each sum's terms
     sources: np.ndarray = np.empty(0, np.int64)  # of each term: i, or N + the index of a sum
     multiples: np.ndarray = np.empty(0)  # of each term
@@ -45,7 +46,7 @@ def for_independent_rows(
     """Lay out (n, p) instruments."""
     blocks = _to_blocks(instruments, whitener)
     squares = np.einsum("bkw,bkw->bw", blocks, blocks).ravel()
-    return _constants(blocks, squares, weights, tau, cov, len(instruments))
+    return _constants(blocks.reshape(len(blocks), -1), squares, weights, tau, cov, len(instruments))
 
 
 def for_design(
@@ -59,9 +60,11 @@ def for_design(
 ) -> Constants:
     """Lay out (N, p) instruments, the multiples in each sum, and the (n, r) whitened shifts."""
     rank = whitener.shape[1]
-    blocks = _to_blocks(shifts, np.eye(rank))
-    return _constants(blocks, np.empty(0), weights, tau, cov, len(shifts))._replace(
-        instruments=instruments @ np.pad(whitener, ((0, 0), (0, -rank % WIDTH))),
+    padding = (0, 0), (0, -rank % PAIR)
+    return _constants(
+        np.pad(shifts, padding), np.empty(0), weights, tau, cov, len(shifts)
+    )._replace(
+        instruments=instruments @ np.pad(whitener, padding),
         starts=sums.indptr.astype(np.int64),
         sources=sums.indices.astype(np.int64),
         multiples=sums.data.astype(float),
@@ -81,15 +84,15 @@ def _constants(
     if np.ptp(weights) == 0:
         weights = np.full(WIDTH, weights[0], float)
     else:
-        weights = np.pad(weights.astype(float), (0, len(blocks) * WIDTH - n))
-    blocks = blocks.reshape(len(blocks), -1)
+        weights = np.pad(weights.astype(float), (0, -n % PAIR))
+    blocks = np.ascontiguousarray(blocks)
     cov = np.ascontiguousarray(cov)
     return Constants(blocks, squares, weights, np.array([tau], float), cov, np.array([n], np.int64))
 
 
 def _to_blocks(rows: np.ndarray, whitener: np.ndarray) -> np.ndarray:
     """Whiten rows into an even number of (r, WIDTH) blocks, which zeros fill up."""
-    pairs = -(-len(rows) // (2 * WIDTH))
+    pairs = -(-len(rows) // PAIR)
     rank = whitener.shape[1]
     blocks = aligned_zeros(2 * pairs * rank * WIDTH).reshape(-1, rank, WIDTH)
     for first in range(0, len(rows), _CHUNK):
