@@ -284,9 +284,9 @@ class Model:
         self,
         idata: Trace,
         new_data: Table | None = None,
-        *,
         by: str | list[str] | None = None,
         weights: ArrayLike | str | None = None,
+        *,
         random_seed: Seed = 0,
     ) -> xr.DataArray:
         """Draw the response's mean or quantile, for each row or averaged. See `fit` for an example.

@@ -73,7 +73,7 @@ class Regression(Op):
         for k, residual in enumerate(np.ascontiguousarray(residuals, float)):
             results = solve(residual, given, self.form, self.charged)
             outputs[k], _, multipliers[k], probabilities[k], values[k] = results
-        for k in np.flatnonzero(np.isnan(multipliers[:, 0, 0])):
+        for k in np.flatnonzero(np.isnan(multipliers[:, 0, 0])).tolist():
             _, found = kernel.log_ratios_and_details(self._problem(residuals[k], given), self.form)
             multipliers[k] = found.multiplier[0]
             probabilities[k] = found.probabilities[0]

@@ -23,7 +23,6 @@ from ..ops.base import split
 from ..ops.marker import Marker
 from ..ops.regression import Regression
 from ..solver.numba.regression.layout import Constants
-from ..solver.problem import Details
 
 
 @dataclass(frozen=True, eq=False)

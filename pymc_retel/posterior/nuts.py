@@ -82,5 +82,5 @@ def _keep_with_clocks(
     latest[threading.get_ident()] = now
     draw = (ctypes.c_double * length).from_address(out)
     ctypes.memmove(draw, z, size * ctypes.sizeof(ctypes.c_double))
-    draw[size:] = before[0], now[0] - before[0], now[1] - before[1]
+    draw[size:] = [before[0], now[0] - before[0], now[1] - before[1]]
     return 0

@@ -51,7 +51,7 @@ def run_rotations(logp: Tape, settings: Settings) -> list[Chains] | None:
     chains = [
         _Chain(logp, rng) for rng in np.random.default_rng(settings.seed).spawn(settings.chains)
     ]
-    stages = []
+    stages: list[Chains] = []
     for title, count in ("Warming up", settings.tune), ("Sampling", settings.draws):
         with working(title, settings.shown, total=count * len(chains)) as advance:
             draws = _run_all(chains, count, settings.cores, advance)
@@ -139,8 +139,14 @@ def _run_all(
 
 def _stacked(draws: list[list[Draw]], tuning: bool) -> Chains:
     z = np.array([[z for z, _ in chain] for chain in draws])
-    same = {"n_steps": 1, "depth": 1, "maxdepth_reached": False, "tuning": tuning}
-    same |= {"step_size": _TURN, "step_size_bar": _TURN}
+    same = {
+        "n_steps": 1,
+        "depth": 1,
+        "maxdepth_reached": False,
+        "tuning": tuning,
+        "step_size": _TURN,
+        "step_size_bar": _TURN,
+    }
     arrays = {name: np.full(z.shape[:2], value) for name, value in same.items()}
     for name in draws[0][0][1]:
         arrays[name] = np.array([[found[name] for _, found in chain] for chain in draws])

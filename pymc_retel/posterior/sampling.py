@@ -9,8 +9,9 @@ import pymc as pm
 
 from ..data import checks
 from ..runtime.collector import new_garbage_only
-from ..runtime.progress import announce, is_shown, working
+from ..runtime.progress import is_shown, working
 from . import rotation, storage, taped
+from .compiled import compile_and_sample
 from .density import Density
 from .diagnostics import examine
 from .geometry import Geometry, find_geometry
@@ -42,7 +43,8 @@ def sample(draws: int = 1000, *, model: pm.Model | None = None, **arguments: Any
     It solves the moment conditions, starts the chains scattered around that solution, and
     samples in coordinates in which the posterior is round. Hyperparameters, and variables that
     the moments do not use, are left to the sampler's own tuning. Then it checks the result as
-    `diagnose` does. It changes where and how the model is sampled, but not its posterior.
+    `diagnose` does. It changes where and how the model is sampled, but not its posterior. Most
+    models need no compilation.
 
     Parameters
     ----------
@@ -52,7 +54,9 @@ def sample(draws: int = 1000, *, model: pm.Model | None = None, **arguments: Any
     **arguments
         For `pm.sample`. `target_accept` defaults to 0.9, and `tune` to 400 when the moments
         determine all their parameters. If the posterior is also close to normal, they default
-        to 0.8 and 150. `initvals` is where the search for the mode begins.
+        to 0.8 and 150. Larger data with such a posterior get a quicker Hamiltonian sampler,
+        unless you set `nuts_sampler` or an option of NUTS. `initvals` is where the search for
+        the mode begins.
 
     Returns
     -------
@@ -95,7 +99,7 @@ def sample_model(
             geometry = find_geometry(density, free)
             center = _center(density, geometry)
     if center is None:
-        return _compile_and_sample(density.model, draws, arguments)
+        return compile_and_sample(density.model, draws, arguments)
 
     wanted = arguments.pop("var_names", None)
     names = _names_to_record(model, wanted)
@@ -149,7 +153,7 @@ def _sample_own_variables(
     given = arguments.pop("initvals", None)
     initvals = [start | dict(x or {}) for x in given] if isinstance(given, list | tuple) else start
     arguments.setdefault("init", "adapt_diag")
-    return _compile_and_sample(density.model, draws, arguments | {"initvals": initvals})
+    return compile_and_sample(density.model, draws, arguments | {"initvals": initvals})
 
 
 def _sample_whitened(
@@ -197,7 +201,7 @@ def _sample_by_nuts(
     if idata is None:
         with warnings.catch_warnings():  # groups may well be called that
             warnings.filterwarnings("ignore", "Found dimension named 'sample'")
-            idata = _compile_and_sample(whitened_model(density, whitening, names), draws, arguments)
+            idata = compile_and_sample(whitened_model(density, whitening, names), draws, arguments)
         storage.drop(idata, [WHITENED])
     return idata
 
@@ -215,14 +219,6 @@ def _sample_taped(
         return None
     model = taped.TapedModel.of(density, whitening, names)
     return None if model is None else model.sample(sampler, taped.Settings.of(draws, arguments))
-
-
-def _compile_and_sample(model: pm.Model, draws: int, arguments: dict[str, Any]) -> Trace:
-    if is_shown(arguments):
-        announce("Compiling the model, which can take half a minute.")
-    idata = pm.sample(draws, model=model, **arguments)
-    storage.complete_statistics(idata)
-    return idata
 
 
 def _with_tuning(arguments: dict[str, Any], tuning: _Tuning) -> dict[str, Any]:

@@ -78,29 +78,33 @@ def _display(shown: bool) -> Iterator[Progress | None]:
         return
 
     console = _console() if shown else None
-    display = console and Progress(
-        SpinnerColumn(),
-        TextColumn("{task.description}"),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-        console=console,
-        transient=True,
-        redirect_stdout=False,
-    )
-    token = _enclosing.set(display or False)
-    timer = display and threading.Timer(_PATIENCE, display.start)
-    if timer:
-        timer.start()
+    if console is None:
+        with _enclosed_by(False):
+            yield None
+        return
+
+    description = TextColumn("{task.description}")
+    columns = SpinnerColumn(), description, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    display = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    timer = threading.Timer(_PATIENCE, display.start)
+    timer.start()
     try:
-        yield display
+        with _enclosed_by(display):
+            yield display
+    finally:
+        timer.cancel()
+        timer.join()
+        if display.live.is_started:
+            display.stop()
+
+
+@contextmanager
+def _enclosed_by(display: Progress | bool) -> Iterator[None]:
+    token = _enclosing.set(display)
+    try:
+        yield
     finally:
         _enclosing.reset(token)
-        if timer and display:
-            timer.cancel()
-            timer.join()
-            if display.live.is_started:
-                display.stop()
 
 
 def _console() -> Console | None:

@@ -74,7 +74,7 @@ def _composed(recorder: Recorder) -> dict[str, Callable[..., Value]]:
 
 
 def _add(recorder: Recorder, x: Value, y: Value) -> Value:
-    """Add. A constant joins that of a residual, which saves large data a fifth of a run's memory."""
+    """Add. A constant joins a residual's own, which saves a fifth of a large run's memory."""
     match recorder.origin_of(x), y:
         case (Code.SUBTRACT, np.ndarray() as response, mean), np.ndarray():
             if response.shape == mean.shape == x.shape == y.shape:

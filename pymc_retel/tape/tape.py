@@ -51,7 +51,7 @@ class Tape:
 
     def _row(self, step: Step) -> list[int]:
         operands = [*step.operands, *[_NO_OPERAND] * (MOST_OPERANDS - len(step.operands))]
-        rows = []
+        rows: list[int] = []
         for x in step.result, *operands:
             if x is _NO_OPERAND and len(rows) > OPERANDS:  # no step reads so far
                 rows.append(0)

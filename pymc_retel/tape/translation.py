@@ -141,10 +141,11 @@ def _make_vector(recorder: Recorder, node: Apply, *entries: Value) -> Value:
 
 
 def _take(recorder: Recorder, node: Apply, x: Value, *indices: Any) -> Value:
-    in_a_table = isinstance(x, np.ndarray) and x.ndim == 1 and len(indices) == 1
-    if in_a_table and node.inputs[1].dtype != "bool":
-        return _look_up(recorder, x, indices[0])
-    return _rearrange(recorder, node, x, *indices)
+    if isinstance(x, Slot):
+        return _rearrange(recorder, node, x, *indices)
+    if x.ndim != 1 or len(indices) != 1 or node.inputs[1].dtype == "bool":
+        raise Unsupported("a position that varies")
+    return _look_up(recorder, x, indices[0])
 
 
 def _look_up(recorder: Recorder, table: np.ndarray, wanted: Slot) -> Slot:
@@ -158,9 +159,8 @@ def _look_up(recorder: Recorder, table: np.ndarray, wanted: Slot) -> Slot:
 def _increment(recorder: Recorder, node: Apply, x: Value, y: Value, *indices: Any) -> Value:
     if node.op.set_instead_of_inc:
         return _rearrange(recorder, node, x, y, *indices, data=slice(2))
-    if any(isinstance(index, Slot) for index in indices) or getattr(
-        node.op, "ignore_duplicates", 0
-    ):
+    varying = any(isinstance(index, Slot) for index in indices)
+    if varying or getattr(node.op, "ignore_duplicates", False):
         raise Unsupported("this increment")
     if type(node.op).__name__ == "AdvancedIncSubtensor1":
         where = positions_in(x)[indices[0]]
@@ -237,7 +237,7 @@ def _check(recorder: Recorder, node: Apply, value: Value, *conditions: Value) ->
 
 
 def _regression(recorder: Recorder, node: Apply, residual: Slot, *constants: np.ndarray) -> Slot:
-    operands = residual, *constants, recorder.room(residual.shape)
+    operands: list[Value] = [residual, *constants, recorder.room(residual.shape)]
     return recorder.add(Code.REGRESSION, (), *operands, options=(node.op.form, node.op.charged))
 
 

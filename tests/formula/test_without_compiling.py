@@ -154,6 +154,18 @@ def test_other_arguments_reach_pymc(linear, arguments, monkeypatch):
         linear.fit(**QUICK, **arguments)
 
 
+@pytest.mark.parametrize(
+    "arguments", [{"step_scale": 1}, {"nuts": {"Emax": 500}}, {"keep_warning_stat": True}]
+)
+def test_options_of_pymcs_own_nuts_choose_it(linear, arguments, monkeypatch):
+    def refuse(*args, nuts_sampler, **kwargs):
+        raise InterruptedError(nuts_sampler)
+
+    monkeypatch.setattr(pm, "sample", refuse)
+    with pytest.raises(InterruptedError, match="pymc"):
+        linear.fit(**QUICK, **arguments)
+
+
 def test_an_extended_model_is_the_one_that_is_sampled():
     model = build("linear")
     with model.pymc_model as inner:

@@ -10,6 +10,7 @@ import pytest
 from matplotlib import pyplot
 
 import pymc_retel as pr
+from pymc_retel.posterior.sampling import sample_model
 
 ROOT = Path(__file__).parents[2]
 PAGES = {
@@ -42,7 +43,14 @@ def numbers(text):
 )
 def test_the_examples(page, monkeypatch, capsys):
     quiet = {"cores": 1, "progressbar": False}
-    monkeypatch.setattr(pm, "sample", partial(pm.sample, chains=2, random_seed=0, **quiet))
+    seeded = {"chains": 2, "random_seed": 0, **quiet}
+    monkeypatch.setattr(pm, "sample", partial(pm.sample, **seeded))
+
+    def sample_seeded(model, draws, arguments, *rest):
+        return sample_model(model, draws, seeded | arguments, *rest)
+
+    for module in "posterior.sampling", "formula.model":
+        monkeypatch.setattr(f"pymc_retel.{module}.sample_model", sample_seeded)
     monkeypatch.setattr(pm, "sample_smc", partial(pm.sample_smc, **quiet))
     names = {"__name__": "page"}
     for code, shown, claims in EXAMPLE.findall(PAGES[page]):

@@ -100,9 +100,13 @@ ON_JAX = "RETEL/one-row", "RETEL/groups", "ETEL/n6p1-outside", "BAEL/n6p1-outsid
 GRAPH_CASES += [("JAX", case) for case in CASES if case["id"] in ON_JAX]
 
 
-@pytest.mark.parametrize(
-    ("mode", "case"), GRAPH_CASES, ids=[f"{m}-{c['id']}" for m, c in GRAPH_CASES]
-)
+def graph_case(mode, case):
+    """BAEL's graph has a linear solve, which takes half a minute to compile."""
+    slow = mode != "JAX" and case["id"].startswith("BAEL")
+    return pytest.param(mode, case, id=f"{mode}-{case['id']}", marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize(("mode", "case"), [graph_case(*x) for x in GRAPH_CASES])
 def test_graph(mode, case):
     inputs, rest = arguments(case)
     ranks = tuple((name, x.ndim) for name, x in inputs.items())

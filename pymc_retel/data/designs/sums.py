@@ -1,13 +1,13 @@
 """A design's rows as sparse sums. This is speed, and the tests hold it to `Units`' own map."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from ...ops.arrays import Grouping
 
-Matrix = sparse.sparray | np.ndarray
+Matrix: TypeAlias = sparse.sparray | np.ndarray
 
 
 class Sums(NamedTuple):
