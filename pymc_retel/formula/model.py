@@ -21,26 +21,20 @@ from ..estimation.estimate import estimate_from
 from ..estimation.results import Estimate
 from ..likelihoods.base import Likelihood
 from ..likelihoods.retel import RETEL
-from ..posterior.sampling import sample_model
 from ..posterior.storage import Trace, format_version
 from ..runtime.collector import new_garbage_only
 from ..runtime.progress import is_shown, shows_progress, working
-from . import marginal, plots, prediction, summary
+from . import fitting, marginal, plots, prediction, summary
 from .analysis import Analysis, Choices
 from .draws import Draws
 from .families import find_family
 from .method import Method
-from .mixed.multilevel import Multilevel
 from .prediction import Seed
 from .reading.names import callers_names
 from .reading.tables import Table, as_table
-from .weak_terms import warn_of_sliding
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_DRAWS = 1000
-_QUANTILE_DRAWS = 2000  # its rougher posterior yields about half as many effective draws
 
 
 class Model:
@@ -178,30 +172,10 @@ class Model:
         >>> model.predict(idata).shape
         (2, 1000, 20)
         """
-        if draws is None:
-            draws = _DRAWS if self._analysis.choices.quantile is None else _QUANTILE_DRAWS
         with new_garbage_only():
-            return self._fit(draws, arguments)
-
-    def _fit(self, draws: int, arguments: dict[str, Any]) -> Trace:
-        with working("Building the model", is_shown(arguments)):
-            model = self.pymc_model
-        fixed = self._analysis.fixed
-        likelihood = self._analysis.likelihood
-        if not isinstance(likelihood, Multilevel):
-            idata = sample_model(model, draws, arguments)
-            if likelihood.regression.family.link.name != "identity" and "beta" in getattr(
-                idata, "posterior", ()
-            ):
-                warn_of_sliding(self.terms, self._draws(idata).beta, self.estimate().stderr)
-            return idata
-        start = fixed.initial_values(likelihood.pilot.b) | likelihood.initial_values()
-        given = arguments.get("initvals") or {}
-        if isinstance(given, Mapping):
-            arguments["initvals"] = start | dict(given)
-        else:
-            arguments["initvals"] = [start | dict(each or {}) for each in given]
-        return sample_model(model, draws, arguments, fixed.variable_names)
+            with working("Building the model", is_shown(arguments)):
+                model = self.pymc_model
+            return fitting.fit(self._analysis, model, draws, arguments, self.estimate)
 
     @shows_progress("Estimating")
     def estimate(self) -> Estimate:

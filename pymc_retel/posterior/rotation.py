@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,8 @@ def run_rotations(logp: Tape, settings: Settings) -> list[Chains] | None:
         if not draws[0] or (len(draws[0]) < count and not stages):
             raise KeyboardInterrupt  # it came before there was anything to return
         stages.insert(0, _stacked(draws, tuning=not stages))
-        if _sticks(stages[0].statistics):
+        interrupted = len(draws[0]) < count
+        if not interrupted and _sticks(stages[0].statistics):
             return None
     return stages[: 1 + settings.keeps_warmup]
 
@@ -153,6 +155,6 @@ def _stacked(draws: list[list[Draw]], tuning: bool) -> Chains:
     statistics = xr.Dataset(
         {name: (["chain", "draw"], values) for name, values in arrays.items()},
         {"chain": np.arange(z.shape[0]), "draw": np.arange(z.shape[1])},
-        {"inference_library": "pymc_retel"},
+        {"created_at": datetime.now(UTC).isoformat(), "inference_library": "pymc_retel"},
     )
     return Chains(z, statistics)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
+from importlib.util import find_spec
 from typing import Any, ParamSpec, TypeVar
 
 from rich.console import Console
@@ -31,7 +32,7 @@ def working(
     text: str, shown: bool = True, total: int | None = None
 ) -> Iterator[Callable[..., None]]:
     """Show a line while a step runs. The step may call the result for each part of its `total`."""
-    with _display(shown) as display:
+    with _display(text, shown) as display:
         if display is None:
             yield lambda parts=1: None
             return
@@ -71,7 +72,7 @@ def announce(text: str) -> None:
 
 
 @contextmanager
-def _display(shown: bool) -> Iterator[Progress | None]:
+def _display(text: str, shown: bool) -> Iterator[Progress | None]:
     enclosing = _enclosing.get()
     if enclosing is not None:
         yield enclosing if isinstance(enclosing, Progress) else None
@@ -86,7 +87,8 @@ def _display(shown: bool) -> Iterator[Progress | None]:
     description = TextColumn("{task.description}")
     columns = SpinnerColumn(), description, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     display = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    timer = threading.Timer(_PATIENCE, display.start)
+    can_redraw = not console.is_jupyter or find_spec("ipywidgets")
+    timer = threading.Timer(_PATIENCE, display.start if can_redraw else lambda: console.print(text))
     timer.start()
     try:
         with _enclosed_by(display):

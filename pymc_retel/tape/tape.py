@@ -23,6 +23,7 @@ from .recorder import Recorder, Slot, Step, Value
 
 _BYTES = 8  # of a float
 _NO_OPERAND = np.zeros(1)
+_ALWAYS_READ = 3  # operands, whether or not the step has them
 
 
 class Tape:
@@ -50,17 +51,15 @@ class Tape:
         return self.values[None]
 
     def _row(self, step: Step) -> list[int]:
-        operands = [*step.operands, *[_NO_OPERAND] * (MOST_OPERANDS - len(step.operands))]
-        rows: list[int] = []
-        for x in step.result, *operands:
-            if x is _NO_OPERAND and len(rows) > OPERANDS:  # no step reads so far
-                rows.append(0)
-                continue
+        """Enter a step's arrays in the list, and return its row of the table."""
+        unused = [_NO_OPERAND] * (_ALWAYS_READ - len(step.operands))
+        first = len(self.arrays)
+        for x in step.result, *step.operands, *unused:
             if isinstance(x, np.ndarray):
                 x = _padded(x) if step.code <= LAST_BY_ENTRY else np.asarray(x, order="C")
-            rows.append(len(self.arrays))
             self.arrays.append(x)
-        return [step.code, *step.options, *rows]
+        row = [step.code, *step.options, *range(first, len(self.arrays))]
+        return row + [0] * (OPERANDS + MOST_OPERANDS - len(row))
 
 
 class Workspace:

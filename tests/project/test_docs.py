@@ -49,7 +49,7 @@ def test_the_examples(page, monkeypatch, capsys):
     def sample_seeded(model, draws, arguments, *rest):
         return sample_model(model, draws, seeded | arguments, *rest)
 
-    for module in "posterior.sampling", "formula.model":
+    for module in "posterior.sampling", "formula.fitting":
         monkeypatch.setattr(f"pymc_retel.{module}.sample_model", sample_seeded)
     monkeypatch.setattr(pm, "sample_smc", partial(pm.sample_smc, **quiet))
     names = {"__name__": "page"}

@@ -61,9 +61,8 @@ def for_design(
     """Lay out (N, p) instruments, the multiples in each sum, and the (n, r) whitened shifts."""
     rank = whitener.shape[1]
     padding = (0, 0), (0, -rank % PAIR)
-    return _constants(
-        np.pad(shifts, padding), np.empty(0), weights, tau, cov, len(shifts)
-    )._replace(
+    constants = _constants(np.pad(shifts, padding), np.empty(0), weights, tau, cov, len(shifts))
+    return constants._replace(
         instruments=instruments @ np.pad(whitener, padding),
         starts=sums.indptr.astype(np.int64),
         sources=sums.indices.astype(np.int64),

@@ -1,0 +1,47 @@
+"""What a formula tells the sampler, and what it checks afterward."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pymc as pm
+
+from ..estimation.results import Estimate
+from ..posterior.sampling import sample_model
+from ..posterior.storage import Trace
+from .analysis import Analysis
+from .draws import Draws
+from .mixed.multilevel import Multilevel
+from .weak_terms import warn_of_sliding
+
+_DRAWS = 1000
+_QUANTILE_DRAWS = 2000  # its rougher posterior yields about half as many effective draws
+
+
+def fit(
+    analysis: Analysis,
+    model: pm.Model,
+    draws: int | None,
+    arguments: dict[str, Any],
+    estimate: Callable[[], Estimate],
+) -> Trace:
+    """Sample the analysis's PyMC model, which the user may have extended."""
+    if draws is None:
+        draws = _DRAWS if analysis.choices.quantile is None else _QUANTILE_DRAWS
+    fixed = analysis.fixed
+    likelihood = analysis.likelihood
+    if isinstance(likelihood, Multilevel):
+        start = fixed.initial_values(likelihood.pilot.b) | likelihood.initial_values()
+        given = arguments.get("initvals") or {}
+        if isinstance(given, Mapping):
+            arguments["initvals"] = start | dict(given)
+        else:
+            arguments["initvals"] = [start | dict(each or {}) for each in given]
+        return sample_model(model, draws, arguments, fixed.variable_names)
+
+    idata = sample_model(model, draws, arguments)
+    has_link = likelihood.regression.family.link.name != "identity"
+    if has_link and "beta" in getattr(idata, "posterior", ()):
+        terms = fixed.covariates.names
+        beta = Draws(idata, terms, lambda: estimate().params).beta
+        warn_of_sliding(terms, beta, estimate().stderr)
+    return idata
