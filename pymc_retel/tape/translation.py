@@ -166,7 +166,8 @@ def _increment(recorder: Recorder, node: Apply, x: Value, y: Value, *indices: An
         where = positions_in(x)[indices[0]]
     else:
         kind = Subtensor if type(node.op).__name__ == "IncSubtensor" else AdvancedSubtensor
-        reading = kind(node.op.idx_list).make_node(node.inputs[0], *node.inputs[2:])
+        op = kind(node.op.idx_list) if hasattr(node.op, "idx_list") else kind()  # in PyTensor 2
+        reading = op.make_node(node.inputs[0], *node.inputs[2:])
         where = np.asarray(_perform(reading, [positions_in(x), *indices])[0])
     if not where.size:
         return x

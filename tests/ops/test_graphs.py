@@ -71,7 +71,9 @@ def test_trouble_gives_minus_infinity_and_a_finite_gradient(mode):
         assert all(np.isfinite(gradient).all() for gradient in gradients)
 
 
-@backends
+@pytest.mark.parametrize(
+    "mode", [pytest.param("NUMBA", marks=pytest.mark.slow), PYTHON], ids=["numba", "perform"]
+)
 def test_defaults_and_groups_follow_set_data(mode):
     with pm.Model() as model:
         y, groups = pm.Data("y", Y), pm.Data("groups", np.arange(20) % 4)

@@ -67,6 +67,7 @@ def test_one_stuck_chain_among_ten_is_a_misfit():
         assert kinds(as_idata(theta=theta[:90])) == set()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:'fit' goes flat")
 def test_flat_tails_and_their_remedy():
     rng = np.random.default_rng(0)

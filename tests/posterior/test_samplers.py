@@ -31,7 +31,8 @@ def model():
 
 
 @pytest.mark.parametrize(
-    "sampler", ["pymc", "nutpie", "numpyro", pytest.param("blackjax", marks=pytest.mark.slow)]
+    "sampler",
+    ["pymc", "nutpie", *(pytest.param(x, marks=pytest.mark.slow) for x in ("numpyro", "blackjax"))],
 )
 def test_nuts_reaches_outside_the_hull(model, sampler):
     idata = pm.sample(1500, nuts_sampler=sampler, **SMALL)
@@ -61,6 +62,7 @@ def test_advi(model):
     assert approximation.std.eval()[0] == pytest.approx(SD, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
 def test_map_and_hessian(model):
     found, peak = pm.find_MAP(progressbar=False), LOG_DENSITY.argmax()

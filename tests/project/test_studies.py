@@ -34,7 +34,7 @@ def test_default_regions_cover(cell):
     np.testing.assert_allclose((pvalues[:, :2] > 0.05).mean(axis=0), 0.95, atol=0.02)
 
 
-@pytest.mark.parametrize("n", [3, 10])
+@pytest.mark.parametrize("n", [pytest.param(3, marks=pytest.mark.slow), 10])
 def test_default_intervals_cover(n):
     low, high = defaults.mean_intervals(np.random.default_rng(0), 5000, "normal", n)[..., 0].T
     assert np.mean((low < 0) & (high > 0)) == pytest.approx(0.95, abs=0.015)
