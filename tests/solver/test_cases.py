@@ -135,6 +135,7 @@ def padded(inputs, rest):
 
 
 @every_case
+@pytest.mark.slow
 def test_jax_backend_and_jax_grad(case):
     inputs, rest = arguments(case)
     inputs, original = padded(inputs, rest)
