@@ -66,12 +66,14 @@ def find_funnel(
         return sample.centered(conditions.rows(conditions(x[positions])) @ weighting.whitener)[0]
 
     rows = rows_at(center)
-    derivatives = np.array([rows_at(center + x) - rows_at(center - x) for x in factor.T]) / 2
+    derivatives = np.empty((k, rows.size))
+    for j, step in enumerate(factor.T):
+        derivatives[j] = (rows_at(center + step) - rows_at(center - step)).ravel() / 2
     if not np.isfinite(derivatives).all():
         return factor, None
-    _, axes = np.linalg.eigh(np.tensordot(derivatives, derivatives, ((1, 2), (1, 2))))
+    _, axes = np.linalg.eigh(derivatives @ derivatives.T)
     rotation = axes[:, ::-1]  # the direction that changes the rows most comes first
-    derivative = np.tensordot(rotation[:, 0], derivatives, 1)
+    derivative = (rotation[:, 0] @ derivatives).reshape(rows.shape)
 
     # Medians over the moments, since one row of high leverage widens only a few of them.
     squares = np.sum(rows**2, axis=0) + np.finfo(float).tiny
