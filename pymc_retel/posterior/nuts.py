@@ -37,14 +37,16 @@ def run_nuts(logp: Tape, settings: Settings) -> list[Chains]:
 
 
 def _read(found: Trace, prefix: str) -> Chains:
-    """Keep the draws that all chains have. nutpie returns uneven ones after an interruption."""
+    """Keep what the started chains all have. nutpie pads them with NaN after an interruption."""
     draws = dataset(found, f"{prefix}posterior")
-    count = np.isfinite(draws["z"].values).all(axis=(0, 2)).sum() if "z" in draws else 0
-    if not count:
+    made = np.isfinite(draws["z"].values).all(axis=2) if "z" in draws else np.zeros((0, 0), bool)
+    started = made.any(axis=1)
+    if not started.any():
         raise KeyboardInterrupt
-    draws = draws.isel(draw=slice(count))
+    kept = {"chain": started, "draw": made[started].all(axis=0)}
+    draws = draws.isel(kept)
     clocks = {x: (["chain", "draw"], draws["clocks"].values[..., k]) for k, x in enumerate(CLOCKS)}
-    statistics = dataset(found, f"{prefix}sample_stats").isel(draw=slice(count))
+    statistics = dataset(found, f"{prefix}sample_stats").isel(kept)
     return Chains(draws["z"].values, statistics.assign(clocks))
 
 

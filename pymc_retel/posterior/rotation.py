@@ -56,10 +56,10 @@ def run_rotations(logp: Tape, settings: Settings) -> list[Chains] | None:
     for title, count in ("Warming up", settings.tune), ("Sampling", settings.draws):
         with working(title, settings.shown, total=count * len(chains)) as advance:
             draws = _run_all(chains, count, settings.cores, advance)
-        if not draws[0] or (len(draws[0]) < count and not stages):
+        interrupted = len(draws) < len(chains) or len(draws[0]) < count
+        if interrupted and not (draws and stages):
             raise KeyboardInterrupt  # it came before there was anything to return
         stages.insert(0, _stacked(draws, tuning=not stages))
-        interrupted = len(draws[0]) < count
         if not interrupted and _sticks(stages[0].statistics):
             return None
     return stages[: 1 + settings.keeps_warmup]
@@ -122,7 +122,7 @@ class _Chain:
 def _run_all(
     chains: list[_Chain], count: int, cores: int, advance: Callable[[], None]
 ) -> list[list[Draw]]:
-    """Run each chain in a thread. After an interruption, keep the draws that all of them have."""
+    """Run each chain in a thread. After an interruption, keep what the started ones all have."""
     draws: list[list[Draw]] = [[] for _ in chains]
     stop = threading.Event()
 
@@ -136,7 +136,8 @@ def _run_all(
             list(pool.map(run, chains, draws))
         finally:
             stop.set()
-    return [own[: min(map(len, draws))] for own in draws]
+    started = [own for own in draws if own]
+    return [own[: min(map(len, started))] for own in started]
 
 
 def _stacked(draws: list[list[Draw]], tuning: bool) -> Chains:

@@ -1,5 +1,6 @@
 """Sample a model's tape, which saves the seconds that `pm.sample` spends compiling."""
 
+import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -56,12 +57,13 @@ class Settings(NamedTuple):
         """Read arguments that `accepts` has passed."""
         given = {**arguments, **(arguments.get("nuts") or {})}
         given = {name: value for name, value in given.items() if value is not None}
-        cores = given.get("cores", min(_MOST_CORES, _cpu_count()))
+        # PyMC's count of cores, which is half the system's, still decides the number of chains.
+        chains = max(2, given.get("cores", min(_MOST_CORES, _cpu_count())))
         settings = cls(
             draws=draws,
             tune=given.get("tune", _TUNE),
-            chains=given.get("chains", max(2, cores)),
-            cores=cores,
+            chains=given.get("chains", chains),
+            cores=given.get("cores", min(_MOST_CORES, os.cpu_count() or 1)),
             seed=int(get_random_generator(given.get("random_seed")).integers(2**30)),
             shown=is_shown(arguments),
             keeps_warmup=not given.get("discard_tuned_samples", True),

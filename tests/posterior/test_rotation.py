@@ -1,5 +1,7 @@
 """The sampler for nearly normal posteriors is exact, and knows when to give up."""
 
+import itertools
+
 import independent
 import numpy as np
 import pytensor.tensor as pt
@@ -7,6 +9,7 @@ import pytest
 from scipy.special import digamma, polygamma
 
 import pymc_retel as pr
+from pymc_retel.posterior import rotation
 from pymc_retel.posterior.rotation import run_rotations
 from pymc_retel.posterior.taped import Settings
 from pymc_retel.tape.functions import record
@@ -34,6 +37,20 @@ def test_a_skewed_posterior_is_sampled_exactly(monkeypatch):
 @pytest.mark.parametrize("log_density", [lambda z: -2 * z**2, lambda z: -pt.log1p(z**2)])
 def test_it_gives_up_on_a_posterior_of_another_shape(log_density):
     assert run(log_density, 1000) is None
+
+
+def test_an_interruption_keeps_the_draws_so_far(monkeypatch):
+    calls = itertools.count()
+    draw = rotation._Chain.draw
+
+    def draw_or_interrupt(chain):
+        if next(calls) >= 2 * 25 + 40:  # both warm-ups, and some of the first chain
+            raise KeyboardInterrupt
+        return draw(chain)
+
+    monkeypatch.setattr(rotation._Chain, "draw", draw_or_interrupt)
+    ((z, _),) = run(lambda z: -(z**2) / 2, 1000)
+    assert z.shape == (1, 40, 2)
 
 
 @pytest.fixture(scope="module")
