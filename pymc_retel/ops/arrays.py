@@ -91,11 +91,12 @@ class Grouping:
         shape = (batch, shape_of(self.groups)[0], *rest)
         if namespace(x, self.codes) is pt:
             return pt.zeros(shape, dtype="float64")[:, self.codes].inc(x)
-        sums = self._indicators @ x.swapaxes(0, 1).reshape(x.shape[1], -1)
+        sums = self.indicators @ x.swapaxes(0, 1).reshape(x.shape[1], -1)
         return sums.reshape(shape[1], batch, *rest).swapaxes(0, 1)
 
     @cached_property
-    def _indicators(self) -> sparse.csc_array:
+    def indicators(self) -> sparse.csc_array:
+        """The (groups, rows) matrix that adds up each group's rows."""
         n = len(self.codes)
         return sparse.csc_array((np.ones(n), self.codes, np.arange(n + 1)), (len(self.groups), n))
 

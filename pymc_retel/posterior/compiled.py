@@ -10,6 +10,7 @@ from pymc.step_methods.hmc.base_hmc import BaseHMC
 from ..runtime.progress import announce, is_shown
 from . import storage
 from .storage import Trace
+from .taped import NUTS_OPTIONS
 
 # PyMC 6 prefers nutpie, which would ignore these arguments of `pm.sample`.
 _IGNORED_BY_NUTPIE = {
@@ -19,7 +20,6 @@ _IGNORED_BY_NUTPIE = {
     "keep_warning_stat",
     "mp_ctx",
 }
-_OF_EITHER_NUTS = {"target_accept", "max_treedepth"}
 
 
 def compile_and_sample(model: pm.Model, draws: int, arguments: Mapping[str, Any]) -> Trace:
@@ -40,5 +40,5 @@ def _needs_pymcs_nuts(arguments: Mapping[str, Any]) -> bool:
     return (
         any(arguments.get(name) for name in _IGNORED_BY_NUTPIE)
         or bool(arguments.keys() & beside_nuts)
-        or bool((arguments.get("nuts") or {}).keys() & (options - _OF_EITHER_NUTS))
+        or bool((arguments.get("nuts") or {}).keys() & (options - NUTS_OPTIONS))
     )

@@ -21,7 +21,8 @@ from ..runtime.progress import working
 from ..tape.tape import Runner, Tape
 from .density import Density
 from .statistics import CLOCKS
-from .taped import Chains, Settings
+from .taped import NUTS_OPTIONS, Chains, Settings
+from .whitening import WIDEST_START
 
 WARM_UP = 25  # nothing is tuned; these draws forget the start, and measure the acceptance
 
@@ -29,22 +30,21 @@ WARM_UP = 25  # nothing is tuned; these draws forget the start, and measure the 
 _TURN = 0.62 * np.pi
 _KICK = _TURN / 2
 _LARGE = 5000  # entries of the moments; with fewer, NUTS takes a fraction of a second
-_NEARLY_NORMAL = 0.1  # as `Whitening.departure` measures it; about 90% are then accepted
-_NUTS_ONLY = "nuts_sampler", "nuts", "target_accept", "max_treedepth"
-_WIDEST_START = 2.0  # standard deviations, as for NUTS
+_LARGEST_DEPARTURE = 0.1  # as `Whitening.departure` measures it; about 90% are then accepted
+_NUTS_ONLY = "nuts_sampler", "nuts", *NUTS_OPTIONS
 # A chain that does worse than either of these may be sticking in a tail, so NUTS takes over.
 _LEAST_ACCEPTANCE = 0.75
 _MOST_REJECTIONS = 20  # in a row
 _DIVERGENT = 1000  # an error in the energy, as in PyMC
 
-Draw = tuple[np.ndarray, dict[str, float]]  # z and its statistics
+Transition = tuple[np.ndarray, dict[str, float]]  # z and its statistics
 
 
 def suits(density: Density, departure: float, arguments: Mapping[str, Any]) -> bool:
     """Tell whether it would pay, and the user has asked for nothing that only NUTS has."""
     large = sum(node.record.size for node in density.nodes) >= _LARGE
     wants_nuts = any(arguments.get(name) is not None for name in _NUTS_ONLY)
-    return large and departure < _NEARLY_NORMAL and not wants_nuts
+    return large and departure < _LARGEST_DEPARTURE and not wants_nuts
 
 
 def run_rotations(logp: Tape, settings: Settings) -> list[Chains] | None:
@@ -81,11 +81,11 @@ class _Chain:
     def __init__(self, logp: Tape, rng: np.random.Generator) -> None:
         self._runner = Runner(logp)
         self._rng = rng
-        self._z = rng.uniform(-_WIDEST_START, _WIDEST_START, logp.input.size)
+        self._z = rng.uniform(-WIDEST_START, WIDEST_START, logp.input.size)
         self._logp, self._force = self._at(self._z)
 
     @np.errstate(all="ignore")
-    def draw(self) -> Draw:
+    def draw(self) -> Transition:
         """Make one transition. Its statistics have nutpie's names."""
         clocks = time.perf_counter(), time.thread_time()
         momentum = self._rng.normal(size=len(self._z))
@@ -121,12 +121,12 @@ class _Chain:
 
 def _run_all(
     chains: list[_Chain], count: int, cores: int, advance: Callable[[], None]
-) -> list[list[Draw]]:
+) -> list[list[Transition]]:
     """Run each chain in a thread. After an interruption, keep what the started ones all have."""
-    draws: list[list[Draw]] = [[] for _ in chains]
+    draws: list[list[Transition]] = [[] for _ in chains]
     stop = threading.Event()
 
-    def run(chain: _Chain, own: list[Draw]) -> None:
+    def run(chain: _Chain, own: list[Transition]) -> None:
         while len(own) < count and not stop.is_set():
             own.append(chain.draw())
             advance()
@@ -140,7 +140,7 @@ def _run_all(
     return [own[: min(map(len, started))] for own in started]
 
 
-def _stacked(draws: list[list[Draw]], tuning: bool) -> Chains:
+def _stacked(draws: list[list[Transition]], tuning: bool) -> Chains:
     z = np.array([[z for z, _ in chain] for chain in draws])
     same = {
         "n_steps": 1,

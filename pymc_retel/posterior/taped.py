@@ -28,7 +28,7 @@ _MOST_CORES = 4  # by default, as in `pm.sample`
 _LARGEST_GENERAL = 1e6  # floats in a run off the fast route; beyond that, compiling repays itself
 
 # The arguments of `pm.sample` that can be honoured here, and those that can at these values.
-_OF_NUTS = {"target_accept", "max_treedepth"}
+NUTS_OPTIONS = {"target_accept", "max_treedepth"}
 _ANY_VALUE = {"tune", "chains", "cores", "random_seed", "quiet", "discard_tuned_samples"}
 _SOME_VALUES = {
     "progressbar": (True, False),
@@ -67,7 +67,7 @@ class Settings(NamedTuple):
             seed=int(get_random_generator(given.get("random_seed")).integers(2**30)),
             shown=is_shown(arguments),
             keeps_warmup=not given.get("discard_tuned_samples", True),
-            nuts={name: given[name] for name in _OF_NUTS & given.keys()},
+            nuts={name: given[name] for name in NUTS_OPTIONS & given.keys()},
         )
         for name in "tune", "chains", "cores":
             if not getattr(settings, name) > 0:
@@ -89,11 +89,11 @@ Sampler = Callable[[Tape, Settings], list[Chains] | None]  # None if it gives up
 
 def accepts(draws: int, arguments: Mapping[str, Any]) -> bool:
     """Tell whether `Settings` can hold all that these arguments ask."""
-    others = arguments.keys() - _ANY_VALUE - _OF_NUTS - {"nuts"}
+    others = arguments.keys() - _ANY_VALUE - NUTS_OPTIONS - {"nuts"}
     given = {name: arguments[name] for name in others if arguments[name] is not None}
     return (
         all(value in _SOME_VALUES.get(name, ()) for name, value in given.items())
-        and (arguments.get("nuts") or {}).keys() <= _OF_NUTS - arguments.keys()
+        and (arguments.get("nuts") or {}).keys() <= NUTS_OPTIONS - arguments.keys()
         and draws > 0
         and arguments.get("tune") != 0
     )

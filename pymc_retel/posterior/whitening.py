@@ -23,7 +23,7 @@ _LARGEST_BLOCK = 300  # a larger dense product would cost more than the likeliho
 _NORMALITY_PROBES = 8
 _PROBE_SD, _NEAREST_PROBE = 2, 4  # the probes lie in the tails, where a departure shows
 _TRIAL_STARTS = 12
-_WIDEST_START = 2.0  # standard deviations, which is enough for R-hat to notice a stuck chain
+WIDEST_START = 2.0  # standard deviations, which is enough for R-hat to notice a stuck chain
 _HALVINGS = 40
 
 
@@ -93,7 +93,7 @@ class Whitening:
         """
         size = len(self.center)
         floor = density(self.center) - 2 - size  # any lower, and a plateau can trap a chain
-        for factor in _WIDEST_START * 0.5 ** np.arange(_HALVINGS):
+        for factor in WIDEST_START * 0.5 ** np.arange(_HALVINGS):
             funnel = self.funnel and self.funnel.rescaled(factor)
             trial = replace(
                 self, scales=factor * self.scales, dense=factor * self.dense, funnel=funnel

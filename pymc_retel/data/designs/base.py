@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ...ops.arrays import Array, Grouping
 from ..groups import NO_GROUPS
-from .sums import Sums, indicators
+from .sums import Sums
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +62,10 @@ class Units:
 
     def _matrix(self) -> sparse.csr_array:
         """Return the (n, N) matrix of this class's `totals`."""
-        return indicators(self.members, self.weights_of_rows)
+        matrix = self.members.indicators
+        if self.weights_of_rows is not None:
+            matrix = matrix * self.weights_of_rows
+        return matrix.tocsr()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

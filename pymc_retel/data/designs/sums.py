@@ -5,8 +5,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ...ops.arrays import Grouping
-
 Matrix: TypeAlias = sparse.sparray | np.ndarray
 
 
@@ -36,10 +34,3 @@ class Sums(NamedTuple):
         matrix.eliminate_zeros()
         matrix.sort_indices()
         return matrix
-
-
-def indicators(grouping: Grouping, weights: np.ndarray | None = None) -> sparse.csr_array:
-    """Return the matrix that adds up each group's weighted entries."""
-    n = len(grouping.codes)
-    values = np.ones(n) if weights is None else weights
-    return sparse.csr_array((values, (grouping.codes, np.arange(n))), (len(grouping.groups), n))

@@ -13,7 +13,7 @@ from .. import checks
 from ..groups import factorize
 from ..inputs import as_array
 from .base import Design, Units, cross, same_groups
-from .sums import Sums, indicators
+from .sums import Sums
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +49,7 @@ class StratifiedUnits(Units):
     def as_sums(self) -> Sums:
         """Write each row as a multiple of its own total, plus one sum for its stratum."""
         totals = self._matrix()
-        in_strata = indicators(self.strata)
+        in_strata = self.strata.indicators
         per_unit = in_strata / np.maximum(in_strata.sum(axis=1), 1)[:, None]  # strata's means
         adjusted = np.zeros(len(self.labels)) if self.adjusted is None else self.adjusted
         shares = 0 * adjusted if self.adjusted is None else self._shares()[0, :, 0]
