@@ -4,6 +4,7 @@ import json
 
 import arviz as az
 import formulas
+import mixed
 import numpy as np
 import program
 import pytest
@@ -14,6 +15,7 @@ import pymc_retel as pr
 
 VALUES = json.loads((program.HERE / "values.json").read_text())
 VALUES |= json.loads((program.HERE / "formulas.json").read_text())
+VALUES |= json.loads((program.HERE / "mixed.json").read_text())
 
 
 @pytest.mark.parametrize(
@@ -25,6 +27,8 @@ VALUES |= json.loads((program.HERE / "formulas.json").read_text())
         (formulas.models, 1e-5),
         (formulas.by_hand, 1e-5),
         (formulas.read_back, 1e-7),
+        (mixed.models, 1e-5),
+        (mixed.read_back, 1e-7),
         pytest.param(program.datasets, 1e-12, marks=pytest.mark.data),
     ],
 )
@@ -78,6 +82,16 @@ def test_formulas_keep_their_terms():
 def test_new_fits_keep_the_saved_layout(name):
     saved, new = az.from_netcdf(program.HERE / f"fit_{name}.nc"), formulas.fit(name)
     for group in "posterior", "tilting", "log_likelihood":
+        for variable, old in saved[group].data_vars.items():
+            assert dict(new[group][variable].sizes) == dict(old.sizes)
+            assert new[group][variable].dtype == old.dtype
+
+
+@pytest.mark.parametrize("name", mixed.SAVED)
+@pytest.mark.filterwarnings("ignore::pymc_retel.DiagnosticWarning")  # 20 draws are too few
+def test_new_mixed_fits_keep_the_saved_layout(name):
+    saved, new = az.from_netcdf(program.HERE / f"mixed_{name}.nc"), mixed.fit(name)
+    for group in {"posterior", "tilting", "log_likelihood"} & set(saved):
         for variable, old in saved[group].data_vars.items():
             assert dict(new[group][variable].sizes) == dict(old.sizes)
             assert new[group][variable].dtype == old.dtype
