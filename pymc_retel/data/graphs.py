@@ -10,6 +10,8 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort, truncated_graph_inputs
 from pytensor.tensor import TensorType
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Sum
+from pytensor.tensor.random.type import RandomGeneratorType
 
 from ..ops.arrays import Array
 from ..ops.lowering import lowered
@@ -72,6 +74,13 @@ def replaced(
     return [new.get(x, x) for x in outputs]
 
 
+def seeded(outputs: Sequence[Variable], rng: np.random.Generator) -> list[Variable]:
+    """Copy a graph, so that whatever is drawn in it follows this generator."""
+    shared = (x for x in ancestors(outputs) if isinstance(x, SharedVariable))
+    generators = [x for x in shared if isinstance(x.type, RandomGeneratorType)]
+    return replaced(outputs, {x: pytensor.shared(rng.spawn(1)[0]) for x in generators})
+
+
 def without_markers(outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) -> list[Variable]:
     """Skip the markers, whose other inputs would form a regression's moments to no purpose."""
     marked = [x for x in ancestors(outputs, inputs) if x.owner and isinstance(x.owner.op, Marker)]
@@ -85,18 +94,27 @@ def interpret(
 
     What does not depend on the inputs is evaluated now, with today's data.
     """
-    outputs = without_markers(outputs, inputs)
+    outputs = _without_idle_sums(without_markers(outputs, inputs), inputs)
     stand_ins = [x.type() for x in inputs]
     outputs = replaced(outputs, dict(zip(inputs, stand_ins, strict=True)))
     graph = set(ancestors(outputs))
     outputs = _folded(lowered(outputs), [x for x in stand_ins if x in graph])
-    function = pytensor.function(stand_ins, outputs, mode=_INTERPRETER, on_unused_input="ignore")
+    # A loop, or another Op with a graph inside, would take seconds to compile that graph.
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        function = pytensor.function(stand_ins, outputs, _INTERPRETER, on_unused_input="ignore")
 
     @np.errstate(all="ignore")
     def evaluate(*values: np.ndarray) -> list[np.ndarray]:
         return function(*(np.asarray(v, x.type.dtype) for v, x in zip(values, inputs, strict=True)))
 
     return evaluate
+
+
+def _without_idle_sums(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
+    """Skip sums over an axis of a single number, as in `pm.CAR`. Only the compiler accepts them."""
+    sums = [x for x in ancestors(outputs, inputs) if x.owner and isinstance(x.owner.op, Sum)]
+    idle = [x for x in sums if x.owner.op.axis and x.owner.inputs[0].ndim == 0]
+    return replaced(outputs, {x: x.owner.inputs[0].astype(x.dtype) for x in idle})
 
 
 def _folded(outputs: list[Variable], inputs: list[Variable]) -> list[Variable]:

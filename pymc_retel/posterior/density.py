@@ -6,11 +6,7 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.initial_point import (
-    convert_str_to_rv_dict,
-    make_initial_point_expression,
-    make_initial_point_fn,
-)
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import Variable
 from pytensor.graph.null_type import NullType
@@ -18,7 +14,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from ..calibration.conditions import Conditions
-from ..data.graphs import interpret, parameters_of, plain, replaced
+from ..data.graphs import interpret, parameters_of, plain, replaced, seeded
 from ..data.sample import Sample
 from ..likelihoods.symbolic import Packing, conditions_of
 from ..ops.lowering import lowered
@@ -194,10 +190,9 @@ def _initial_point(model: pm.Model, initvals: Mapping | None) -> Point:
         jitter_rvs=set(),
         return_transformed=True,
     )
-    if any(parameters_of(x) for x in values):  # some are drawn at random, and so need a seed
-        return make_initial_point_fn(model=model, overrides=initvals, jitter_rvs=set())(0)
+    values = seeded([plain(x) for x in values], np.random.default_rng(0))  # some may be drawn
     names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
-    return dict(zip(names, interpret([], [plain(x) for x in values])(), strict=True))
+    return dict(zip(names, interpret([], values)(), strict=True))
 
 
 def like(original: Variable, tensor: Variable) -> Variable:
