@@ -14,6 +14,7 @@ from .likelihoods.retel import RETEL
 from .likelihoods.tilted import AETEL, ETEL, WETEL, normal_quantiles
 from .plots import plot_log_ratio, plot_weights
 from .posterior.diagnostics import diagnose
+from .posterior.plan import Plan
 from .posterior.report import Report
 from .posterior.sampling import sample
 from .posterior.starts import find_start
@@ -34,6 +35,7 @@ __all__ = [
     "DiagnosticWarning",
     "Estimate",
     "Model",
+    "Plan",
     "Report",
     "Solution",
     "Status",

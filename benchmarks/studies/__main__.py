@@ -6,7 +6,7 @@ from pathlib import Path
 
 from joblib import parallel_config
 
-from . import defaults, hierarchy, mixed, paper_bayes, paper_regions, populations
+from . import defaults, handwritten, hierarchy, mixed, paper_bayes, paper_regions, populations
 from .runner import Runner
 
 STUDIES = {
@@ -17,6 +17,7 @@ STUDIES = {
         *(defaults.default_intervals, defaults.default_regions, defaults.bootstrap_regions),
         *(populations.populations, populations.sampled_populations),
         *(mixed.counts, mixed.slopes, hierarchy.hierarchy),
+        *(handwritten.hand_written, handwritten.shared_conditions),
     )
 }
 

@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.designs.base import cross
+from ..data.designs.base import Units, cross
 from ..ops.arrays import Grouping
 
 _NESTED = 1 - 1e-9  # a unit with this share of a group holds all of it
+_NEARLY_ALL = (
+    0.99  # with more leverage, what is left of a residual is mostly the differences' error
+)
 
 
 class Means(NamedTuple):
@@ -25,6 +28,13 @@ class Absorption:
 
     leverage: np.ndarray | float = 0.0  # of each row
     means: Sequence[Means] = ()
+
+    def gains(self, units: Units | None, n: int) -> np.ndarray:
+        """Return 1 / (1 - h) for each of n rows or units: the rule for moments of any form."""
+        leverage = np.asarray(self.leverage)
+        if units:
+            leverage = np.bincount(units.of_observations, leverage, n)
+        return 1 / (1 - np.where((leverage > 0) & (leverage < _NEARLY_ALL), leverage, 0.0))
 
     def inflate(self, residuals: np.ndarray, units: np.ndarray, power: float) -> np.ndarray:
         """Apply (I - P)^(-power) within each unit, where P is the projection on the groups.

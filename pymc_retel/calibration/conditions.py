@@ -65,6 +65,18 @@ class Conditions:
         """Tell whether the values are finite, and so are their squares."""
         return bool(np.isfinite(self.sizes(values)).all())
 
+    def are_linear(self, start: np.ndarray) -> bool:
+        """Tell whether the values are linear in θ, both near 1 and at the size of the start."""
+        near_one = np.random.default_rng(0).uniform(0.5, 1, len(start))
+        for first, last in (near_one, -3 * near_one[::-1]), (start, start * near_one):
+            ends = self(first), self(last)
+            with np.errstate(invalid="ignore"):
+                bend = self.sizes(3 * self((2 * first + last) / 3) - 2 * ends[0] - ends[1])
+                rounding = self.precision**0.5 * (self.sizes(ends[0]) + self.sizes(ends[1]))
+            if not (bend <= rounding).all() or not np.isfinite(bend).all():
+                return False
+        return True
+
     def typical_root(self, values: np.ndarray, displaced: np.ndarray) -> np.ndarray:
         """Return a root of the sum of squares that rows would have if none were fitted exactly.
 

@@ -28,11 +28,14 @@ _FARTHEST = 1e30  # multiples of a direction whose own units are unknown
 
 
 def gauss_newton(
-    conditions: Conditions, local: Linearization, fraction: float | None = None
+    conditions: Conditions,
+    local: Linearization,
+    fraction: float | None = None,
+    most_steps: int = _STEPS,
 ) -> Linearization:
     """Step by -(D'WD)⁻¹D'W Σg, with the weights W of iterated GMM."""
     short_steps = 0
-    for steps in range(_STEPS):
+    for steps in range(most_steps):
         if local.distance < SOLVED or local.exact or short_steps >= _SHORT_STEPS:
             break
         over_identified = len(local.residual) > local.rank

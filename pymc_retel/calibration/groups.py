@@ -18,11 +18,19 @@ _MANY_GROUPS = 5  # with fewer, pooling is slight, and so is the harm of wrong w
 
 
 def calibrate_groups(
-    sample: Sample, rows: np.ndarray, root: Root | None, options: Options
+    sample: Sample,
+    rows: np.ndarray,
+    leverage: np.ndarray | float,
+    options: Options,
+    root: Root | None = None,
 ) -> NormalCalibration:
-    """Hold each group's covariance at the pilot's `rows`, shrunk toward the pooled one."""
+    """Hold each group's covariance at the pilot's `rows`, shrunk toward the pooled one.
+
+    A group's rows lose as many degrees of freedom as their `leverage`, and at least a mean's one.
+    A group that has none left gets the other groups' covariance.
+    """
     centered = sample.centered(rows)
-    freedom = sample.occupied[0] - _fitted_parameters(sample, root)
+    freedom = sample.occupied[0] - np.maximum(leverage, 1.0)
     freedom[freedom < _NO_FREEDOM] = 0.0
     whitener = whitener_of(square_root(centered, sample.weights)) * np.sqrt(freedom.sum())
     if not freedom.any() or whitener.shape[1] < rank(rows, sample.weights).item():
@@ -50,12 +58,10 @@ def calibrate_groups(
     return NormalCalibration(whitener, squares, target, weighting, root)
 
 
-def _fitted_parameters(sample: Sample, root: Root | None) -> np.ndarray | float:
-    """Return the degrees of freedom that each group's rows lose: its leverage, or 1 for a mean."""
-    if root is None:
-        return 1.0
-    leverage = np.sum(root.local.jacobian**2, axis=1).reshape(sample.divisor.size, -1).sum(axis=1)
-    return np.maximum(leverage, 1.0)
+def leverage_of_groups(root: Root) -> np.ndarray:
+    """Return how many of the parameters each group's conditions determine."""
+    groups = root.local.slopes.shape[2]
+    return np.sum(root.local.jacobian**2, axis=1).reshape(groups, -1).sum(axis=1)
 
 
 def _warn_if_skewed(sample: Sample, centered: np.ndarray, freedom: np.ndarray) -> None:

@@ -151,5 +151,11 @@ def derivatives_at(
     if instruments is not None:
         influence = whitener @ local.jacobian
         return ResidualDerivatives(values, derivatives, influence, instruments, absorbed.leverage)
-    start = unabsorbed(at_pilot, power=0.5) if in_units else values
-    return RowDerivatives(values, derivatives, local.jacobian, (start, for_leverage))
+    if in_units:
+        start = unabsorbed(at_pilot, power=0.5)
+        return RowDerivatives(values, derivatives, local.jacobian, (start, for_leverage))
+    if np.ndim(absorbed.leverage) == 0:
+        return RowDerivatives(values, derivatives, local.jacobian, (values, derivatives))
+    gains = absorbed.gains(sample.units, len(values))[:, None]
+    inflated = np.sqrt(gains) * values, gains[..., None] * derivatives
+    return RowDerivatives(values, derivatives, local.jacobian, inflated)

@@ -70,6 +70,11 @@ class Linearization:
         """The length of the weighted sums."""
         return float(np.linalg.norm(self.residual))
 
+    def to_standard_errors(self) -> np.ndarray:
+        """Return the (rank, k) matrix that gives u for a step in θ. Null steps get zero."""
+        axes = np.c_[self.basis, self.null] / self.axis_steps[:, None]
+        return np.linalg.inv(axes)[: self.rank] / self.axis_steps
+
 
 class _Decomposition(NamedTuple):
     """The singular values of the weighted derivatives, per relative change in the rows."""

@@ -5,6 +5,7 @@ n (C + τV) / (n + τ), where C is the rows' sum of squares and V the auxiliary'
 The rule chooses C + τV, for any τ, and V follows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -28,6 +29,7 @@ class Options:
     scale: np.ndarray | None = None
     reduced: bool = False
     normal: bool = False  # whether the user set τ or the scale, which are the normal auxiliary's
+    random_tau: bool = False
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ class NormalCalibration:
     sandwich: np.ndarray | None = None  # (k, k): the estimate's HC2 or CR2 covariance
     tails: Tails | None = None
     informed: Informed | None = None
+    normalizer: Callable[[Array], Array] | None = None  # of a random τ, to be subtracted
 
     @property
     def rank(self) -> int:

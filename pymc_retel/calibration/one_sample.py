@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import polar
 
 from ..data.sample import Sample
 from .absorption import Absorption
@@ -16,7 +17,7 @@ from .matrices import at_least, inverse_root
 from .normal import NormalCalibration, Options, Target
 from .roots import Root
 from .tails import Tails, saturates
-from .widening import t_quantile, widen, widening_factors
+from .widening import can_widen, t_quantile, widen, widening_factors
 
 _OFF_CENTER = 1.03  # a credible interval is not centred on the estimate, which costs coverage
 _FITTED_EXACTLY = 1e-3  # a variance of the whitened sums; the others are at least about 1
@@ -45,11 +46,15 @@ def calibrate_one_sample(
     contrasts = coefficients(local)
     cov = local.jacobian.T @ corrected.variance @ local.jacobian
     informed = how_informed(conditions, local, derivatives, contrasts, cov, bounded)
-    factors = widening_factors(informed.nu, freedom)
+    nu = informed.nu
+    if not can_widen(contrasts, widening_factors(nu, freedom)):
+        contrasts = polar(contrasts)[0]  # the nearest that are orthogonal
+        nu = how_informed(conditions, local, derivatives, contrasts, cov, bounded).nu
+    factors = widening_factors(nu, freedom)
     variance = widen(corrected.variance, local, contrasts, factors)
     target = hold_at_pilot(variance, sample.divisor, np.full((1, 1), freedom), options)
     if options.scale is None and local.rank > 1:
-        half_length = _OFF_CENTER * np.mean(t_quantile(informed.nu) / factors)  # in widened errors
+        half_length = _OFF_CENTER * np.mean(t_quantile(nu) / factors)  # in widened errors
         target = match_the_t_interval(target, sample, local, derivatives, corrected, half_length)
     tails = keep_falling(root, target) if bounded else None
 
@@ -149,9 +154,9 @@ def match_the_t_interval(
 
     variance = (target.n * target.row_cov)[0, 0]
     # The coefficients' own order makes the directions independent of the moments' basis.
-    contrasts = coefficients(local)
-    cov = contrasts @ local.jacobian.T @ variance @ local.jacobian @ contrasts.T
-    to_steps = np.linalg.solve(contrasts, np.linalg.cholesky(cov)).T
+    root = np.linalg.cholesky(local.jacobian.T @ variance @ local.jacobian)
+    rotation, triangle = np.linalg.qr((coefficients(local) @ root).T)
+    to_steps = (root @ rotation * np.where(np.diag(triangle) < 0, -1, 1)).T
     return marginal_target(target, sample, lambda x: rows_at(x @ to_steps), local.rank, half_length)
 
 

@@ -1,6 +1,7 @@
 """Solve moment conditions from a poor start, and say what is wrong if that fails."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,9 @@ _NEARLY_FITTED = 0.01  # the squared misfit for each row, at which a search was 
 _IN_THE_NULL_SPACE = 1e-4  # the share of a parameter's axis; less is the differences' error
 _RANK_TOLERANCE = 1e-12  # for a sum of squares, so 1e-6 for the rows
 _OFF_A_SADDLE = 0.1  # of a parameter's size
+_GOOD_FIT = 0.5  # standard errors by which a group's conditions may miss, with as good residuals
+_VISIBLE_CHANGE = 1e-3  # of what a step of the same size does along an identified direction
+_AMONG_THE_MOVED = 0.2  # of the rows' root mean square change; a normal's median is 0.67
 
 _EXACT = (
     "The moments are fitted exactly, which leaves no variation to measure uncertainty by. This "
@@ -32,12 +36,25 @@ _SEPARATION = (
 )
 _DEFICIENT = (
     "The moment conditions have no solution, and identify only {} of the {} parameters. Drop "
-    "collinear or unused parameters, or start nearer the estimate."
+    "collinear or unused parameters, or start nearer the estimate (in a model, with `initval=`)."
 )
 _STALLED = (
     "Found no solution of the moment conditions: the search stopped {:.3g} standard errors short. "
-    "They may have none, as under separation. Check the moments, or start nearer the estimate."
+    "They may have none, as under separation. Check the moments, or start nearer the estimate (in "
+    "a model, with `initval=`)."
 )
+
+
+class NoStart(ValueError):
+    """The search cannot begin."""
+
+    def __str__(self) -> str:
+        """Name the cause and the fix."""
+        return (
+            "The moments or their slopes are not finite at the start of the search. Start where "
+            "they are defined, as with `initval=` on a model's variables, and check the data for "
+            "missing values."
+        )
 
 
 @dataclass(frozen=True)
@@ -70,6 +87,15 @@ class Root:
         """J's upper tail, or 1 if there is nothing to test."""
         return float(chdtrc(self.df, self.statistic)) if self.df else 1.0
 
+    @property
+    def fits_every_group(self) -> bool:
+        """Whether there are groups, whose conditions all nearly hold, and residuals are left."""
+        by_group = self.local.weighting.by_group
+        if by_group is None or self.failure == _EXACT:
+            return False
+        misfits = np.linalg.norm(self.local.residual.reshape(-1, by_group.shape[-1]), axis=1)
+        return bool(misfits.max() < _GOOD_FIT)
+
     def unidentified(self) -> np.ndarray:
         """Flag the parameters that can move without changing the moments' sums."""
         null, _ = np.linalg.qr(self.local.null / abs(self.local.axis_steps)[:, None])
@@ -96,10 +122,7 @@ def find_root(conditions: Conditions, start: np.ndarray) -> Root:
     """Solve the conditions. Along unidentified directions, θ stays near the start."""
     values = conditions(start)
     if not conditions.are_usable(values):
-        raise ValueError(
-            "The moments are not finite at the start of the search. Start where they are "
-            "defined, and check the data for missing values."
-        )
+        raise NoStart
     local, failure = _search(conditions, start, values)
     equations = len(local.residual)
     if local.weighting.by_group is not None:
@@ -110,18 +133,38 @@ def find_root(conditions: Conditions, start: np.ndarray) -> Root:
     return Root(local, failure, batch_size * float(np.sum(conditions.sample.count)), equations)
 
 
+def share_of_rows_undetermined(conditions: Conditions, root: Root) -> float:
+    """Return the share of the observations that change with where the root lies, among its like."""
+    null = root.local.null
+    if not null.size:
+        return 0.0
+    step = null @ np.cos(np.arange(null.shape[1])) / np.sqrt(null.shape[1])
+    change = conditions(root.params + step) - conditions(root.params - step)
+    sizes = conditions.sizes(conditions(root.params))
+    if (conditions.sizes(change) <= _VISIBLE_CHANGE * root.local.fraction * sizes).all():
+        return 0.0
+    relative = (change / np.where(sizes > 0, sizes, np.inf)).reshape(-1, len(sizes))
+    squares = np.sum(relative**2, axis=1)
+    return float(np.mean(squares > _AMONG_THE_MOVED**2 * squares.mean()))
+
+
 def _search(
     conditions: Conditions, start: np.ndarray, values: np.ndarray
 ) -> tuple[Linearization, str | None]:
     """Return the first attempt that succeeds, or the best one and what is wrong with it."""
     tried = []
-    for local in _attempts(conditions, start, values):
-        if local.exact or _vanished(conditions, local, values):
-            return local, _EXACT
-        stationary = local.distance < (_WITHIN_A_JUMP if local.jumps else CLOSE_ENOUGH)
-        if stationary and (local.rank == len(start) or local.misfit < CLOSE_ENOUGH):
-            return local, _SEPARATION if local.one_sided else None
-        tried.append(local)
+    with suppress(np.linalg.LinAlgError):  # a step has led to where the slopes overflow
+        for local in _attempts(conditions, start, values):
+            if local.exact or _vanished(conditions, local, values):
+                return local, _EXACT
+            stationary = local.distance < (_WITHIN_A_JUMP if local.jumps else CLOSE_ENOUGH)
+            if stationary and (local.rank == len(start) or local.misfit < CLOSE_ENOUGH):
+                return local, _SEPARATION if local.one_sided else None
+            if stationary and conditions.are_linear(start):  # there is no better point
+                return local, None
+            tried.append(local)
+    if not tried:
+        raise NoStart
     best = min(tried, key=lambda x: (not _at_a_minimum(x), x.misfit))
     return best, _failure_at(best, np.sum(conditions.sample.count))
 

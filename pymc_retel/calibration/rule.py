@@ -1,5 +1,6 @@
 """What ``calibrate=True`` does: find the pilot estimate, and choose the rule that fits."""
 
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -8,16 +9,16 @@ from ..data.designs import TimeSeries
 from ..data.sample import Sample
 from .absorption import NOTHING_ABSORBED, Absorption
 from .conditions import Conditions
-from .groups import calibrate_groups
+from .groups import calibrate_groups, leverage_of_groups
 from .learnt import LearntCalibration, learn_calibration
 from .normal import NormalCalibration, Options
 from .one_sample import calibrate_one_sample
-from .roots import Root, find_root
+from .roots import Root, find_root, share_of_rows_undetermined
+from .tau import tabulate_normalizer
 
 Calibration: TypeAlias = NormalCalibration | LearntCalibration
 
 _ROUNDING = 64  # multiples of the precision that a few arithmetic steps can lose
-_VISIBLE_CHANGE = 1e-3  # of what a step of the same size does along an identified direction
 
 
 class NoPilot(ValueError):
@@ -39,19 +40,51 @@ def calibrate(
     absorbed: Absorption = NOTHING_ABSORBED,
 ) -> NormalCalibration:
     """Find the pilot and calibrate a normal auxiliary there, or say why that cannot be done."""
-    root = find_pilot(conditions, start)
-    if conditions.sample.grouping.single:
-        return calibrate_one_sample(conditions, root, options, absorbed)
-    rows = conditions.rows(conditions(root.params))
-    return calibrate_groups(conditions.sample, rows, root, options)
+    root = require_pilot(find_root(conditions, start))
+    if share_of_rows_undetermined(conditions, root):
+        root.require()
+    return calibrate_at(conditions, root, options, absorbed)
 
 
-def calibrate_shifts(sample: Sample, data: np.ndarray, options: Options) -> Calibration:
+def calibrate_at(
+    conditions: Conditions, root: Root, options: Options, absorbed: Absorption = NOTHING_ABSORBED
+) -> NormalCalibration:
+    """Calibrate a normal auxiliary at the pilot."""
+    sample = conditions.sample
+
+    def rows() -> np.ndarray:
+        return conditions.rows(conditions(root.params))
+
+    try:
+        if sample.grouping.single:
+            calibration = calibrate_one_sample(conditions, root, options, absorbed)
+        else:
+            calibration = calibrate_groups(sample, rows(), leverage_of_groups(root), options, root)
+    except np.linalg.LinAlgError as error:
+        raise ValueError(
+            "`calibrate=True` cannot measure the moments' covariance at its pilot estimate, "
+            "because they are nearly collinear there, or rest on too few rows. Use fewer moments, "
+            "or start nearer the estimate (in a model, with `initval=`)."
+        ) from error
+    return _normalized(calibration, sample, rows()) if options.random_tau else calibration
+
+
+def calibrate_shifts(
+    sample: Sample, data: np.ndarray, options: Options, leverage: np.ndarray | float = 1.0
+) -> Calibration:
     """Calibrate moments that are (1, N, p) `data` less something for each group."""
     independent = not isinstance(sample.layout["design"], TimeSeries)
     if sample.p == 1 and independent and not options.normal:
         return learn_calibration(sample, data[0, :, 0])
-    return calibrate_groups(sample, sample.arrange(data), None, options)
+    rows = sample.arrange(data)
+    calibration = calibrate_groups(sample, rows, leverage, options)
+    return _normalized(calibration, sample, rows) if options.random_tau else calibration
+
+
+def _normalized(
+    calibration: NormalCalibration, sample: Sample, rows: np.ndarray
+) -> NormalCalibration:
+    return replace(calibration, normalizer=tabulate_normalizer(calibration, sample, rows))
 
 
 def only_shifts(conditions: Conditions, start: np.ndarray) -> bool:
@@ -80,9 +113,8 @@ def only_shifts(conditions: Conditions, start: np.ndarray) -> bool:
     return bool(moved)
 
 
-def find_pilot(conditions: Conditions, start: np.ndarray) -> Root:
-    """Solve the conditions, and require a solution at which the rows' spread can be held."""
-    root = find_root(conditions, start)
+def require_pilot(root: Root) -> Root:
+    """Raise unless this is a solution of smooth conditions."""
     if root.failure:
         raise NoPilot(root)
     if root.local.jumps:
@@ -90,19 +122,4 @@ def find_pilot(conditions: Conditions, start: np.ndarray) -> Root:
             "`calibrate=True` needs smooth moments, but these jump, as an indicator does. Smooth "
             "them, as pr.moments.quantile does."
         )
-    if root.local.null.size and _rows_are_undetermined(conditions, root):
-        raise ValueError(
-            "`calibrate=True` needs a pilot estimate, but the moments determine only "
-            f"{root.local.rank} of the {len(start)} parameters that change them. Add moments. "
-            "Or leave out `calibrate`, and give `auxiliary=pr.auxiliary.Normal(cov=...)`."
-        )
     return root
-
-
-def _rows_are_undetermined(conditions: Conditions, root: Root) -> bool:
-    """Tell whether the rows depend on where the pilot lies along unidentified directions."""
-    null = root.local.null
-    step = null @ np.cos(np.arange(null.shape[1])) / np.sqrt(null.shape[1])
-    change = conditions.sizes(conditions(root.params + step) - conditions(root.params - step))
-    usual_change = root.local.fraction * conditions.sizes(conditions(root.params))
-    return bool((change > _VISIBLE_CHANGE * usual_change).any())

@@ -1,12 +1,16 @@
 """Questions about a PyTensor graph, and how to run one without compiling it."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import Mode, SharedVariable
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Constant, Variable, rewrite_graph
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort, truncated_graph_inputs
 from pytensor.tensor import TensorType
 from pytensor.tensor.elemwise import Elemwise
@@ -18,7 +22,10 @@ from ..ops.lowering import lowered
 from ..ops.marker import Marker
 
 _INTERPRETER = Mode(linker="py", optimizer="merge")
+_INNER_INTERPRETER = Mode(linker="py", optimizer="fast_compile")
 _ARITHMETIC = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Sqr", "Pow", "Cast", "Log", "Exp"}
+_EXPONENTIALS = {"Exp", "Expm1", "Sigmoid", "Erf", "Erfc", "Tanh"}  # they overflow, or round to 1
+_INVERSES = {"Log", "Log1p", "TrueDiv", "Reciprocal"}
 
 
 def parameters_of(value: Variable) -> list[Variable]:
@@ -56,6 +63,31 @@ def can_saturate(value: Variable) -> bool:
     owners = (x.owner for x in ancestors([value], parameters) if x.owner and x not in parameters)
     steps = (owner.op.scalar_op for owner in owners if isinstance(owner.op, Elemwise))
     return any(type(step).__name__ not in _ARITHMETIC for step in steps)
+
+
+def may_overflow(value: Variable) -> bool:
+    """Tell whether it takes the log of an exponential, or divides by one, after other steps.
+
+    Such a graph, as ``exp(x) / (1 + exp(x))`` is, needs the compiler's rewrites to stay finite.
+    """
+    exponential: set[Variable] = set()
+    for node in toposort([value], blockers=parameters_of(value)):
+        step = type(getattr(node.op, "scalar_op", None)).__name__
+        if step in _INVERSES and node.inputs[-1] in exponential:
+            return True
+        if step in _EXPONENTIALS or not exponential.isdisjoint(node.inputs):
+            exponential.update(node.outputs)
+    return False
+
+
+def stabilized(outputs: Sequence[Variable]) -> list[Variable]:
+    """Apply the compiler's algebraic rewrites to a copy of a graph, down to its parameters."""
+    stand_ins = {x: x.type() for y in outputs for x in parameters_of(y)}
+    copies = clone_replace(lowered(replaced(outputs, stand_ins)))
+    with warnings.catch_warnings():  # one rewrite looks for a BLAS, which nothing here will need
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        rewritten = rewrite_graph(copies, include=("canonicalize", "stabilize", "specialize"))
+    return replaced(list(rewritten), {y: x for x, y in stand_ins.items()})
 
 
 def replaced(
@@ -99,15 +131,30 @@ def interpret(
     outputs = replaced(outputs, dict(zip(inputs, stand_ins, strict=True)))
     graph = set(ancestors(outputs))
     outputs = _folded(lowered(outputs), [x for x in stand_ins if x in graph])
-    # A loop, or another Op with a graph inside, would take seconds to compile that graph.
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+    with _without_compiling():
         function = pytensor.function(stand_ins, outputs, _INTERPRETER, on_unused_input="ignore")
 
     @np.errstate(all="ignore")
     def evaluate(*values: np.ndarray) -> list[np.ndarray]:
         return function(*(np.asarray(v, x.type.dtype) for v, x in zip(values, inputs, strict=True)))
 
+    if any(hasattr(node.op, "fgraph") for node in toposort(outputs)):
+        return _without_compiling()(evaluate)  # PyTensor 2 waits for the first call
     return evaluate
+
+
+def interpret_stably(
+    inputs: Sequence[Variable], output: Variable
+) -> Callable[..., list[np.ndarray]]:
+    """Do as `interpret`, for an output that must be finite wherever its compiled graph is."""
+    stand_ins = [x.type() for x in inputs]
+    (output,) = replaced([output], dict(zip(inputs, stand_ins, strict=True)))
+    return interpret(stand_ins, stabilized([output]) if may_overflow(output) else [output])
+
+
+def _without_compiling() -> Any:
+    """Interpret the graph inside a loop or a compound Op too, which takes seconds to compile."""
+    return pytensor.config.change_flags(mode=_INNER_INTERPRETER)
 
 
 def _without_idle_sums(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
@@ -134,6 +181,16 @@ def _folded(outputs: list[Variable], inputs: list[Variable]) -> list[Variable]:
 def plain(x: Variable) -> Variable:
     """Strip the names from a variable's dimensions."""
     return x.values if hasattr(x.type, "dims") else x
+
+
+def like(original: Variable, tensor: Variable) -> Variable:
+    """Give a tensor the dtype and any named dimensions of the variable that it replaces."""
+    tensor = pt.specify_shape(tensor.astype(original.type.dtype), original.type.shape)
+    if not hasattr(original.type, "dims"):
+        return tensor
+    from pytensor.xtensor import as_xtensor  # loaded already, if the model uses it
+
+    return as_xtensor(tensor, dims=original.type.dims)
 
 
 def is_array(x: Variable) -> bool:

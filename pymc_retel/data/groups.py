@@ -72,3 +72,10 @@ def as_categorical(labels: Values) -> pd.Categorical:
     if categorical.categories.dtype.kind == "f":
         return categorical.remove_categories([x for x in categorical.categories if np.isnan(x)])
     return categorical
+
+
+def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Tell whether rows with equal `inner` codes always have equal `outer` ones."""
+    outer_of = np.zeros(inner.max() + 1, outer.dtype)
+    outer_of[inner] = outer
+    return bool((outer_of[inner] == outer).all())

@@ -4,6 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.data import MinibatchOp
@@ -11,7 +12,7 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from ..ops.arrays import Array
-from .graphs import plain
+from .graphs import like, parameters_of, plain, replaced
 
 Values: TypeAlias = ArrayLike | Variable  # also pandas, polars, Arrow and xarray objects
 
@@ -31,7 +32,7 @@ def as_array(name: str, value: Values) -> Array:
         value = value.data
     if isinstance(value, Variable):
         _reject_minibatch(name, value)
-        return pt.cast(value, "float64")
+        return pt.cast(_with_observations(value), "float64")
     if _holds_tensors(value):
         raise TypeError(
             f"`{name}` is a collection of tensors. Join them into one tensor with "
@@ -42,6 +43,18 @@ def as_array(name: str, value: Values) -> Array:
         return _numbers(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a rectangular array of real numbers: {error}") from None
+
+
+def _with_observations(value: Variable) -> Variable:
+    """Put the data in place of any observed variable, such as the known part of an imputed one."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None or not model.observed_RVs:
+        return value
+    parameters = parameters_of(value)
+    data = {
+        x: like(x, plain(model.rvs_to_values[x])) for x in parameters if x in model.observed_RVs
+    }
+    return replaced([value], {x: data.get(x, x) for x in parameters})[0] if data else value
 
 
 def _numbers(value: ArrayLike) -> np.ndarray:

@@ -12,7 +12,15 @@ from pytensor.tensor import TensorType
 
 from ..ops.arrays import Array, static_shape
 from ..ops.lowering import lowered
-from .graphs import interpret, is_array, is_continuous, is_named_draw, parameters_of, replaced, seeded
+from .graphs import (
+    interpret,
+    is_array,
+    is_continuous,
+    is_named_draw,
+    parameters_of,
+    replaced,
+    seeded,
+)
 
 _NUDGE = 0.01, 0.1  # moves a typical value, so that no moment vanishes by coincidence
 _FLAT_SD = 10.0  # of the draws that stand in for those of a prior that has none

@@ -5,13 +5,14 @@ from collections import deque
 import numpy as np
 from pytensor.graph import Constant, Variable
 from pytensor.graph.basic import equal_computations
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from .graphs import interpret, is_continuous, parameters_of
 
 _REARRANGEMENTS = {"DimShuffle", "Join", "SpecifyShape"}
+_SUMS = {"Add", "Sub"}
 _SCALINGS = {"Mul", "Neg", "TrueDiv", "Cast", "Identity"}
 
 
@@ -44,6 +45,26 @@ def split_product(
     if rows.shape != shape or not all(np.allclose(a, probe * b, atol=0) for a, b in columns):
         return None
     return instruments, residual.squeeze().astype("float64")
+
+
+def common_residual(
+    moments: Variable, parameters: list[Variable], values: list[np.ndarray], n: int
+) -> list[Variable]:
+    """Find a difference with n entries of which all the moments are multiples. List its copies.
+
+    Its multipliers may depend on the parameters, as in the score of nonlinear least squares.
+    """
+    between = list(toposort([moments], blockers=parameters))[::-1]
+    sums = [x.outputs[0] for x in between if type(getattr(x.op, "scalar_op", 0)).__name__ in _SUMS]
+    sums = [x for x in sums if x.ndim and parameters_of(x)]
+    found = dict(zip(sums, interpret(parameters, sums)(*values), strict=True))
+    for value in [x for x in found.values() if x.size == n]:
+        copies = [x for x in sums if np.array_equal(found[x], value)]
+        zeros = [np.zeros_like(value)] * len(copies)
+        (rows,) = interpret([*parameters, *copies], [moments])(*values, *zeros)
+        if not np.nan_to_num(rows).any() and np.isfinite(rows).any():
+            return copies
+    return []
 
 
 def _innermost_factors(moments: Variable, parameters: set[Variable]) -> list[Variable]:

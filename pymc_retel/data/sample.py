@@ -156,6 +156,11 @@ class Sample:
         return self.preview.values is not None and self._grouping_now is not None and weights_known
 
     @property
+    def table_shape(self) -> tuple[int, int]:
+        """Today's number of observations and of moments, if the sample is known."""
+        return self.preview.values.shape[-2:]
+
+    @property
     def dropped(self) -> Array | None:
         """Which observations have weight 0, with shape (B, N)."""
         return None if self._frequencies is None else self._frequencies == 0

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..data.groups import is_nested
 from .frame import Rows
 
 
@@ -90,13 +91,6 @@ def indicators(codes: np.ndarray, count: int, values: np.ndarray | float = 1.0) 
     """Return the (rows, groups) matrix that has each row's value in its group's column."""
     n = len(codes)
     return sparse.csr_array((values * np.ones(n), codes, np.arange(n + 1)), shape=(n, count))
-
-
-def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
-    """Tell whether rows with equal `inner` codes always have equal `outer` ones."""
-    outer_of = np.zeros(inner.max() + 1, outer.dtype)
-    outer_of[inner] = outer
-    return bool((outer_of[inner] == outer).all())
 
 
 def combined(codes: Sequence[np.ndarray]) -> np.ndarray:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from ..calibration.absorption import NOTHING_ABSORBED, Absorption
 from ..calibration.conditions import Conditions
@@ -13,11 +15,13 @@ from ..calibration.normal import Options
 from ..calibration.roots import Root, find_root
 from ..calibration.rule import NoPilot, calibrate
 from ..data.designs import Design
+from ..data.graphs import parameters_of
 from ..data.sample import Sample
 from ..likelihoods.base import Likelihood
 from ..likelihoods.calibrated import options_for
 from ..likelihoods.retel import RETEL
 from ..likelihoods.tilted import WETEL, normal_quantiles
+from .priors import draws_from, register, require_one_distribution
 
 _PSEUDO_ROWS = 10  # of WETEL for each moment, which is enough to look normal
 
@@ -43,12 +47,37 @@ class Method:
                 f"Model has no argument `{min(unknown)}`, and {self.likelihood.__name__} has no "
                 "such option. For sampling weights or clusters, use `design`."
             )
+        if self.tau_prior is not None:
+            require_one_distribution("tau", self.tau_prior)
+            if (draws_from(self.tau_prior) <= 0).any():
+                raise ValueError("The prior for `tau` must be positive, as pm.Gamma.dist(2, 1) is.")
 
     @property
     def calibrated(self) -> bool:
         """Whether it is RETEL with ``calibrate=True``, the default without an auxiliary."""
         by_default = "auxiliary" not in self.options
         return self.likelihood is RETEL and bool(self.options.get("calibrate", by_default))
+
+    @property
+    def tau_prior(self) -> TensorVariable | None:
+        """The prior on τ, if `tau` is a distribution."""
+        tau = self.options.get("tau")
+        return tau if isinstance(tau, TensorVariable) and parameters_of(tau) else None
+
+    @property
+    def fixed_options(self) -> dict[str, Any]:
+        """The options, with the default τ in place of a random one, as estimates need them."""
+        return {k: x for k, x in self.options.items() if k != "tau" or self.tau_prior is None}
+
+    def in_model(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Give a node's options the enclosing model's τ, which all its nodes share."""
+        if self.tau_prior is None:
+            return dict(options)
+        model = pm.modelcontext(None)
+        return {
+            **options,
+            "tau": model["tau"] if "tau" in model else register("tau", self.tau_prior),
+        }
 
     @property
     def has_units(self) -> bool:
@@ -65,7 +94,7 @@ class Method:
         self, conditions: Conditions, start: np.ndarray, absorbed: Absorption = NOTHING_ABSORBED
     ) -> tuple[Root, dict[str, Any]]:
         """Solve the conditions. Return the root, which may have failed, and the options for it."""
-        options = dict(self.options)
+        options = self.fixed_options
         if self.calibrated:
             known = self.calibration_options(conditions.sample)
             try:

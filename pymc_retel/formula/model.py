@@ -75,7 +75,8 @@ class Model:
     se : str, optional
         For direct estimates with pooled effects: the column of their standard errors.
     **options
-        For the likelihood, such as `tau`.
+        For the likelihood, such as `tau`. That may be a prior, as in ``pm.Gamma.dist(2, 0.1)``,
+        and `estimate` then uses the default.
 
     Attributes
     ----------
@@ -222,6 +223,11 @@ class Model:
         >>> bool(np.isclose(values[0], 0)), bool(values[1] < 0)
         (True, True)
         """
+        if self._analysis.choices.method.tau_prior is not None:
+            raise ValueError(
+                "With a prior on `tau`, the likelihood depends on tau too. Give `tau` a number, or "
+                "use `pymc_model.compile_logp()`."
+            )
         beta = as_array("beta", in_order(beta, pd.Index(self.terms)))
         if beta.shape[-1:] != (len(self.terms),):
             raise ValueError(

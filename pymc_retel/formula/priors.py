@@ -5,14 +5,17 @@ from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
 
 from ..data.graphs import parameters_of
+from ..data.previews import prior_draws
 
 WIDTH = 2.5  # of the default priors, in standard deviations of the response
+_CHECKED_DRAWS = 200
 
 
 class Priors:
@@ -32,11 +35,8 @@ class Priors:
                 continue
             if number and not isinstance(prior, Real):
                 raise TypeError(f"'{key}' must be a number, such as 4, or np.inf for normal tails.")
-            if not number and not _is_one_distribution(prior):
-                raise TypeError(
-                    f"The prior for '{key}' must be one unnamed distribution, such as "
-                    "pm.Normal.dist(0, 1)."
-                )
+            if not number:
+                require_one_distribution(key, prior)
             return prior
         return None
 
@@ -76,7 +76,17 @@ def _spelling(key: object) -> str:
     return "|".join(part.strip() for part in text.split("|"))
 
 
-def _is_one_distribution(prior: object) -> bool:
-    if not isinstance(prior, TensorVariable):
-        return False
-    return not prior.name and prior.ndim == 0 and parameters_of(prior) == [prior]
+def require_one_distribution(key: str, prior: object) -> None:
+    """Raise unless this is a scalar distribution that belongs to no model."""
+    is_scalar = isinstance(prior, TensorVariable) and not prior.name and prior.ndim == 0
+    if is_scalar and parameters_of(prior) == [prior]:
+        return
+    raise TypeError(
+        f"The prior for '{key}' must be one unnamed distribution, such as pm.Normal.dist(0, 1)."
+    )
+
+
+def draws_from(prior: TensorVariable) -> np.ndarray:
+    """Draw enough from a prior to see whether it strays from where it may lie."""
+    (draws,) = next(prior_draws([change_dist_size(prior, _CHECKED_DRAWS)]))
+    return draws

@@ -80,7 +80,7 @@ class MomentRegression:
     def add_node(self, name: str, b: TensorVariable) -> None:
         """Add the likelihood to the enclosing model."""
         moments = self.instruments * self.residual(b)[:, None]
-        options = self._options | ({"params": b} if self._tails else {})
+        options = self.method.in_model(self._options) | ({"params": b} if self._tails else {})
         arguments = Arguments(moments, None, None, self.method.design, options)
         self.method.likelihood._node(name, None, arguments)
 

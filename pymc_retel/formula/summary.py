@@ -11,6 +11,7 @@ import xarray as xr
 from ..estimation.results import Estimate
 from .analysis import Analysis
 from .draws import Draws
+from .priors import describe_prior
 from .single_level import SingleLevel
 
 _HEADINGS = "Formula", "Family", "Likelihood", "Rows", "Design", "Groups", "Moments"
@@ -21,6 +22,8 @@ def summarize(
 ) -> pd.DataFrame:
     """Tabulate the coefficients, sds and correlations, beside the estimate if there is one."""
     scalars = [name for effect in analysis.effects for name in effect.summarized()]
+    if analysis.choices.method.tau_prior is not None:
+        scalars.append("tau")
     names = [*analysis.fixed.covariates.names, *scalars]
     values = np.column_stack([draws.beta, *(draws[name] for name in scalars)])
     dataset = draws.as_result(values, "x", {"term": np.arange(len(names))}).to_dataset()
@@ -34,7 +37,9 @@ def summarize(
     table["ess_bulk"] = az.ess(dataset)["x"].values.round()
     table["r_hat"] = _rhat(dataset)
     if isinstance(analysis.likelihood, SingleLevel):  # last, so that no other column has moved
-        table["df"] = analysis.likelihood.freedom.round(1)
+        table["df"] = pd.Series(
+            analysis.likelihood.freedom.round(1), analysis.fixed.covariates.names
+        )
     return table
 
 
@@ -57,6 +62,8 @@ def describe(formula: str, analysis: Analysis) -> tuple[dict[str, str], dict[str
         for heading, text in effect.describe().items():
             earlier = lines.get(heading)
             lines[heading] = f"{earlier}; {text}" if earlier and text not in earlier else text
+    if analysis.choices.method.tau_prior is not None:
+        priors["tau"] = describe_prior(analysis.choices.method.tau_prior)
     return {heading: text for heading, text in lines.items() if text}, priors
 
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import wraps
 from numbers import Real
-from typing import ClassVar, ParamSpec, TypeAlias, TypeVar
+from typing import ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -25,11 +25,20 @@ from ..ops.marker import Marker
 from ..solver.solution import ConvergenceWarning, Solution
 from ..solver.status import Status
 from .formulation import Formulation
+from .pilot import Pilot
 from .record import Arguments, Record, guarded, split_symbolic, unchanged
 
 Dims: TypeAlias = str | Sequence[str] | None
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
+
+
+class Origin(NamedTuple):
+    """How to build a likelihood again after `pm.set_data`, and the pilot that it was built at."""
+
+    tensors: dict[str, TensorVariable]  # which `build` finds among the options
+    build: Callable[[Arguments], TensorVariable]
+    pilot: Pilot | None
 
 
 def explaining_options(form: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
@@ -41,8 +50,8 @@ def explaining_options(form: Callable[_Parameters, _Result]) -> Callable[_Parame
         if unknown := [name for name in kwargs if name not in accepted]:
             raise TypeError(
                 f"{getattr(args[0], '__name__', '')} has no option `{unknown[0]}`. It takes "
-                f"{', '.join(accepted)}. Only RETEL has `calibrate`, and its mu, cov and scale go "
-                "inside `auxiliary=pr.auxiliary.Normal(...)`."
+                f"{', '.join(accepted)}. Only RETEL has `calibrate`, and only its node has "
+                "`shared`. Its mu, cov and scale go inside `auxiliary=pr.auxiliary.Normal(...)`."
             )
         return form(*args, **kwargs)
 
@@ -139,23 +148,38 @@ class Likelihood:
             raise TypeError(
                 f'Give a name and then the moments: pr.{cls.__name__}("fit", y - theta).'
             )
-        model, sample = pm.modelcontext(None), Sample(*arguments[:4])
+        pm.modelcontext(None)  # it raises outside a model, before any work is done
+        sample = Sample(*arguments[:4])
         value = cls._graph(arguments, sample)
-        if dims is not None:
-            dims = _match_dims(model, (dims,) if isinstance(dims, str) else tuple(dims), sample)
         cls._inspect(name, sample, arguments)
+        return cls._add(name, dims, value, sample)
+
+    @staticmethod
+    def _add(name: str, dims: Dims, value: TensorVariable, sample: Sample) -> TensorVariable:
+        if dims is not None:
+            dims = (dims,) if isinstance(dims, str) else tuple(dims)
+            dims = _match_dims(pm.modelcontext(None), dims, sample)
         return pm.Potential(name, value, dims=dims)
 
     @classmethod
-    def _graph(cls, arguments: Arguments, sample: Sample | None = None) -> TensorVariable:
+    def _graph(
+        cls, arguments: Arguments, sample: Sample | None = None, origin: Origin | None = None
+    ) -> TensorVariable:
         sample = sample or Sample(*arguments[:4])
         formulation = cls._checked(sample, arguments)
-        moments, (rest, symbolic) = pt.as_tensor(sample.moments), split_symbolic(arguments)
+        moments = pt.as_tensor(sample.moments)
+        if formulation.moments is not None:
+            origin = Origin({"own": moments}, cls._graph_anew, formulation.pilot)
+            moments = formulation.moments
+        origin = origin or Origin({}, cls._graph, formulation.pilot)
+        rest, symbolic = split_symbolic(arguments)
+        symbolic |= origin.tensors
         fresh = unchanged([moments, *symbolic.values()]) if formulation.calibration else None
         value = pt.cast(guarded(sample.restore(formulation.graph()), fresh), pytensor.config.floatX)
+        pilot = origin.pilot
         record = Record(
             name=cls.__name__,
-            build=cls._graph,
+            build=origin.build,
             arguments=rest,
             symbolic=tuple(symbolic),
             bounded=cls._bounded,
@@ -166,11 +190,17 @@ class Likelihood:
             units=sample.units,
             whitener=formulation.whitener,
             calibration=formulation.calibration,
+            pilot=pilot.root if pilot else None,
+            is_nonlinear=bool(pilot and not pilot.is_linear),
         )
-        others = map(plain, symbolic.values())
-        return Marker(record)(
-            value, pt.constant(True) if fresh is None else fresh, moments, *others
-        )
+        params = pilot.params if pilot else pt.zeros(0)
+        fresh = pt.constant(True) if fresh is None else fresh
+        return Marker(record)(value, fresh, moments, params, *map(plain, symbolic.values()))
+
+    @classmethod
+    def _graph_anew(cls, arguments: Arguments) -> TensorVariable:
+        options = dict(arguments.options)
+        return cls._graph(arguments._replace(moments=options.pop("own"), options=options))
 
     @classmethod
     def _checked(cls, sample: Sample, arguments: Arguments) -> Formulation:

@@ -1,21 +1,20 @@
 """RETEL with ``calibrate=True``."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from ..calibration.conditions import Conditions
 from ..calibration.learnt import LearntCalibration
-from ..calibration.normal import NormalCalibration, Options
-from ..calibration.rule import Calibration, NoPilot, calibrate, calibrate_shifts, only_shifts
+from ..calibration.normal import Options
+from ..calibration.rule import Calibration, calibrate_at, calibrate_shifts, only_shifts
+from ..calibration.tau import within_limits
 from ..data import checks
-from ..data.graphs import is_continuous, parameters_of, plain
 from ..data.inputs import Values
 from ..data.options import option
-from ..data.previews import preview, typical_values
+from ..data.previews import preview
 from ..data.sample import Sample
 from ..ops.arrays import Array
 from ..runtime.progress import shows_progress
@@ -23,11 +22,9 @@ from ..solver.problem import Form
 from . import fast_route
 from .auxiliary import Auxiliary, Normal
 from .formulation import Formulation
+from .pilot import Pilot, PilotSearch, parameters_in
 from .record import of_length
-from .symbolic import Packing, conditions_of
-from .unknowns import Unknowns, data_in, unknowns_of
-
-_FAR_SMALLER = 100  # moments that much smaller at zero than at the priors' centre make it the start
+from .unknowns import data_in
 
 
 def options_for(
@@ -58,74 +55,44 @@ def options_for(
         known = preview(option(sample, name, value, check=checks.positive))
         return known.values if known.fixed else None
 
-    normal = tau is not None or auxiliary.scale is not None
-    return Options(if_fixed("tau", tau), if_fixed("scale", auxiliary.scale), reduced, normal)
+    fixed_tau = if_fixed("tau", tau)
+    return Options(
+        tau=fixed_tau,
+        scale=if_fixed("scale", auxiliary.scale),
+        reduced=reduced,
+        normal=tau is not None or auxiliary.scale is not None,
+        random_tau=tau is not None and fixed_tau is None,
+    )
+
+
+class Calibrated(NamedTuple):
+    """Symbolic moments, with their calibration."""
+
+    sample: Sample  # not the user's, if its instruments are held
+    calibration: Calibration
+    pilot: Pilot | None  # if one was needed
 
 
 @shows_progress("Calibrating")
-def calibrate_graph(sample: Sample, options: Options) -> tuple[Calibration, TensorVariable | None]:
-    """Calibrate symbolic moments. If that took a pilot, return its symbolic θ too."""
-    parameters = _parameters(sample)
-    instruments, output = sample.product or (None, sample.moments)
-    now = sample.frozen()
-
-    def conditions_on(unknowns: Unknowns) -> tuple[Conditions, np.ndarray]:
-        packing = Packing([x.shape for x in unknowns.values])
-        conditions = conditions_of(output, unknowns.variables, packing, now, instruments)
-        return conditions, packing.join(unknowns.values)
-
-    if not sample.grouping.single and only_shifts(*conditions_on(parameters)):
+def calibrate_graph(sample: Sample, options: Options) -> Calibrated:
+    """Calibrate symbolic moments."""
+    parameters = parameters_in(sample)
+    single = sample.grouping.single
+    search = PilotSearch(sample, sample, parameters, overall=sample.table_shape[1] if single else 0)
+    if not single and only_shifts(search.conditions_on(parameters), parameters.vector):
+        now = sample.frozen()
         data = now.moments
         if now.p == 1:
             data = data_in(sample.moments, parameters, now.observation_codes)
-        return calibrate_shifts(now, data[None], options), None
+        return Calibrated(sample, calibrate_shifts(now, data[None], options), None)
 
-    unknowns = unknowns_of(output, parameters, len(now.moments))
-    params = pt.concatenate([plain(x).ravel() for x in unknowns.variables])
-    return _from_either_start(*conditions_on(unknowns), options), params
-
-
-def _parameters(sample: Sample) -> Unknowns:
-    """Return the random variables in the moments, which must suit a calibration."""
-    parameters = parameters_of(sample.moments) if isinstance(sample.moments, Variable) else []
-    if not parameters:
-        raise ValueError(
-            "`calibrate=True` solves for the parameters, but these moments are plain numbers. Use "
-            "it in a model, or pass the moments as a function to `pr.estimate`."
-        )
-    values = typical_values(parameters)
-    if not sample.is_known or values is None:
-        raise ValueError(
-            "`calibrate=True` needs parameters of known shape, and `weights` and `groups` that are "
-            "not random. Give each input a shape, or leave out `calibrate`."
-        )
-    for x in parameters:
-        if not is_continuous(x):
-            raise ValueError(
-                f"`calibrate=True` needs continuous parameters, but the moments use {x}. Sum it "
-                "out, or hold the covariance with `auxiliary=pr.auxiliary.Normal(pilot=...)`."
-            )
-    return Unknowns(parameters, values)
-
-
-def _from_either_start(
-    conditions: Conditions, typical: np.ndarray, options: Options
-) -> NormalCalibration:
-    """Start from the priors' centre or from zero. A wide prior can saturate the moments."""
-
-    def size_at(start: np.ndarray) -> float:
-        return np.nan_to_num(abs(conditions(start)).max(), nan=np.inf, posinf=np.inf)
-
-    first = typical
-    second = np.zeros_like(typical)
-    if size_at(first) > _FAR_SMALLER * size_at(second):
-        first, second = second, first
-    try:
-        return calibrate(conditions, first, options)
-    except NoPilot:
-        if size_at(second) == np.inf:
-            raise
-    return calibrate(conditions, second, options)
+    pilot = search.run()
+    held = search.held_instruments(pilot)
+    if held:
+        instruments, residual = held
+        sample = Sample(instruments * residual[:, None], **sample.layout)
+        pilot = replace(search, sample=sample).solve_from(pilot.unknowns) or pilot
+    return Calibrated(sample, calibrate_at(pilot.conditions, pilot.root, options), pilot)
 
 
 def formulate(
@@ -158,8 +125,13 @@ def formulate(
     if shortcut is not None:
         return replace(posed, shortcut=shortcut)
 
-    cov = calibration.cov if tau is None else calibration.cov_at(tau)
-    tau = calibration.tau if tau is None else tau
+    if tau is None:
+        tau, cov = calibration.tau, calibration.cov
+    else:
+        assert calibration.normalizer is not None
+        tau = within_limits(tau)
+        cov = calibration.cov_at(tau)
+        posed = replace(posed, log_normalizer=calibration.normalizer(tau))
     rows = sample.rows
     if calibration.shifts is not None:
         rows = of_length(rows, 1, len(calibration.shifts))

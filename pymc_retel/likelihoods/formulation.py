@@ -12,6 +12,7 @@ from ..calibration.rule import Calibration
 from ..ops import CumulantGraph, CumulantMultiplier, LogRatio
 from ..ops.arrays import Array
 from ..solver.problem import Form, Problem
+from .pilot import Pilot
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,9 @@ class Formulation:
     calibration: Calibration | None = None
     shortcut: TensorVariable | None = None  # a faster graph than the general solver's
     params: TensorVariable | None = None  # θ, for the calibration's tails
+    log_normalizer: Array | None = None  # is subtracted last, if τ is random
+    pilot: Pilot | None = None  # if it was searched for in the graph
+    moments: TensorVariable | None = None  # if they are not the user's own
 
     @property
     def op(self) -> LogRatio | CumulantMultiplier:
@@ -39,9 +43,10 @@ class Formulation:
 
     def graph(self) -> TensorVariable:
         """Build the (B, G) log likelihood."""
+        value = self._untailed()
         if self.calibration and self.calibration.tails and self.params is not None:
-            return self.calibration.tails(self._untailed(), self.params)
-        return self._untailed()
+            value = self.calibration.tails(value, self.params)
+        return value if self.log_normalizer is None else value - self.log_normalizer
 
     def _untailed(self) -> TensorVariable:
         if self.shortcut is not None:

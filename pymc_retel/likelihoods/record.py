@@ -11,6 +11,7 @@ from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
+from ..calibration.roots import Root
 from ..calibration.rule import Calibration
 from ..data.designs import Design, Units
 from ..data.graphs import data_of, interpret, parameters_of
@@ -35,7 +36,7 @@ class Arguments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The notes on a `Marker`. Its inputs are the value, `fresh`, the moments and `symbolic`."""
+    """The notes on a `Marker`. Its inputs are the value, `fresh`, the moments, θ and `symbolic`."""
 
     name: str  # the likelihood's
     build: Callable[[Arguments], TensorVariable]
@@ -49,6 +50,8 @@ class Record:
     units: Units | None
     whitener: np.ndarray | None  # the solver saw the moments times this
     calibration: Calibration | None
+    pilot: Root | None  # the estimate of that θ, if it was searched for in the graph
+    is_nonlinear: bool  # whether that search found the moments to be
 
     def arguments_with(self, moments: Values, symbolic: Sequence[Values]) -> Arguments:
         """Put the marker's inputs, or their values, back among the arguments."""
@@ -57,8 +60,11 @@ class Record:
         weights, groups = given.pop("weights", weights), given.pop("groups", groups)
         return Arguments(moments, weights, groups, design, {**options, **given})
 
-    def before_gradient(self, value: Variable) -> None:
-        """Refuse a variational fit that starts outside the hull: it would return the prior."""
+    def before_gradient(self, value: Variable, fresh: Variable) -> None:
+        """Refuse a stale calibration, and a variational fit that would return the prior."""
+        # An error from within compiled code would lose its message in nutpie.
+        if not parameters_of(fresh) and not interpret([], [fresh])()[0]:
+            raise ValueError(STALE)
         draws = parameters_of(value) if self.bounded else []
         if not draws or any(x.owner is None or x.name for x in draws):
             return  # these are a model's variables, not an approximation's noise

@@ -1,14 +1,18 @@
 """Regularized exponentially tilted empirical likelihood."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 
+import pymc as pm
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from ..calibration.rule import Calibration
 from ..calibration.scale import default_tau
 from ..data import checks
 from ..data.designs import Design
-from ..data.inputs import Values
+from ..data.inputs import Values, as_array
 from ..data.options import option
 from ..data.previews import preview
 from ..data.sample import Sample
@@ -16,10 +20,12 @@ from ..solver.problem import Form
 from ..solver.solution import Solution
 from . import calibrated, fast_route
 from .auxiliary import Auxiliary, Normal
-from .base import Dims, Likelihood, explaining_options
+from .base import Dims, Likelihood, Origin, explaining_options
 from .formulation import Formulation
 from .plateau import warn_if_flat
-from .record import Arguments
+from .record import Arguments, split_symbolic
+from .shared import Separated, separate
+from .tau_prior import warn_if_tau_runs_off
 
 
 class RETEL(Likelihood):
@@ -29,7 +35,7 @@ class RETEL(Likelihood):
     default, a normal, the likelihood is finite for every parameter value.
 
     Calling the class adds a Potential to the model and returns it. `log_ratio` and
-    `solve` take the same arguments without `name` and `dims`.
+    `solve` take the same arguments without `name`, `shared` and `dims`.
 
     Parameters
     ----------
@@ -39,7 +45,8 @@ class RETEL(Likelihood):
         The estimating function, one row per observation. Leading axes are a batch of
         independent problems.
     tau : float or tensor, optional
-        The auxiliary's mass, in observations. The default is ``max(1, log n)``.
+        The auxiliary's mass, in observations. The default is ``max(1, log n)``. If it has a
+        prior, use `calibrate`, which normalises the likelihood in τ.
     auxiliary : optional
         A distribution from `pymc_retel.auxiliary`. The default is ``Normal()``.
     reduced : bool, default False
@@ -47,15 +54,20 @@ class RETEL(Likelihood):
     calibrate : bool, default False
         Solve the moment conditions, hold the auxiliary's covariance at that solution, and
         correct for small samples. Use it for any regression, and whenever groups differ
-        in variance. It needs smooth moments that determine the parameters in them. If they
-        are data less something for each group, and you set no `tau` or `auxiliary`, it
-        learns the auxiliary from all the groups, and uses the reduced form.
+        in variance. It needs smooth moments. The search starts from the variables' `initval`
+        or their priors' centres, and then from draws of the prior. If the moments are data less
+        something for each group, and you set no `tau` or `auxiliary`, it learns the auxiliary
+        from all the groups, and uses the reduced form.
     weights : array_like, shape (n,), optional
         Frequencies: 3 means three copies of the row, and 0 drops it. For sampling
         weights, use `design`.
     groups : array_like, shape (n,), optional
         A label for each row. Each group is tilted separately, and the result has one
         entry per group, in sorted order or a categorical's order.
+    shared : tensor, shape (n,) or (n, q), optional
+        Conditions that hold over all the rows together, for parameters that the groups have in
+        common: ``x * residual`` for the slope of x. They need `groups` and `calibrate`, and get a
+        second Potential, whose name ends in ``_shared``.
     design : optional
         Clusters, a survey or a time series, from `pymc_retel.design`. By default the rows
         are independent.
@@ -88,12 +100,16 @@ class RETEL(Likelihood):
         calibrate: bool = False,
         weights: Values | None = None,
         groups: Values | None = None,
+        shared: Values | None = None,
         design: Design | None = None,
         dims: Dims = None,
     ) -> TensorVariable:
         """Add the likelihood to the enclosing model as a Potential, and return that."""
         options = {"tau": tau, "auxiliary": auxiliary, "reduced": reduced, "calibrate": calibrate}
-        return cls._node(name, dims, Arguments(moments, weights, groups, design, options))
+        arguments = Arguments(moments, weights, groups, design, options)
+        if shared is None or moments is None:
+            return cls._node(name, dims, arguments)
+        return cls._shared_nodes(name, dims, arguments, shared)
 
     @classmethod
     @explaining_options
@@ -158,16 +174,55 @@ class RETEL(Likelihood):
                 and auxiliary.mu is None
             )
             return fast_route.held(sample, formulation) if held else formulation
-        if not isinstance(calibrate, Calibration):  # `Model` and `estimate` bring their own
-            options = calibrated.options_for(sample, tau, auxiliary, reduced)
-            calibrate, params = calibrated.calibrate_graph(sample, options)
         random_tau = None if tau is None or preview(mass).fixed else mass
-        return calibrated.formulate(sample, form, random_tau, calibrate, params)
+        if isinstance(calibrate, Calibration):  # `Model`, `estimate` and `shared` bring their own
+            return calibrated.formulate(sample, form, random_tau, calibrate, params)
+        options = calibrated.options_for(sample, tau, auxiliary, reduced)
+        used, calibration, pilot = calibrated.calibrate_graph(sample, options)
+        params = None if pilot is None else pilot.params
+        formulation = calibrated.formulate(used, form, random_tau, calibration, params)
+        return replace(formulation, pilot=pilot, moments=None if used is sample else used.moments)
 
     @classmethod
     def _inspect(cls, name: str, sample: Sample, arguments: Arguments) -> None:
-        if follows_the_rows(arguments.options):
+        options = arguments.options
+        if follows_the_rows(options):
             warn_if_flat(name, sample)
+        if is_unbounded_in_tau(options):
+            warn_if_tau_runs_off(name, sample, options["tau"])
+
+    @classmethod
+    def _shared_nodes(
+        cls, name: str, dims: Dims, arguments: Arguments, shared: Values
+    ) -> TensorVariable:
+        """Add the groups' likelihood and the shared one. Return the first."""
+        parts = separate(arguments, shared)
+        own = cls._part(0, arguments, shared, parts)
+        fit = cls._add(name, dims, own, Sample(*parts.own[:4]))
+        pm.Potential(f"{name}_shared", cls._part(1, arguments, shared, parts))
+        return fit
+
+    @classmethod
+    def _part(cls, k: int, given: Arguments, shared: Values, parts: Separated) -> TensorVariable:
+        """Build one of the two. Its marker keeps what the user gave, in case the data change."""
+        options = {"own": as_array("moments", given.moments), "shared": as_array("shared", shared)}
+        rebuild = partial(cls._part_anew, k, split_symbolic(given)[0])
+        origin = Origin(options, rebuild, parts.pilot if k == 0 else None)
+        return cls._graph(parts.own if k == 0 else parts.shared, origin=origin)
+
+    @classmethod
+    def _part_anew(cls, k: int, given: Arguments, arguments: Arguments) -> TensorVariable:
+        options = arguments.options
+        given = given._replace(
+            moments=options["own"], options={**given.options, "tau": options["tau"]}
+        )
+        return cls._part(k, given, options["shared"], separate(given, options["shared"]))
+
+
+def is_unbounded_in_tau(options: Mapping[str, object]) -> bool:
+    """Tell whether RETEL with these options has a symbolic τ, and can grow as that falls."""
+    symbolic = isinstance(options.get("tau"), Variable)
+    return symbolic and not (options.get("calibrate") or options.get("reduced"))
 
 
 def follows_the_rows(options: Mapping[str, object]) -> bool:

@@ -9,7 +9,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from ..calibration.conditions import Conditions
-from ..data.graphs import interpret
+from ..data.graphs import interpret, interpret_stably
 from ..data.sample import Sample
 
 
@@ -44,9 +44,10 @@ def conditions_of(
     packing: Packing,
     sample: Sample,
     instruments: np.ndarray | None = None,
+    is_stable: bool = False,
 ) -> Conditions:
     """Interpret `output`, which is the moments or, given `instruments`, the residual."""
-    evaluate = interpret(inputs, [output])
+    evaluate = interpret(inputs, [output]) if is_stable else interpret_stably(inputs, output)
     single = any(x.type.dtype == "float32" for x in set(inputs) & set(ancestors([output])))
     precision = float(np.finfo(np.float32 if single else float).eps)
     return Conditions(

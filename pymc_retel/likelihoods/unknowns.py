@@ -24,6 +24,20 @@ class Unknowns(NamedTuple):
     variables: list[Variable]
     values: list[np.ndarray]
 
+    @property
+    def packing(self) -> Packing:
+        """How the values lie in one vector."""
+        return Packing([x.shape for x in self.values])
+
+    @property
+    def vector(self) -> np.ndarray:
+        """The values, end to end."""
+        return Packing.join(self.values)
+
+    def at(self, vector: np.ndarray) -> "Unknowns":
+        """Return the same variables with other values."""
+        return Unknowns(self.variables, self.packing.split(vector))
+
 
 def unknowns_of(output: Variable, parameters: Unknowns, n: int) -> Unknowns:
     """Move from the parameters toward the output, which has n rows, while that loses nothing.

@@ -17,7 +17,7 @@ from .base import Storage
 class Notes(Protocol):
     """What a marker carries."""
 
-    def before_gradient(self, value: Variable) -> None:
+    def before_gradient(self, value: Variable, fresh: Variable) -> None:
         """Object if the gradient that is being built cannot work."""
 
 
@@ -55,7 +55,7 @@ class Marker(Op):
         cotangents: Sequence[Variable],
     ) -> list[Variable]:
         """Pass the cotangent back."""
-        self.notes.before_gradient(inputs[0])
+        self.notes.before_gradient(*inputs[:2])
         return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
 
     L_op = pullback

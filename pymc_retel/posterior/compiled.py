@@ -1,7 +1,8 @@
 """Hand a model to `pm.sample`, which compiles it."""
 
 import inspect
-from collections.abc import Mapping
+import time
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pymc as pm
@@ -9,8 +10,10 @@ from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from ..runtime.progress import announce, is_shown
 from . import storage
+from .density import Density
 from .storage import Trace
 from .taped import NUTS_OPTIONS
+from .whitening import WHITENED, Whitening, whitened_model
 
 # PyMC 6 prefers nutpie, which would ignore these arguments of `pm.sample`.
 _IGNORED_BY_NUTPIE = {
@@ -22,14 +25,45 @@ _IGNORED_BY_NUTPIE = {
 }
 
 
-def compile_and_sample(model: pm.Model, draws: int, arguments: Mapping[str, Any]) -> Trace:
-    """Sample, and give the statistics the same names whichever sampler ran."""
+def sample_own_variables(model: pm.Model, draws: int, arguments: Mapping[str, Any]) -> Trace:
+    """Sample the model as it is. nutpie would lose some dtypes and names, so it is no default."""
+    idata = _compile_and_sample(model, draws, arguments, needs_pymcs_nuts=True)
+    if hasattr(idata, "posterior"):
+        storage.complete_statistics(idata)
+    return idata
+
+
+def sample_whitened(
+    density: Density,
+    whitening: Whitening,
+    names: Sequence[str],
+    draws: int,
+    arguments: Mapping[str, Any],
+) -> Trace:
+    """Sample z, and give the user's variables their own dimensions and dtypes afterward."""
+    inner = whitened_model(density, whitening, names)
+    idata = _compile_and_sample(inner, draws, arguments, _needs_pymcs_nuts(arguments))
+    for prefix in "", "warmup_":
+        found = storage.dataset(idata, f"{prefix}posterior")
+        if WHITENED in found:
+            variables = {x: found[x].values.astype(density.model[x].dtype) for x in names}
+            statistics = storage.dataset(idata, f"{prefix}sample_stats").assign_attrs(found.attrs)
+            storage.add_draws(idata, prefix, density.model, variables, statistics)
+    return idata
+
+
+def _compile_and_sample(
+    model: pm.Model, draws: int, arguments: Mapping[str, Any], needs_pymcs_nuts: bool
+) -> Trace:
     if is_shown(arguments):
         announce("Compiling the model, which can take half a minute.")
-    if arguments.get("nuts_sampler") is None and _needs_pymcs_nuts(arguments):
+    if arguments.get("nuts_sampler") is None and needs_pymcs_nuts:
         arguments = {**arguments, "nuts_sampler": "pymc"}
+    started = time.perf_counter()
     idata = pm.sample(draws, model=model, **arguments)
-    storage.complete_statistics(idata)
+    if hasattr(idata, "posterior"):
+        measured = {"sampling_time": time.perf_counter() - started}
+        storage.complete_attributes(idata, measured | {"tuning_steps": arguments.get("tune") or 0})
     return idata
 
 

@@ -14,7 +14,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from ..calibration.conditions import Conditions
-from ..data.graphs import interpret, parameters_of, plain, replaced, seeded
+from ..data.graphs import data_of, interpret, like, parameters_of, plain, replaced, seeded
 from ..data.sample import Sample
 from ..likelihoods.symbolic import Packing, conditions_of
 from ..ops.lowering import lowered
@@ -70,12 +70,23 @@ class Density:
         """Return the x at which the free variables have these untransformed values."""
         return self.packing.join(self._transformed(*values))
 
+    def start_at(self, initvals: Mapping) -> np.ndarray:
+        """Return the x at which PyMC would start with these `initvals`."""
+        point = _initial_point(self.model, initvals)
+        return self.packing.join([point[x.name] for x in self.variables])
+
     def conditions(self, node: Node) -> tuple[Conditions, np.ndarray] | None:
         """Return a node's moment conditions and the positions in x that they use, if it has any."""
         sample = Sample(*node.arguments[:4])
         if not sample.is_known:
             return None
         instruments, output = sample.product or (None, sample.moments)
+        return self.conditions_of(output, sample.frozen().emptied(), instruments)
+
+    def conditions_of(
+        self, output: Variable, sample: Sample, instruments: np.ndarray | None = None
+    ) -> tuple[Conditions, np.ndarray] | None:
+        """Do the same for any moments or residual, in the layout of this numeric sample."""
         (output,) = self._with_discrete_fixed(self.model.replace_rvs_by_values([output]))
         graph = set(ancestors([output]))
         used = [k for k, x in enumerate(self.variables) if x in graph]
@@ -83,8 +94,23 @@ class Density:
             return None
         inputs = [self.variables[k] for k in used]
         packing = Packing([self.packing.shapes[k] for k in used])
-        conditions = conditions_of(output, inputs, packing, sample.frozen().emptied(), instruments)
+        conditions = conditions_of(output, inputs, packing, sample, instruments, is_stable=True)
         return conditions, np.r_[*(self.packing.slices[k] for k in used)]
+
+    def by_values(self, outputs: Sequence[Variable]) -> list[Variable]:
+        """Write the model's variables in terms of its value variables."""
+        return self.model.replace_rvs_by_values([plain(x) for x in outputs])
+
+    def in_terms_of(
+        self, x: Variable, outputs: Sequence[Variable], inputs: Sequence[Variable]
+    ) -> list[Variable]:
+        """Put a symbolic x, which is computed from `inputs`, in the value variables' place."""
+        one_vector = self.packing.shapes == [self.start.shape]  # it compiles faster whole
+        parts = [x] if one_vector else self.packing.split(x)
+        values = {v: like(v, part) for v, part in zip(self.variables, parts, strict=True)}
+        # Today's data become constants, which lets the compiler drop the checks on them.
+        values |= {v: like(v, pt.constant(v.get_value())) for v in data_of(outputs)}
+        return lowered(graph_replace(outputs, values, strict=False), inputs)
 
     def entries_of(self, rvs: Collection[Variable]) -> np.ndarray:
         """Flag the entries of x that belong to these random variables."""
@@ -105,9 +131,17 @@ class Density:
 
     def name_of(self, position: int) -> str:
         """Name an entry of x for a message."""
+        return name_entry(self.model, *self._locate(position))
+
+    def describe(self, x: np.ndarray, position: int) -> str:
+        """Write out an entry's untransformed value for a message."""
+        rv, index = self._locate(position)
+        return f"{self.name_of(position)} = {self.natural(x)[rv.name][index]:.3g}"
+
+    def _locate(self, position: int) -> tuple[Variable, tuple[int, ...]]:
         k = next(k for k, part in enumerate(self.packing.slices) if position < part.stop)
         index = np.unravel_index(position - self.packing.slices[k].start, self.packing.shapes[k])
-        return name_entry(self.model, self.model.values_to_rvs[self.variables[k]], index)
+        return self.model.values_to_rvs[self.variables[k]], index
 
     def _logp_with(self, potentials: Sequence[Variable]) -> Variable:
         terms = self.model.replace_rvs_by_values(list(potentials))
@@ -123,8 +157,7 @@ class Density:
 
     @cached_property
     def _natural(self) -> Callable[[np.ndarray], list[np.ndarray]]:
-        outputs = [plain(x) for x in self.model.free_RVs]
-        return self._interpret(self.model.replace_rvs_by_values(outputs))
+        return self._interpret(self.by_values(self.model.free_RVs))
 
     @cached_property
     def _transformed(self) -> Callable[..., list[np.ndarray]]:
@@ -193,13 +226,3 @@ def _initial_point(model: pm.Model, initvals: Mapping | None) -> Point:
     values = seeded([plain(x) for x in values], np.random.default_rng(0))  # some may be drawn
     names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
     return dict(zip(names, interpret([], values)(), strict=True))
-
-
-def like(original: Variable, tensor: Variable) -> Variable:
-    """Give a tensor the dtype and any named dimensions of the variable that it replaces."""
-    tensor = pt.specify_shape(tensor.astype(original.type.dtype), original.type.shape)
-    if not hasattr(original.type, "dims"):
-        return tensor
-    from pytensor.xtensor import as_xtensor  # loaded already, if the model uses it
-
-    return as_xtensor(tensor, dims=original.type.dims)

@@ -8,7 +8,7 @@ import xarray as xr
 from ..data import checks
 from ..runtime.progress import working
 from . import storage
-from .chains import chain_findings
+from .chains import convergence_findings, sampler_findings
 from .density import Density
 from .evaluation import Draw, Evaluator
 from .findings import Inspection
@@ -90,6 +90,7 @@ def examine(
     after_sample: bool,
     probabilities: bool,
     progressbar: bool,
+    convergence: bool = True,
 ) -> Report:
     """Do the work of `diagnose`. After `sample`, large data get only some of the draws."""
     model = density.model
@@ -115,7 +116,8 @@ def examine(
     by_gradient = statistics is None or "diverging" in statistics
     rows = {}
     with working("Checking the draws", progressbar):
-        findings = list(chain_findings(idata, model, ours))
+        findings = list(convergence_findings(idata, model, ours)) if convergence else []
+        findings += sampler_findings(idata, ours)
         for node in density.nodes:
             evaluate = Evaluator(model, node, draws[0])
             results = _evaluate_all(evaluate, draws, probabilities)

@@ -27,8 +27,10 @@ class Evaluator:
         self._shapes = {rv: x.shape for rv, x in zip(model.free_RVs, example, strict=True)}
         self._inputs = node.solver_inputs
         self._varying = [x for x in self._inputs if not isinstance(x, Constant)]
-        self._before = self._interpret(self._varying)
-        self._after = self._interpret([node.potential, node.marker.inputs[0]], node.solver_outputs)
+        self._before = self.function_of_draws(self._varying)
+        self._after = self.function_of_draws(
+            [node.potential, node.marker.inputs[0]], node.solver_outputs
+        )
 
     @property
     def draws_at_once(self) -> int:
@@ -40,14 +42,14 @@ class Evaluator:
     @cached_property
     def moments(self) -> Callable[..., list[np.ndarray]]:
         """The function that gives the user's moments at a draw."""
-        return self._interpret([self.node.arguments.moments])
+        return self.function_of_draws([self.node.arguments.moments])
 
     @cached_property
     def moments_or_residuals(self) -> Callable[..., list[np.ndarray]]:
         """Like `moments`, but for a regression just the column of residuals, which is smaller."""
         if self.node.residual is None:
             return self.moments
-        return self._interpret([self.node.residual[:, None]])
+        return self.function_of_draws([self.node.residual[:, None]])
 
     def __call__(self, draws: Sequence[Draw], per_row: bool = False) -> dict[str, np.ndarray]:
         """Return the results at up to `draws_at_once` draws.
@@ -94,7 +96,7 @@ class Evaluator:
             self.even = np.nan_to_num(even * grouping.spread(of_rows))[0]
         return results
 
-    def _interpret(
+    def function_of_draws(
         self, outputs: Sequence[Variable], numbers: Sequence[Variable] = ()
     ) -> Callable[..., list[np.ndarray]]:
         """Return a function of a draw's values, and then of these further scalars."""

@@ -5,19 +5,25 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from pytensor.graph import Variable
 
 from ..calibration.roots import Root
+from ..calibration.rule import Calibration
 from ..calibration.shrinkage import variance_ratios
+from ..calibration.tau import LEAST_TAU
 from ..data.checks import listing, name_rows
+from ..data.graphs import parameters_of
 from ..data.sample import Sample
 from ..likelihoods.auxiliary import Normal
+from ..likelihoods.retel import is_unbounded_in_tau
 from ..solver.status import Status
 from .density import Density
 from .evaluation import Draw, Evaluator
 from .geometry import Geometry
 from .nodes import Node
-from .probes import FarDraws, Surroundings, misfit_limit, stepped_columns
+from .probes import FarDraws, Surroundings, misfit_limit, spaced, stepped_columns
 from .report import Finding
+from .second_mode import find_second_mode
 
 # Limits on posterior means. Sound fits stay under them even with one to three rows.
 _AUXILIARY_PROBABILITY = 0.7
@@ -29,6 +35,8 @@ _REJECTION_LEVEL = 0.01
 _ROWS_PER_EQUATION = 4  # with fewer, J is far from a chi-square
 _VARIANCE_RATIO = 4.0  # an interval is then twice or half as long as it should be
 _NAMED_PARAMETERS = 3
+_DRAWS_OF_TAU = 200
+_RUNAWAY_SHARE = 0.05  # of the draws; an ordinary prior puts a ten-thousandth that low
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,10 @@ class Inspection:
 
     def findings(self) -> list[Finding]:
         """List what is wrong."""
+        name = self._node.name
+        tau = self._tau_runs_off()
+        if tau:  # whatever else looks wrong follows from that
+            return [Finding(name, "tau", f"'{name}': {tau}")]
         messages = {
             "failed": self._failed(),
             "misfit": self._misfit() or self._stuck(),
@@ -67,9 +79,47 @@ class Inspection:
             "zero gradient": self._zero_gradient(),
             "unequal groups": self._unequal_groups(),
             "flat tails": self._flat_tails(),
+            "second mode": self._second_mode(),
         }
-        name = self._node.name
         return [Finding(name, kind, f"'{name}': {x}") for kind, x in messages.items() if x]
+
+    def _tau_runs_off(self) -> str | None:
+        if not is_unbounded_in_tau(self._node.arguments.options):
+            return None
+        taus = self._taus
+        share = np.mean(taus < LEAST_TAU, axis=0).max()
+        if share <= _RUNAWAY_SHARE or not parameters_of(self._node.arguments.options["tau"]):
+            return None
+        return (
+            f"tau has run off toward zero: it is below {LEAST_TAU:g} in {share:.0%} of the draws. "
+            "The likelihood grows without bound there, so these draws say nothing about the other "
+            "parameters. Add `calibrate=True`, which normalises the likelihood in tau."
+        )
+
+    @cached_property
+    def _taus(self) -> np.ndarray:
+        """A symbolic τ at some of the draws."""
+        tau_at = self.evaluate.function_of_draws([self._node.arguments.options["tau"]])
+        return np.array([tau_at(*draw)[0] for draw in spaced(self.draws, _DRAWS_OF_TAU)])
+
+    def _second_mode(self) -> str | None:
+        quadratic = self.geometry.quadratics.get(self._node) if self.geometry else None
+        from_a_formula = isinstance(self._node.arguments.options.get("calibrate"), Calibration)
+        if quadratic is None or self.geometry is None or from_a_formula:
+            return None
+        second = find_second_mode(self.density, self.geometry, quadratic)
+        if second is None:
+            return None
+        errors = np.linalg.norm(self.geometry.factor, axis=1)
+        gaps = abs(second - self.geometry.mode) / np.where(errors > 0, errors, np.inf)
+        first, other = (
+            self.density.describe(x, gaps.argmax()) for x in (self.geometry.mode, second)
+        )
+        return (
+            f"the posterior has a second mode: the moments also hold near {other}, besides "
+            f"{first}. Chains seldom cross between modes, so the draws may miss one, or weigh them "
+            "wrongly. Rule one out by a prior or another moment, or use pm.sample_smc."
+        )
 
     def _failed(self) -> str | None:
         failed = self.results["status"][~self._solved]
@@ -109,10 +159,16 @@ class Inspection:
     def _auxiliary(self) -> str | None:
         mean = self._mean("auxiliary_probability")
         flagged = mean > _AUXILIARY_PROBABILITY
+        if self._node.record.calibration:  # a group with no spare rows is meant to borrow
+            flagged &= self._mean("rows") > self.results["multiplier"].shape[-1]
         if self._node.learnt or not flagged.any():  # a learnt auxiliary is meant to carry much
             return None
-        tau_given = self._node.arguments.options.get("tau") is not None
-        advice = " If not, lower `tau`." if tau_given else ""
+        tau = self._node.arguments.options.get("tau")
+        advice = "" if tau is None else " If not, lower `tau`."
+        if isinstance(tau, Variable) and parameters_of(tau):
+            advice = (
+                f" If not, give `tau` a lower prior: its median is {np.median(self._taus):.3g}."
+            )
         return (
             f"the auxiliary part carries the fit{self._where(flagged)}, with probability "
             f"{mean.max():.2f}. Check whether the prior or other moments hold the parameter away "

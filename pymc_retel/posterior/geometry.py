@@ -10,7 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..calibration.conditions import Conditions
-from ..calibration.roots import Root, find_root
+from ..calibration.linearization import Weighting
+from ..calibration.roots import NoStart, Root, find_root
+from ..data.sample import Sample
 from .density import Density
 from .mode import Mode, Quadratic, find_mode, height
 from .nodes import Node
@@ -53,7 +55,8 @@ def find_geometry(density: Density, free: np.ndarray | None = None) -> Geometry 
     if not 0 < np.sum(~held) <= _LARGEST:
         return None
 
-    solution = density.start.copy()
+    near_the_pilots = _near_the_pilots(density)
+    solution = near_the_pilots.copy()
     scales = np.ones(size)
     determined = np.zeros(size, bool)
     quadratics = {}
@@ -69,7 +72,7 @@ def find_geometry(density: Density, free: np.ndarray | None = None) -> Geometry 
     stand_ins = list(quadratics.values())
 
     if free is None:
-        informed = _informed(stand_ins, density.start)
+        informed = _informed(stand_ins, density.start) | (near_the_pilots != density.start)
         held = ~determined & (density.hyperparameters | ~informed)
     else:
         determined = ~held
@@ -90,6 +93,29 @@ def find_geometry(density: Density, free: np.ndarray | None = None) -> Geometry 
     )
 
 
+def _near_the_pilots(density: Density) -> np.ndarray:
+    """Move from the initial point to where nonlinear moments have their pilot estimates.
+
+    Those took a search from many starts, which is not to be repeated in the sampler's coordinates.
+    """
+    distances = [_distance_from_pilot(density, x) for x in density.nodes if x.record.is_nonlinear]
+    quadratics = [x for x in distances if x is not None]
+    moved = _informed(quadratics, density.start) & ~density.hyperparameters
+    if not moved.any() or not np.isfinite(density.rest(density.start)[1]).all():
+        return density.start
+    try:
+        return find_mode(density, quadratics, density.start, np.eye(len(moved))[:, moved]).x
+    except np.linalg.LinAlgError:
+        return density.start
+
+
+def _distance_from_pilot(density: Density, node: Node) -> Quadratic | None:
+    assert node.record.pilot is not None
+    rank = node.record.pilot.local.rank
+    found = density.conditions_of(node.distance, Sample(np.zeros((1, rank))))
+    return found and Quadratic(*found, Weighting(np.eye(rank)), None)
+
+
 def _quadratic_for(
     node: Node, density: Density, x: np.ndarray, held: np.ndarray
 ) -> Quadratic | None:
@@ -105,11 +131,14 @@ def _quadratic_for(
     if start is None or len(positions) > _LARGEST:
         return None
 
-    root = find_root(conditions, start)
+    try:
+        root = find_root(conditions, start)
+    except NoStart:
+        return None
     if calibration is None:
-        return (
-            None if root.failure else Quadratic(conditions, positions, root.local.weighting, root)
-        )
+        if root.failure:
+            return None
+        return Quadratic(conditions, positions, root.local.weighting, root)
     # The pilot exists, so a search that ends otherwise has run into a prior's bound.
     stopped = root.failure or (root.df and root.unidentified().any())
     return Quadratic(conditions, positions, calibration.weighting, None if stopped else root)

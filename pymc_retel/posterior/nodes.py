@@ -11,6 +11,7 @@ from types import UnionType
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
@@ -42,8 +43,15 @@ class Node:
     @property
     def arguments(self) -> Arguments:
         """Its arguments, with this model's own tensors."""
-        _, _, moments, *symbolic = self.marker.inputs
+        _, _, moments, _, *symbolic = self.marker.inputs
         return self.record.arguments_with(moments, symbolic)
+
+    @property
+    def distance(self) -> Variable:
+        """Its conditions in standard errors, as if they were linear around its pilot."""
+        root = self.record.pilot
+        assert root is not None
+        return pt.dot(root.local.to_standard_errors(), self.marker.inputs[3] - root.params)
 
     @property
     def labels(self) -> pd.Index | None:

@@ -1,29 +1,34 @@
 """nutpie's NUTS, on a tape."""
 
-import ctypes
-import threading
 import time
-from dataclasses import fields
-from functools import partial
-from types import SimpleNamespace
+from collections.abc import Callable
 
 import numpy as np
 import nutpie
-from nutpie.compile_pymc import CompiledPyMCModel
+from nutpie.compiled_pyfunc import from_pyfunc
 
-from ..tape.tape import CFunction, Tape
+from ..tape.tape import Runner, Tape
 from .statistics import CLOCKS
 from .storage import Trace, dataset
 from .taped import Chains, Settings
 
-_KEEP = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_uint64] * 2, *[ctypes.c_void_p] * 3)
 _NUTPIES_NAMES = {"max_treedepth": "maxdepth"}
 
 
-def run_nuts(logp: Tape, settings: Settings) -> list[Chains]:
-    """Run chains that start anywhere in [-1, 1], as they do in `pm.sample`."""
+def run_nuts(logp: Tape, settings: Settings, radius: float) -> list[Chains]:
+    """Run chains that start anywhere within `radius` of zero, in each coordinate."""
+    size = logp.input.size
+    model = from_pyfunc(
+        size,
+        lambda: Runner(logp).value_and_gradient,
+        lambda *seeds_and_chain: _keeper(),
+        expanded_dtypes=[np.dtype(float)] * 2,
+        expanded_shapes=[(size,), (len(CLOCKS),)],
+        expanded_names=["z", "clocks"],
+        make_initial_point_fn=lambda x: np.random.default_rng(x).uniform(-radius, radius, size),
+    )
     found = nutpie.sample(
-        _as_nutpie_model(logp, settings.chains),
+        model,
         draws=settings.draws,
         tune=settings.tune,
         chains=settings.chains,
@@ -34,6 +39,20 @@ def run_nuts(logp: Tape, settings: Settings) -> list[Chains]:
         **{_NUTPIES_NAMES.get(name, name): value for name, value in settings.nuts.items()},
     )
     return [_read(found, prefix) for prefix in ["", "warmup_"][: 1 + settings.keeps_warmup]]
+
+
+def _keeper() -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+    """Return one chain's function that keeps a draw, with when it began and how long it took."""
+    latest = None
+
+    def keep(z: np.ndarray) -> dict[str, np.ndarray]:
+        nonlocal latest
+        now = time.perf_counter(), time.thread_time()
+        before = latest or now
+        latest = now
+        return {"z": z, "clocks": np.array([before[0], now[0] - before[0], now[1] - before[1]])}
+
+    return keep
 
 
 def _read(found: Trace, prefix: str) -> Chains:
@@ -48,41 +67,3 @@ def _read(found: Trace, prefix: str) -> Chains:
     clocks = {x: (["chain", "draw"], draws["clocks"].values[..., k]) for k, x in enumerate(CLOCKS)}
     statistics = dataset(found, f"{prefix}sample_stats").isel(kept)
     return Chains(draws["z"].values, statistics.assign(clocks))
-
-
-def _as_nutpie_model(logp: Tape, chains: int) -> CompiledPyMCModel:
-    """Hand nutpie the machine's address, in the class that it uses for its own compiled models.
-
-    With its public `from_pyfunc`, the chains queue for Python, and a small fit takes twice as long.
-    """
-    size = logp.input.size
-    function = CFunction(logp, threads=chains + 1)  # the one that starts the chains may call too
-    keep = _KEEP(partial(_keep_with_clocks, {}))
-    shapes = {"z": (size,), "clocks": (len(CLOCKS),)}
-    known = {
-        "compiled_logp_func": function,
-        "user_data": function.last_argument,
-        "compiled_expand_func": SimpleNamespace(
-            address=ctypes.cast(keep, ctypes.c_void_p).value, function=keep
-        ),
-        "initial_point_func": lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
-        "n_expanded": size + len(CLOCKS),
-        "shape_info": (list(shapes), None, list(shapes.values())),
-        "_n_dim": size,
-        "_shapes": shapes,
-        "_coords": {},
-    }
-    return CompiledPyMCModel(**{x.name: known.get(x.name) for x in fields(CompiledPyMCModel)})
-
-
-def _keep_with_clocks(
-    latest: dict[int, tuple[float, float]], size: int, length: int, z: int, out: int, _: int
-) -> int:
-    """Copy a draw, followed by when it began and how long it took. `latest` is for each thread."""
-    now = time.perf_counter(), time.thread_time()
-    before = latest.get(threading.get_ident(), now)
-    latest[threading.get_ident()] = now
-    draw = (ctypes.c_double * length).from_address(out)
-    ctypes.memmove(draw, z, size * ctypes.sizeof(ctypes.c_double))
-    draw[size:] = [before[0], now[0] - before[0], now[1] - before[1]]
-    return 0

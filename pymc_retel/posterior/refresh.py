@@ -1,4 +1,4 @@
-"""Bring a model up to date after `pm.set_data`, without changing the user's own."""
+"""Make a model ready to be evaluated without compiling, and leave the user's own as it is."""
 
 from dataclasses import replace
 
@@ -8,21 +8,30 @@ import pytensor
 from pymc.util import treedict, treelist
 from pytensor.graph import Apply, Variable
 
-from ..data.graphs import interpret, replaced
+from ..data.graphs import interpret, may_overflow, plain, replaced, stabilized
 from ..data.labels import storable
 from ..ops.marker import Marker
 from .nodes import Node, applications, find_nodes
 
 
 def refreshed(model: pm.Model) -> pm.Model:
-    """Return a model with the same random variables, and today's calibrations and group labels."""
+    """Return a model with the same random variables, and today's calibrations and group labels.
+
+    Its moments and Deterministics also get the rewrites that keep a compiled graph finite.
+    """
     outputs = [*model.potentials, *model.deterministics]
     stale = [x for x in applications(outputs, Marker) if not interpret([], x.inputs[1:2])()[0]]
+    with model:  # which has the initial values
+        current = replaced(outputs, {x.outputs[0]: _calibrated_again(x) for x in stale})
+    fragile = [x for x in applications(current, Marker) if may_overflow(x.inputs[2])]
+    current = replaced(current, {x.outputs[0]: x.op(*stabilized(x.inputs)) for x in fragile})
+    for k in range(len(model.potentials), len(current)):
+        if not applications(current[k : k + 1], Marker) and may_overflow(current[k]):
+            (current[k],) = stabilized([plain(current[k])])
     labels = _new_labels(model)
-    if not stale and not labels:
+    if current == outputs and not labels:
         return model
 
-    current = replaced(outputs, {x.outputs[0]: _calibrated_again(x) for x in stale})
     for old, new in zip(outputs, current, strict=True):
         new.name = old.name
     copy = object.__new__(type(model))  # `Model.copy` would clone the random variables too

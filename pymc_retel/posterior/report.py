@@ -36,8 +36,9 @@ class Report:
         the worst group.
     findings : tuple
         Each has a `node`, a `message` with the remedy, and a `kind`: "convergence",
-        "divergences", "failed", "rejected", "misfit", "auxiliary", "dominant row",
-        "unequal groups", "zero gradient" or "flat tails".
+        "effective draws", "divergences", "tree depth", "tau", "failed", "rejected", "misfit",
+        "auxiliary", "dominant row", "unequal groups", "zero gradient", "flat tails" or
+        "second mode".
 
     Examples
     --------

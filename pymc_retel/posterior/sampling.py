@@ -1,7 +1,7 @@
 """`pm.sample`, started in the right place and followed by the diagnostics."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,53 +10,58 @@ import pymc as pm
 from ..data import checks
 from ..runtime.collector import new_garbage_only
 from ..runtime.progress import is_shown, working
-from . import rotation, storage, taped
-from .compiled import compile_and_sample
+from ..tape.functions import using_tapes
+from . import compiled, split_hmc, storage
 from .density import Density
 from .diagnostics import examine
 from .geometry import Geometry, find_geometry
 from .nuts import run_nuts
+from .plan import COMPILED, OWN, SPLIT_HMC, Plan, Task, make_plan, store_plan
 from .search import search
 from .starts import finite_point
 from .storage import Trace
-from .whitening import WHITENED, Whitening, whitened_model
+from .taped import Settings
+from .whitening import WHITENED
 
 
 class _Tuning(NamedTuple):
     """The defaults for NUTS."""
 
-    steps: int | None  # None leaves the sampler's own
-    target_accept: float | None
+    steps: int
+    target_accept: float
 
 
-_SHAPE_UNKNOWN = _Tuning(None, 0.9)  # these posteriors have heavier tails than a normal
-_SHAPE_KNOWN = _Tuning(400, 0.9)
+_SHAPE_UNKNOWN = _Tuning(1000, 0.9)  # a hierarchy's scales may start far from where they belong
+_SHAPE_KNOWN = _Tuning(400, 0.9)  # these posteriors have heavier tails than a normal
 _NORMAL = _Tuning(150, 0.8)  # as with many rows; only the step size is left to find
 _NEARLY_NORMAL = 0.05  # as `Whitening.departure` measures it
 # A formula's pooled effects are scaled already, and so many of them keep the steps short anyway.
 _MANY_GROUPS, _MANY = _Tuning(200, 0.8), 400
 
 
-def sample(draws: int = 1000, *, model: pm.Model | None = None, **arguments: Any) -> Trace:
+def sample(
+    draws: int = 1000, *, model: pm.Model | None = None, tape: bool = True, **arguments: Any
+) -> Trace:
     """Sample a model that has a likelihood from this package. Use it in place of `pm.sample`.
 
     It solves the moment conditions, starts the chains scattered around that solution, and
     samples in coordinates in which the posterior is round. Hyperparameters, and variables that
     the moments do not use, are left to the sampler's own tuning. Then it checks the result as
     `diagnose` does. It changes where and how the model is sampled, but not its posterior. Most
-    models need no compilation.
+    models need no compilation. `Plan.of` tells which way was taken, and why.
 
     Parameters
     ----------
     draws : int, default 1000
     model : Model, optional
         The default is the enclosing model.
+    tape : bool, default True
+        Pass False to have PyMC compile the model, even if it could run without.
     **arguments
-        For `pm.sample`. `target_accept` defaults to 0.9, and `tune` to 400 when the moments
-        determine all their parameters. If the posterior is also close to normal, they default
-        to 0.8 and 150. Larger data with such a posterior get a quicker Hamiltonian sampler,
-        unless you set `nuts_sampler` or an option of NUTS. `initvals` is where the search for
-        the mode begins.
+        For `pm.sample`. `target_accept` defaults to 0.9 and `tune` to 1000, or to 400 when the
+        moments determine all their parameters. If the posterior is also close to normal, they
+        default to 0.8 and 150. One dict of `initvals` is where the search for the mode begins,
+        and a list of them starts each chain at its own.
 
     Returns
     -------
@@ -81,7 +86,7 @@ def sample(draws: int = 1000, *, model: pm.Model | None = None, **arguments: Any
     0.3
     """
     with new_garbage_only():
-        return sample_model(pm.modelcontext(model), draws, arguments)
+        return sample_model(pm.modelcontext(model), draws, arguments | {"tape": tape})
 
 
 def sample_model(
@@ -89,31 +94,93 @@ def sample_model(
 ) -> Trace:
     """Do the work of `sample`. If `coefficients` names variables, only those are whitened."""
     shown = is_shown(arguments)
-    initvals = arguments.get("initvals")
-    with working("Finding the mode", shown):
-        density = Density(model, initvals[0] if isinstance(initvals, list | tuple) else initvals)
-        if not density.variables or not (density.nodes or coefficients):
-            geometry = center = None
-        else:
-            free = density.entries_of([model[x] for x in coefficients]) if coefficients else None
-            geometry = find_geometry(density, free)
-            center = _center(density, geometry)
-    if center is None:
-        return compile_and_sample(density.model, draws, arguments)
-
-    wanted = arguments.pop("var_names", None)
-    names = _names_to_record(model, wanted)
-    if _needs_own_variables(model, arguments):
-        arguments["var_names"] = wanted and names
-        idata = _sample_own_variables(density, center, draws, arguments)
-    else:
-        pooled = bool(coefficients)
-        idata = _sample_whitened(density, geometry, center, pooled, names, draws, arguments)
-    if hasattr(idata, "posterior"):
-        _examine_safely(idata, density, geometry, shown)
-        if wanted is not None:
-            storage.drop(idata, [x for x in names if x not in wanted])
+    wanted = arguments.get("var_names")
+    with using_tapes(arguments.pop("tape", True)):
+        with working("Finding the mode", shown):
+            task = _prepare(model, draws, arguments, coefficients)
+        with working("Choosing how to sample", shown):
+            plan = make_plan(task)
+        idata = _follow(plan, task, pooled=bool(coefficients))
+        if not hasattr(idata, "posterior"):
+            return idata
+        store_plan(plan, idata)
+        if task.center is not None:
+            _examine_safely(idata, task)
+    if wanted is not None:
+        storage.drop(idata, [x for x in task.names if x not in wanted])
     return idata
+
+
+def _prepare(
+    model: pm.Model, draws: int, arguments: dict[str, Any], coefficients: Sequence[str]
+) -> Task:
+    """Find where the posterior lies."""
+    names = _names_to_record(model, arguments.pop("var_names", None))
+    initvals = arguments.pop("initvals", None)
+    starts = [x or {} for x in initvals] if isinstance(initvals, list | tuple) else None
+    if starts is not None:
+        arguments.setdefault("chains", len(starts))
+    density = Density(model, starts[0] if starts else initvals)
+    if not density.variables or not (density.nodes or coefficients):
+        return Task(density, None, None, names, draws, arguments | {"initvals": initvals}, starts)
+    free = density.entries_of([model[x] for x in coefficients]) if coefficients else None
+    geometry = find_geometry(density, free)
+    return Task(density, geometry, _center(density, geometry), names, draws, arguments, starts)
+
+
+def _follow(plan: Plan, task: Task, pooled: bool) -> Trace:
+    """Sample as the plan says."""
+    if plan.coordinates.value == OWN:
+        arguments = {**_own_starts(task), **task.arguments, "var_names": task.names}
+        return compiled.sample_own_variables(task.density.model, task.draws, arguments)
+
+    arguments = dict(task.arguments)
+    idata_kwargs = dict(arguments.pop("idata_kwargs", None) or {})
+    wants_log_likelihood = idata_kwargs.pop("log_likelihood", False)
+    arguments["idata_kwargs"] = idata_kwargs or None
+    if plan.sampler.value == SPLIT_HMC:
+        assert task.taped is not None
+        settings = Settings.of(task.draws, arguments, tune=split_hmc.WARM_UP)
+        idata = task.taped.sample(split_hmc.run_split_hmc, settings)
+    else:
+        idata = _sample_by_nuts(plan, task, _with_tuning(arguments, _tuning_for(task, pooled)))
+    storage.add_data(idata, task.density.model)
+    if wants_log_likelihood:
+        storage.add_observed_log_likelihood(idata, task.density.model)
+    return idata
+
+
+def _sample_by_nuts(plan: Plan, task: Task, arguments: dict[str, Any]) -> Trace:
+    with working("Choosing starts", is_shown(arguments)):
+        radius = task.whitening.start_radius(task.density, np.random.default_rng(0))
+    if plan.density.value != COMPILED:
+        assert task.taped is not None
+        settings = Settings.of(task.draws, arguments)
+        return task.taped.sample(partial(run_nuts, radius=radius), settings)
+
+    whitening = task.whitening.rescaled(radius)  # PyMC's own jitter starts chains in [-1, 1]
+    if task.starts is not None:
+        points = [task.density.start_at(x) for x in _own_starts(task)["initvals"]]
+        starts = [{WHITENED: whitening.inverse(x)} for x in points]
+        arguments = {"init": "adapt_diag", **arguments, "initvals": starts}
+    return compiled.sample_whitened(task.density, whitening, task.names, task.draws, arguments)
+
+
+def _own_starts(task: Task) -> dict[str, Any]:
+    """Start at the centre, with no jitter. Starts that are given chain by chain go on top of it."""
+    if task.center is None:
+        return {}
+    center = task.density.natural(task.center)
+    initvals = center if task.starts is None else [center | dict(x) for x in task.starts]
+    return {"init": "adapt_diag", "initvals": initvals}
+
+
+def _tuning_for(task: Task, pooled: bool) -> _Tuning:
+    if task.geometry and task.geometry.complete:
+        return _NORMAL if task.departure < _NEARLY_NORMAL else _SHAPE_KNOWN
+    if pooled:
+        return _MANY_GROUPS if len(task.density.start) > _MANY else _SHAPE_KNOWN
+    return _SHAPE_UNKNOWN
 
 
 def _center(density: Density, geometry: Geometry | None) -> np.ndarray:
@@ -135,107 +202,29 @@ def _names_to_record(model: pm.Model, wanted: Sequence[str] | None) -> list[str]
     return [x.name for x in model.free_RVs] + derived
 
 
-def _needs_own_variables(model: pm.Model, arguments: dict[str, Any]) -> bool:
-    """Tell whether something refers to the model's variables, so that they cannot be replaced."""
-    return bool(
-        model.discrete_value_vars
-        or any(arguments.get(name) is not None for name in ("step", "trace", "callback"))
-        or (arguments.get("idata_kwargs") or {}).get("include_transformed")
-        or not arguments.get("return_inferencedata", True)
-    )
-
-
-def _sample_own_variables(
-    density: Density, center: np.ndarray, draws: int, arguments: dict[str, Any]
-) -> Trace:
-    """Start at the centre, with no jitter. Starts that are given chain by chain go on top of it."""
-    start = density.natural(center)
-    given = arguments.pop("initvals", None)
-    initvals = [start | dict(x or {}) for x in given] if isinstance(given, list | tuple) else start
-    arguments.setdefault("init", "adapt_diag")
-    return compile_and_sample(density.model, draws, arguments | {"initvals": initvals})
-
-
-def _sample_whitened(
-    density: Density,
-    geometry: Geometry | None,
-    center: np.ndarray,
-    pooled: bool,
-    names: list[str],
-    draws: int,
-    arguments: dict[str, Any],
-) -> Trace:
-    with working("Measuring the posterior's shape", is_shown(arguments)):
-        whitening = Whitening.around(center, geometry)
-        departure = np.inf
-        tuning = _MANY_GROUPS if pooled and len(center) > _MANY else _SHAPE_UNKNOWN
-        if geometry and geometry.complete:
-            departure = whitening.departure(density, np.random.default_rng(0))
-            tuning = _NORMAL if departure < _NEARLY_NORMAL else _SHAPE_KNOWN
-
-    arguments.pop("initvals", None)
-    idata_kwargs = dict(arguments.pop("idata_kwargs", None) or {})
-    wants_log_likelihood = idata_kwargs.pop("log_likelihood", False)
-    arguments["idata_kwargs"] = idata_kwargs or None
-
-    idata = None
-    if rotation.suits(density, departure, arguments):
-        with_defaults = _with_tuning(arguments, _Tuning(rotation.WARM_UP, None))
-        idata = _sample_taped(
-            rotation.run_rotations, density, whitening, names, draws, with_defaults
-        )
-    if idata is None:
-        idata = _sample_by_nuts(density, whitening, names, draws, _with_tuning(arguments, tuning))
-    storage.add_data(idata, density.model)
-    if wants_log_likelihood:
-        storage.add_observed_log_likelihood(idata, density.model)
-    return idata
-
-
-def _sample_by_nuts(
-    density: Density, whitening: Whitening, names: list[str], draws: int, arguments: dict[str, Any]
-) -> Trace:
-    with working("Choosing starts", is_shown(arguments)):
-        whitening = whitening.dispersed(density, np.random.default_rng(0))
-    idata = _sample_taped(run_nuts, density, whitening, names, draws, arguments)
-    if idata is None:
-        with warnings.catch_warnings():  # groups may well be called that
-            warnings.filterwarnings("ignore", "Found dimension named 'sample'")
-            idata = compile_and_sample(whitened_model(density, whitening, names), draws, arguments)
-        storage.drop(idata, [WHITENED])
-    return idata
-
-
-def _sample_taped(
-    sampler: taped.Sampler,
-    density: Density,
-    whitening: Whitening,
-    names: list[str],
-    draws: int,
-    arguments: dict[str, Any],
-) -> Trace | None:
-    """Sample without compiling, if the arguments and the model allow it."""
-    if not taped.accepts(draws, arguments):
-        return None
-    model = taped.TapedModel.of(density, whitening, names)
-    return None if model is None else model.sample(sampler, taped.Settings.of(draws, arguments))
-
-
-def _with_tuning(arguments: dict[str, Any], tuning: _Tuning) -> dict[str, Any]:
+def _with_tuning(arguments: Mapping[str, Any], tuning: _Tuning) -> dict[str, Any]:
     """Fill in what the user has not chosen."""
     arguments = dict(arguments)
-    if tuning.steps and arguments.get("tune") is None:
+    if arguments.get("tune") is None:
         arguments["tune"] = tuning.steps
     nuts = {**arguments.get("nuts", {}), **(arguments.get("nuts_sampler_kwargs") or {})}
-    if tuning.target_accept and "target_accept" not in nuts:
+    if "target_accept" not in nuts:
         arguments.setdefault("target_accept", tuning.target_accept)
     return arguments
 
 
-def _examine_safely(idata: Trace, density: Density, geometry: Geometry | None, shown: bool) -> None:
+def _examine_safely(idata: Trace, task: Task) -> None:
     """Run the diagnostics. The draws may have taken hours, so no error here may lose them."""
     try:
-        examine(idata, density, geometry, after_sample=True, probabilities=False, progressbar=shown)
+        examine(
+            idata,
+            task.density,
+            task.geometry,
+            after_sample=True,
+            probabilities=False,
+            progressbar=is_shown(task.arguments),
+            convergence=task.arguments.get("compute_convergence_checks") is not False,
+        )
     except Warning:  # the user has asked for warnings to be errors
         raise
     except Exception as error:

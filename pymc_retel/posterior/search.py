@@ -17,12 +17,12 @@ from pytensor.graph.replace import graph_replace
 
 from ..calibration.guide import guiding_covariance
 from ..data.checks import name_rows
-from ..data.graphs import interpret, plain
+from ..data.graphs import interpret, like, plain
 from ..ops import LogRatio
 from ..ops.base import FIELDS, split
 from ..ops.lowering import lowered
 from ..solver.problem import Form, Problem
-from .density import Density, Point, like
+from .density import Density, Point
 from .nodes import find_solves
 
 _ROUNDS = 12

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from importlib.metadata import version
 from typing import Any, TypeAlias
 
 import arviz as az
@@ -142,10 +144,25 @@ def add_draws(
 
 
 def complete_statistics(idata: Trace) -> None:
-    """Add the statistics that only PyMC's own NUTS records."""
+    """Add the statistics that only the other NUTS records."""
     for group in "sample_stats", "warmup_sample_stats":
-        if isinstance(idata, Mapping) and group in idata:
+        if group in idata:
             _set(idata, group, completed(dataset(idata, group)))
+
+
+def complete_attributes(idata: Trace, measured: Mapping[str, float]) -> None:
+    """Give the draws and their statistics the attributes that PyMC's own NUTS does."""
+    usual = {
+        "created_at": datetime.now(UTC).isoformat(),
+        "inference_library": "pymc_retel",
+        "inference_library_version": version("pymc-retel"),
+        "arviz_version": az.__version__,
+        **measured,
+    }
+    for group in "posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats":
+        if group in idata:
+            attrs = idata[group].attrs
+            attrs.update(usual | dict(idata["posterior"].attrs) | dict(attrs))
 
 
 def drop(idata: Trace, names: Sequence[str]) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.sampling.parallel import _cpu_count
 from pymc.util import get_random_generator
 from pytensor.graph import Variable
 from threadpoolctl import threadpool_limits
@@ -25,7 +24,6 @@ from .whitening import Whitening, whitened_graph
 
 _TUNE = 400  # nutpie's own default
 _MOST_CORES = 4  # by default, as in `pm.sample`
-_LARGEST_GENERAL = 1e6  # floats in a run off the fast route; beyond that, compiling repays itself
 
 # The arguments of `pm.sample` that can be honoured here, and those that can at these values.
 NUTS_OPTIONS = {"target_accept", "max_treedepth"}
@@ -35,7 +33,8 @@ _SOME_VALUES = {
     "nuts_sampler": ("nutpie",),
     "init": ("auto",),
     "blas_cores": ("auto",),
-    "compute_convergence_checks": (False,),
+    "compute_convergence_checks": (True, False),
+    "idata_kwargs": ({}, {"log_likelihood": True}, {"log_likelihood": False}),
     "return_inferencedata": (True,),
 }
 
@@ -53,17 +52,18 @@ class Settings(NamedTuple):
     nuts: dict[str, Any]
 
     @classmethod
-    def of(cls, draws: int, arguments: Mapping[str, Any]) -> "Settings":
-        """Read arguments that `accepts` has passed."""
+    def of(cls, draws: int, arguments: Mapping[str, Any], tune: int = _TUNE) -> "Settings":
+        """Read arguments of which none is unsupported."""
         given = {**arguments, **(arguments.get("nuts") or {})}
         given = {name: value for name, value in given.items() if value is not None}
-        # PyMC's count of cores, which is half the system's, still decides the number of chains.
-        chains = max(2, given.get("cores", min(_MOST_CORES, _cpu_count())))
+        processors = os.cpu_count() or 1
+        # PyMC takes half of the processors for real cores, and runs a chain on each.
+        chains = max(2, given.get("cores", min(_MOST_CORES, processors // 2)))
         settings = cls(
             draws=draws,
-            tune=given.get("tune", _TUNE),
+            tune=given.get("tune", tune),
             chains=given.get("chains", chains),
-            cores=given.get("cores", min(_MOST_CORES, os.cpu_count() or 1)),
+            cores=given.get("cores", min(_MOST_CORES, processors)),
             seed=int(get_random_generator(given.get("random_seed")).integers(2**30)),
             shown=is_shown(arguments),
             keeps_warmup=not given.get("discard_tuned_samples", True),
@@ -84,19 +84,19 @@ class Chains(NamedTuple):
     statistics: xr.Dataset
 
 
-Sampler = Callable[[Tape, Settings], list[Chains] | None]  # None if it gives up
+Sampler = Callable[[Tape, Settings], list[Chains]]
 
 
-def accepts(draws: int, arguments: Mapping[str, Any]) -> bool:
-    """Tell whether `Settings` can hold all that these arguments ask."""
-    others = arguments.keys() - _ANY_VALUE - NUTS_OPTIONS - {"nuts"}
-    given = {name: arguments[name] for name in others if arguments[name] is not None}
-    return (
-        all(value in _SOME_VALUES.get(name, ()) for name, value in given.items())
-        and (arguments.get("nuts") or {}).keys() <= NUTS_OPTIONS - arguments.keys()
-        and draws > 0
-        and arguments.get("tune") != 0
-    )
+def unsupported_argument(draws: int, arguments: Mapping[str, Any]) -> str | None:
+    """Name an argument that `Settings` cannot hold, if there is one."""
+    for name in sorted(arguments.keys() - _ANY_VALUE - NUTS_OPTIONS - {"nuts"}):
+        if arguments[name] is not None and arguments[name] not in _SOME_VALUES.get(name, ()):
+            return name
+    if not (arguments.get("nuts") or {}).keys() <= NUTS_OPTIONS - arguments.keys():
+        return "nuts"
+    if draws <= 0:
+        return "draws"
+    return "tune" if arguments.get("tune") == 0 else None
 
 
 def stable(potential: Variable) -> Variable:
@@ -118,35 +118,25 @@ class TapedModel:
     def of(
         cls, density: Density, whitening: Whitening, names: Sequence[str]
     ) -> "TapedModel | None":
-        """Record both, unless the model is better compiled.
-
-        Other people's likelihoods are, since they may rely on the compiler to avoid overflow.
-        """
-        model = density.model
-        others = set(model.potentials) - {node.potential for node in density.nodes}
-        if model.observed_RVs or not all(hasattr(x.tag, "is_stable") for x in others):
-            return None
+        """Record both, if tapes can hold them."""
         z = pt.vector(shape=whitening.center.shape, dtype="float64")
         logp, *variables = whitened_graph(density, whitening, names, z)
         of_logp = record({z: whitening.center.shape}, [logp])
-        general = any(node.residual is None and not node.learnt for node in density.nodes)
-        if of_logp is None or (general and of_logp.size > _LARGEST_GENERAL):
+        of_variables = of_logp and record({z: whitening.center.shape}, variables)
+        if of_logp is None or of_variables is None:
             return None
-        of_variables = record({z: whitening.center.shape}, variables)
-        return None if of_variables is None else cls(model, of_logp, names, of_variables)
+        return cls(density.model, of_logp, names, of_variables)
 
-    def sample(self, sampler: Sampler, settings: Settings) -> Trace | None:
-        """Return what `pm.sample` would, unless the sampler gives up."""
+    def sample(self, sampler: Sampler, settings: Settings) -> Trace:
+        """Return what `pm.sample` would."""
         started = time.perf_counter()
         with threadpool_limits(1, "blas"):  # the chains have the cores
             stages = sampler(self.logp, settings)
-        if stages is None:
-            return None
         attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": settings.tune}
         idata = storage.new_trace()
         for prefix, (z, statistics) in zip(["", "warmup_"], stages, strict=False):
-            statistics = statistics.assign_attrs(attrs)
             storage.add_draws(idata, prefix, self.model, self._variables_at(z), statistics)
+        storage.complete_attributes(idata, attrs)
         return idata
 
     def _variables_at(self, z: np.ndarray) -> dict[str, np.ndarray]:

@@ -7,13 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
-from pytensor.graph.replace import graph_replace
 
-from ..data.graphs import data_of, plain
-from ..data.labels import storable
+from ..data.graphs import replaced
 from ..ops.arrays import Array, namespace
-from ..ops.lowering import lowered
-from .density import Density, like
+from .conditional import Conditional, find_conditional
+from .density import Density
 from .funnel import Funnel, find_funnel
 from .geometry import Geometry
 
@@ -36,14 +34,26 @@ class Whitening:
     block: np.ndarray
     dense: np.ndarray
     funnel: Funnel | None = None  # only if the block is all of x
+    conditional: Conditional | None = None  # applied last, in place of a dense block
 
     @classmethod
-    def around(cls, center: np.ndarray, geometry: Geometry | None) -> "Whitening":
+    def around(
+        cls,
+        density: Density,
+        center: np.ndarray,
+        geometry: Geometry | None,
+        straighten: bool = True,
+    ) -> "Whitening":
         """Use correlations only where the data determine them, and no scale that fits poorly."""
         scales = np.ones(len(center))
         diagonal = cls(center, scales, np.empty(0, int), np.empty((0, 0)))
         if geometry is None or not geometry.converged:
             return diagonal
+        conditional = find_conditional(density, geometry) if straighten else None
+        if conditional:
+            offsets_at_zero = np.where(geometry.free, 0.0, center)
+            return replace(diagonal, center=offsets_at_zero, conditional=conditional)
+
         precision_root = np.linalg.inv(geometry.factor[geometry.free])
         scales[geometry.free] = 1 / np.linalg.norm(precision_root, axis=0)
         block = np.flatnonzero(geometry.determined)
@@ -53,15 +63,24 @@ class Whitening:
         of_block = precision_root[:, geometry.determined[geometry.free]]
         dense = np.linalg.inv(np.linalg.qr(of_block, mode="r"))
         funnel = None
-        if geometry.complete and len(geometry.quadratics) == 1:
+        if straighten and geometry.complete and len(geometry.quadratics) == 1:
             (quadratic,) = geometry.quadratics.values()
             dense, funnel = find_funnel(quadratic, center, dense)
         return cls(center, scales, block, dense, funnel)
 
     def __call__(self, z: Array) -> Array:
         """Return x."""
-        if self.funnel:
-            z = self.funnel(z)
+        x = self._linear(self.funnel(z) if self.funnel else z)
+        return self.conditional(x) if self.conditional else x
+
+    def log_jacobian(self, z: Variable) -> Array:
+        """Return the log determinant of that map, up to a constant."""
+        if self.conditional:
+            inner = self.conditional
+            return replaced([inner.log_jacobian], {inner.w: self._linear(z)})[0]
+        return self.funnel.log_jacobian(z) if self.funnel else 0.0
+
+    def _linear(self, z: Array) -> Array:
         if len(self.block) == len(self.center):
             return self.center + namespace(z).dot(self.dense, z)
         steps = self.scales * z
@@ -86,54 +105,46 @@ class Whitening:
             errors.append(abs(fall / (z @ z / 2) - 1))
         return float(np.nan_to_num(errors, nan=np.inf).max())
 
-    def dispersed(self, density: Density, rng: np.random.Generator) -> "Whitening":
-        """Rescale L for the samplers' own jitter, which starts each chain in [-1, 1].
-
-        Chains start up to two standard deviations out, or less if that leaves the bulk.
-        """
+    def start_radius(self, density: Density, rng: np.random.Generator) -> float:
+        """Return how far from zero chains may start: two sds, or less if that leaves the bulk."""
         size = len(self.center)
-        floor = density(self.center) - 2 - size  # any lower, and a plateau can trap a chain
-        for factor in WIDEST_START * 0.5 ** np.arange(_HALVINGS):
-            funnel = self.funnel and self.funnel.rescaled(factor)
-            trial = replace(
-                self, scales=factor * self.scales, dense=factor * self.dense, funnel=funnel
-            )
-            if all(density(trial(z)) > floor for z in rng.uniform(-1, 1, (_TRIAL_STARTS, size))):
+        floor = (
+            density(self(np.zeros(size))) - 2 - size
+        )  # any lower, and a plateau can trap a chain
+        for radius in WIDEST_START * 0.5 ** np.arange(_HALVINGS):
+            starts = rng.uniform(-radius, radius, (_TRIAL_STARTS, size))
+            if all(density(self(z)) > floor for z in starts):
                 break
-        return trial
+        return radius
+
+    def rescaled(self, factor: float) -> "Whitening":
+        """Return the same map, for a z whose unit is `factor` times as long."""
+        funnel = self.funnel and self.funnel.rescaled(factor)
+        return replace(self, scales=factor * self.scales, dense=factor * self.dense, funnel=funnel)
+
+    def inverse(self, x: np.ndarray) -> np.ndarray:
+        """Return z, where nothing is straightened."""
+        assert self.funnel is None
+        z = (x - self.center) / self.scales
+        z[self.block] = np.linalg.solve(self.dense, (x - self.center)[self.block])
+        return z
 
 
 def whitened_graph(
     density: Density, whitening: Whitening, names: Sequence[str], z: Variable
 ) -> list[Variable]:
     """Return the log density of z, and then the named variables."""
-    model = density.model
-    outputs = [density.logp, *model.replace_rvs_by_values([plain(model[name]) for name in names])]
-    x = whitening(z)
-    one_vector = density.packing.shapes == [whitening.center.shape]  # it compiles faster whole
-    parts = [x] if one_vector else density.packing.split(x)
-    values = {v: like(v, part) for v, part in zip(density.variables, parts, strict=True)}
-    # Today's data become constants, which lets the compiler drop the checks on them.
-    values |= {v: like(v, pt.constant(v.get_value())) for v in data_of(outputs)}
-    logp, *variables = lowered(graph_replace(outputs, values, strict=False), [z])
-    if whitening.funnel:
-        logp = logp + whitening.funnel.log_jacobian(z)
-    return [logp, *variables]
+    outputs = [density.logp, *density.by_values([density.model[name] for name in names])]
+    logp, *variables = density.in_terms_of(whitening(z), outputs, [z])
+    return [logp + whitening.log_jacobian(z), *variables]
 
 
 def whitened_model(density: Density, whitening: Whitening, names: Sequence[str]) -> pm.Model:
-    """Build the same posterior over z, with the user's variables as Deterministics."""
-    model = density.model
-    with pm.Model(model=None, check_bounds=model.check_bounds) as inner:
-        for dim, labels in model.coords.items():
-            if labels is None:
-                inner.add_coord(dim, length=int(model.dim_lengths[dim].eval(mode="FAST_COMPILE")))
-            else:
-                inner.add_coord(dim, storable(labels))
-
+    """Build the same posterior over z, with the user's variables as plain Deterministics."""
+    with pm.Model(model=None, check_bounds=density.model.check_bounds) as inner:
         z = pm.Flat(WHITENED, shape=len(whitening.center))
         logp, *variables = whitened_graph(density, whitening, names, z)
         pm.Potential(f"{WHITENED}_density", logp)
         for name, value in zip(names, variables, strict=True):
-            pm.Deterministic(name, value, dims=model.named_vars_to_dims.get(name))
+            pm.Deterministic(name, value)
     return inner

@@ -51,8 +51,6 @@ MOST_AXES = 4
 CODE, FORM, CHARGED, RESULT, OPERANDS = range(5)
 MOST_OPERANDS = 12
 
-# The columns of the table of workspaces. Each has three addresses, each followed by its lengths.
+# The columns of a workspace's row. It has three addresses, each followed by its lengths.
 STEPS, ARRAYS, ALL_ADJOINTS = 0, 3, 6
-THREAD = 8  # the one that owns the workspace
-WORKSPACE_COLUMNS = 9
-UNCLAIMED, ANY_THREAD = 0, -1  # a row of zeros ends the table
+WORKSPACE_COLUMNS = 8

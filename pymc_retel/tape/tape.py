@@ -8,14 +8,11 @@ import numpy as np
 from ..solver.numba.lowlevel.lanes import WIDTH
 from ..solver.numba.lowlevel.memory import aligned_zeros
 from .codes import (
-    ANY_THREAD,
     LAST_BY_ENTRY,
     MOST_AXES,
     MOST_OPERANDS,
     OPERANDS,
     SHAPE,
-    UNCLAIMED,
-    WORKSPACE_COLUMNS,
     Code,
 )
 from .machine.entry import load_machine
@@ -27,7 +24,7 @@ _ALWAYS_READ = 3  # operands, whether or not the step has them
 
 
 class Tape:
-    """The steps that some outputs need, with their constants. All its workspaces share it."""
+    """The steps that some outputs need, with their constants. All its runners share it."""
 
     def __init__(self, recorder: Recorder, outputs: Sequence[Value]) -> None:
         self.input = recorder.input
@@ -62,8 +59,8 @@ class Tape:
         return row + [0] * (OPERANDS + MOST_OPERANDS - len(row))
 
 
-class Workspace:
-    """One thread's memory for a tape."""
+class Runner:
+    """A tape as a Python function, with the memory for one thread."""
 
     def __init__(self, tape: Tape) -> None:
         self._tape = tape  # it owns the constants, which the table only points to
@@ -74,14 +71,27 @@ class Workspace:
             row[:SHAPE] = *self._addresses(x), x.size
             if len(x.shape) <= MOST_AXES:
                 row[SHAPE:][: len(x.shape)] = x.shape
+        parts = tape.steps, self._arrays, self._adjoints
+        self._table = np.array([k for x in parts for k in (x.ctypes.data, *x.shape)], np.int64)
 
-    def row(self, thread: int) -> list[int]:
-        """Return its row of the table of workspaces."""
-        parts = self._tape.steps, self._arrays, self._adjoints
-        return [*(k for x in parts for k in (x.ctypes.data, *x.shape)), thread]
+        self._x, self._gradient = np.empty((2, tape.input.size))
+        self._outputs = [self._view(x) for x in tape.outputs]
+        run = partial(load_machine().entry_point, len(self._x), self._x.ctypes.data)
+        self._forward = partial(run, 0, self._table.ctypes.data)
+        self._both_ways = partial(run, self._gradient.ctypes.data, self._table.ctypes.data)
 
-    def view(self, x: Value) -> np.ndarray:
-        """Return where the machine leaves a value."""
+    def __call__(self, x: np.ndarray) -> list[np.ndarray]:
+        """Return the outputs at x. The next call overwrites them."""
+        self._x[:] = x
+        self._forward()
+        return self._outputs
+
+    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the first output, which must be a number, and its gradient."""
+        self._x[:] = x
+        return self._both_ways(), self._gradient.copy()
+
+    def _view(self, x: Value) -> np.ndarray:
         if isinstance(x, np.ndarray):
             return x
         return self._values[self._tape.values[x.number] :][: x.size].reshape(x.shape)
@@ -93,46 +103,6 @@ class Workspace:
         if not x.has_derivative:
             return address, 0
         return address, self._adjoints.ctypes.data + _BYTES * self._tape.adjoints[x.number]
-
-
-class Runner:
-    """A tape as a Python function, for one thread at a time."""
-
-    def __init__(self, tape: Tape) -> None:
-        self._workspace = Workspace(tape)
-        self._table = np.array([self._workspace.row(ANY_THREAD)], np.int64)
-        self._x, self._gradient = np.empty((2, tape.input.size))
-        self._value = np.empty(1)
-        self._outputs = [self._workspace.view(x) for x in tape.outputs]
-        run = partial(load_machine().entry_point, len(self._x), self._x.ctypes.data)
-        rest = self._value.ctypes.data, self._table.ctypes.data
-        self._forward = partial(run, 0, *rest)
-        self._both_ways = partial(run, self._gradient.ctypes.data, *rest)
-
-    def __call__(self, x: np.ndarray) -> list[np.ndarray]:
-        """Return the outputs at x. The next call overwrites them."""
-        self._x[:] = x
-        self._forward()
-        return self._outputs
-
-    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the first output, which must be a number, and its gradient."""
-        self._x[:] = x
-        self._both_ways()
-        return self._value.item(), self._gradient.copy()
-
-
-class CFunction:
-    """A tape's value and gradient as a C function, which that many threads may call at once."""
-
-    def __init__(self, tape: Tape, threads: int) -> None:
-        self._workspaces = [Workspace(tape) for _ in range(threads)]
-        rows = [x.row(UNCLAIMED) for x in self._workspaces]
-        self.last_argument = np.array([*rows, [0] * WORKSPACE_COLUMNS], np.int64)
-        machine = load_machine()
-        self.address = machine.library.get_pointer_to_function(
-            machine.fndesc.llvm_cfunc_wrapper_name
-        )
 
 
 def _as_operand(x: Value) -> Value:

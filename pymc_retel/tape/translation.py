@@ -17,6 +17,8 @@ from .arithmetic import record_arithmetic
 from .codes import Code
 from .recorder import Recorder, Slot, Unsupported, Value, positions_in
 
+_MOST_FACTORS = 8  # of a product, which takes a step for each
+
 
 class Translator:
     """The value of each variable that has been met: a constant or a slot."""
@@ -183,6 +185,17 @@ def _sum(recorder: Recorder, node: Apply, x: Slot) -> Value:
     return recorder.scatter(x, positions, shape)
 
 
+def _product_of_few(recorder: Recorder, node: Apply, x: Slot) -> Value:
+    """Record a product along some axes, as of a Gaussian process's length scales."""
+    axes = range(len(x.shape)) if node.op.axis is None else node.op.axis
+    moved = np.moveaxis(positions_in(x), axes, range(len(axes)))
+    factors = moved.reshape(-1, *moved.shape[len(axes) :])
+    if len(factors) > _MOST_FACTORS:
+        raise Unsupported("a long product")
+    parts = [recorder.gather(x, np.asarray(positions)) for positions in factors]
+    return reduce(partial(recorder.by_entry, Code.MULTIPLY), parts)
+
+
 def _all(recorder: Recorder, node: Apply, x: Slot) -> Value:
     if node.inputs[0].dtype != "bool":
         raise Unsupported("`all` of numbers")
@@ -262,6 +275,7 @@ _RULES: dict[str, Callable[..., Value]] = {
     "Join": _join,
     "MakeVector": _make_vector,
     "Sum": _sum,
+    "Prod": _product_of_few,
     "All": _all,
     "CumOp": _running_sum,
     "Dot": _product,

@@ -72,7 +72,7 @@ def test_the_spelling_of_a_product_does_not_matter(y, mean):
 
 @pytest.mark.parametrize("groups", [None, GROUP])
 @pytest.mark.parametrize("value", [0.5, 30.0])
-def test_a_random_tau_gives_what_a_fixed_one_does(groups, value):
+def test_a_random_tau_gives_the_shape_that_a_fixed_one_does(groups, value):
     y = np.random.default_rng(1).normal(size=80)
     with pm.Model():
         theta, tau = pm.Normal("theta"), pm.Gamma("tau", 2, 1)
@@ -80,8 +80,9 @@ def test_a_random_tau_gives_what_a_fixed_one_does(groups, value):
             pr.RETEL.log_ratio(y - theta, tau=x, groups=groups, calibrate=True)
             for x in (value, tau)
         )
-    right = fixed.eval({theta: 0.4}, mode=PYTHON)
-    np.testing.assert_allclose(random.eval({theta: 0.4, tau: value}, mode=PYTHON), right, rtol=1e-7)
+    right = np.diff([fixed.eval({theta: x}, mode=PYTHON) for x in (0, 0.4)], axis=0)
+    found = np.diff([random.eval({theta: x, tau: value}, mode=PYTHON) for x in (0, 0.4)], axis=0)
+    np.testing.assert_allclose(found, right, rtol=1e-7)
 
 
 @pytest.mark.parametrize("width", [1, 1e6, 1e13])

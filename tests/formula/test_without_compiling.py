@@ -70,7 +70,7 @@ def test_the_tape_has_the_pymc_models_value_and_gradient(name):
     model = build(name).pymc_model
     density = Density(model)
     size = len(density.start)
-    taped = TapedModel.of(density, Whitening.around(np.zeros(size), None), ["beta"])
+    taped = TapedModel.of(density, Whitening.around(density, np.zeros(size), None), ["beta"])
     right = interpret(model.value_vars, [model.logp(), model.dlogp()])
     runner = Runner(taped.logp)
     for x in density.start + np.random.default_rng(0).normal(0, 0.3, (3, size)):
@@ -134,7 +134,8 @@ def test_the_options_of_nuts_are_obeyed(linear):
     usual = linear.fit(**QUICK).sample_stats
     careful = linear.fit(**QUICK, target_accept=0.995).sample_stats
     assert careful["step_size"].mean() < 0.7 * usual["step_size"].mean()
-    short = linear.fit(**QUICK | {"chains": 1}, nuts={"max_treedepth": 1}).sample_stats
+    with pytest.warns(pr.DiagnosticWarning):  # of the depth, and perhaps of few effective draws
+        short = linear.fit(**QUICK | {"chains": 1}, nuts={"max_treedepth": 1}).sample_stats
     assert short["n_steps"].max() == 1 < usual["n_steps"].max()
     with pytest.raises(ValueError, match="between 0 and 1"):
         linear.fit(**QUICK, target_accept=95)

@@ -78,7 +78,7 @@ def test_a_parametric_hierarchy_beside_a_node_is_left_to_the_sampler():
     density = Density(model)
     geometry = find_geometry(density)
     np.testing.assert_array_equal(geometry.free, density.entries_of([beta]))
-    assert len(Whitening.around(geometry.mode, geometry).block) == 3
+    assert len(Whitening.around(density, geometry.mode, geometry).block) == 3
 
 
 @pytest.mark.parametrize(
@@ -102,8 +102,9 @@ def test_a_bounded_coefficient_has_the_truncated_posterior():
 
 
 def test_a_poor_approximation_is_not_used():
-    geometry = find_geometry(Density(bounded(lambda: pm.Normal("c"))))
-    plain = Whitening.around(geometry.mode, replace(geometry, converged=False))
+    density = Density(bounded(lambda: pm.Normal("c")))
+    geometry = find_geometry(density)
+    plain = Whitening.around(density, geometry.mode, replace(geometry, converged=False))
     np.testing.assert_allclose(plain(np.ones(3)), geometry.mode + 1)
 
 

@@ -231,7 +231,7 @@ def test_straightening_a_funnel_leaves_the_density_alone():
         pr.RETEL("fit", pr.moments.instrumental(y, X, Z, beta), calibrate=True)
     density = Density(model)
     geometry = find_geometry(density)
-    whitening = Whitening.around(geometry.mode, geometry)
+    whitening = Whitening.around(density, geometry.mode, geometry)
     assert whitening.funnel
     logp, gaps = whitened_model(density, whitening, []).compile_logp(mode="FAST_COMPILE"), []
     for z in np.random.default_rng(0).normal(0, 2, (4, 7)):
@@ -247,7 +247,9 @@ def test_only_a_large_sample_has_a_normal_posterior(n, normal):
     with pm.Model() as model:
         pr.RETEL("fit", pr.moments.linear(y, X, pm.Normal("beta", 0, 100, shape=2)), calibrate=True)
     geometry = find_geometry(density := Density(model))
-    assert (Whitening.around(geometry.mode, geometry).departure(density, rng) < 0.05) == normal
+    assert (
+        Whitening.around(density, geometry.mode, geometry).departure(density, rng) < 0.05
+    ) == normal
 
 
 def test_a_regressions_stepped_residual_is_found():

@@ -1,7 +1,6 @@
 """A tape gives the values and the gradients that PyTensor's own graphs do."""
 
 from concurrent.futures import ThreadPoolExecutor
-from ctypes import CFUNCTYPE, c_int64
 
 import numpy as np
 import pymc as pm
@@ -15,7 +14,7 @@ import pymc_retel as pr
 from pymc_retel.data.graphs import interpret
 from pymc_retel.ops.spline import Splines
 from pymc_retel.tape.functions import function_of_vector, record
-from pymc_retel.tape.tape import CFunction, Runner
+from pymc_retel.tape.tape import Runner
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(13, 12))
@@ -36,6 +35,7 @@ GRAPHS = {
     "transposing": lambda x: x.reshape((3, 4)).T * A[:4, :3],
     "repeated positions": lambda x: x[CODES] * x[[-1]],
     "a mask": lambda x: x[CODES == 1] ** 2,
+    "products": lambda x: x.reshape((3, 4)).prod(axis=0) * x[:2].prod(),
     "increments": lambda x: pt.zeros(3)[CODES].inc(x) * x[:3][1:].inc(x[5]),
     "assignments": lambda x: x[2:5].set(x[:3] ** 2)[[0, 7]].set(1.5),
     "joining": lambda x: pt.concatenate([x[:2], Y[:3], pt.stack([x[4], 2.0, x[0] * x[1]])]),
@@ -126,20 +126,15 @@ def test_what_the_machine_lacks_is_interpreted(graph):
     np.testing.assert_array_equal(found[0], interpret([x], [graph(x)])(point)[0])
 
 
-def test_threads_that_call_the_c_function_have_their_own_memory():
+def test_runners_in_threads_have_their_own_memory():
     x = pt.dscalar()
     tape = record({x: ()}, [pt.exp(x * np.linspace(0, 1, 20_000)).sum()])
-    function = CFunction(tape, threads=2)
-    call = CFUNCTYPE(*[c_int64] * 6)(function.address)
+    points = np.linspace(-1, 1, 200)[:, None]
 
-    def evaluate(at):
-        memory = np.array([at, 0.0, 0.0])
-        addresses = [memory[k:].ctypes.data for k in range(3)]
-        return call(1, *addresses, function.last_argument.ctypes.data), memory[2], *memory[1:2]
+    def evaluate_all(_):
+        runner = Runner(tape)
+        return [np.r_[runner.value_and_gradient(at)] for at in points]
 
-    points = np.linspace(-1, 1, 200)
     with ThreadPoolExecutor(2) as pool:
-        found = np.array(list(pool.map(evaluate, points)))
-    runner = Runner(tape)
-    right = [np.r_[0, *runner.value_and_gradient(np.array([at]))] for at in points]
-    np.testing.assert_array_equal(found, right)
+        found = list(pool.map(evaluate_all, range(2)))
+    np.testing.assert_array_equal(found, [evaluate_all(0)] * 2)

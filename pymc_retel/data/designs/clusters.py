@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ...ops.arrays import Array, Grouping, namespace
-from ..groups import factorize
+from .. import checks
+from ..groups import factorize, is_nested
 from .base import Design, Units, cross, same_groups
 from .sums import Sums
 
@@ -115,3 +116,27 @@ class Clusters(Design):
             weights=used,
             weights_of_rows=frequencies,
         )
+
+
+def design_within_groups(design: Design | None, groups: np.ndarray, of: str = "") -> Design | None:
+    """Return the design for the means of groups with these codes, which must be independent."""
+    if design is None:
+        return None
+    n = len(groups)
+    units = design.units(n, Grouping.of(np.zeros(n), 1), None).members.codes
+    if is_nested(units, groups):
+        are_the_groups = is_nested(groups, units)  # a group's effect is then its cluster's
+        return None if are_the_groups and isinstance(design, Clusters) else design
+    problem = (
+        f"The design's clusters reach across the groups{of}, so the groups' means are not "
+        "independent"
+    )
+    remedy = "Pool the clusters too, as with + (1 | cluster) in place of the design"
+    if isinstance(design, Clusters) or is_nested(groups, units):
+        raise ValueError(f"{problem}. {remedy}.")
+    checks.warn(
+        f"{problem}. Each group's own likelihood allows for the clusters, but the intervals of "
+        f"the intercept and of averages over several groups are too short. {remedy}, or take "
+        "those from a model without pooling."
+    )
+    return design

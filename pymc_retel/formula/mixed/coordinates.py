@@ -15,10 +15,11 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ...data.groups import is_nested
 from ...data.labels import storable
 from ...ops.arrays import Array, namespace
 from ...posterior.naming import label
-from ..groups import indicators, is_nested
+from ..groups import indicators
 from .pilot import Pilot
 from .varying import Column, Varying
 

@@ -11,13 +11,12 @@ from pytensor.tensor import TensorVariable
 from ...calibration.conditions import Conditions
 from ...calibration.learnt import LearntCalibration
 from ...calibration.rule import calibrate_shifts
-from ...data import checks
-from ...data.designs import Clusters, Design
+from ...data.designs.clusters import design_within_groups
 from ...data.sample import Sample
 from ...estimation.criterion import Criterion
 from ...likelihoods.record import Arguments
-from ...ops.arrays import Array, Grouping
-from ..groups import Groups, is_nested
+from ...ops.arrays import Array
+from ..groups import Groups
 from ..method import Method
 from ..predictor import Predictor
 from ..regression import MomentRegression
@@ -47,7 +46,7 @@ class CellMeans:
         self._y = predictor.y - predictor.offset
         self._y_means = groups.means(self._y)
         self._x_means = groups.means(predictor.X)
-        self._design = _design_within(groups, method.design)
+        self._design = design_within_groups(method.design, groups.codes, f" of '{groups.name}'")
 
         self.within = Within.of(cells, predictor.X, self._y, method)
         # The response as if every row had the average covariates, so far as those vary in cells.
@@ -75,7 +74,7 @@ class CellMeans:
     def add_node(self, eta: TensorVariable) -> None:
         """Add the cells' likelihood to the enclosing model."""
         gaps = self._y_means - eta
-        options = self._options | ({"params": gaps} if self._learnt else {})
+        options = self._method.in_model(self._options) | ({"params": gaps} if self._learnt else {})
         arguments = Arguments(self._moments(gaps), None, self._labels, self._design, options)
         self._method.likelihood._node("fit", dimension_for(self.groups.name), arguments)
 
@@ -119,7 +118,7 @@ class CellMeans:
             return method.settle(self._conditions, np.zeros(len(self.groups)))[1]
         data = self._adjusted[None, :, None]
         calibration = calibrate_shifts(sample, data, method.calibration_options(sample))
-        return {**method.options, "calibrate": calibration}
+        return {**method.fixed_options, "calibrate": calibration}
 
     def _moments(self, gaps: Array) -> Array:
         return self._errors + gaps[..., self.groups.codes]
@@ -134,29 +133,3 @@ class CellMeans:
         squares = sizes * self.groups.means(self._errors**2)
         squares += _POOLED_ROWS * self.groups.variance(self._errors)
         return sizes * (sizes - 1 + _POOLED_ROWS) / squares
-
-
-def _design_within(groups: Groups, design: Design | None) -> Design | None:
-    """Return the design for the groups' means, which are taken to be independent of each other."""
-    if design is None:
-        return None
-    n = len(groups.codes)
-    whole = Grouping.of(np.zeros(n), 1)
-    units = design.units(n, whole, None)
-    codes = units.members.codes
-    if is_nested(codes, groups.codes):
-        are_the_groups = groups.is_nested_in(codes)  # a group's effect is then its cluster's
-        return None if are_the_groups and isinstance(design, Clusters) else design
-    problem = (
-        f"The design's clusters reach across the groups of '{groups.name}', so the groups' means "
-        "are not independent"
-    )
-    remedy = "Pool the clusters too, with + (1 | cluster) in place of the design"
-    if isinstance(design, Clusters) or groups.is_nested_in(codes):
-        raise ValueError(f"{problem}. {remedy}.")
-    checks.warn(
-        f"{problem}. Each group's own likelihood allows for the clusters, but the intervals of "
-        f"the intercept and of averages over several groups are too short. {remedy}, or take "
-        "those from a model without pooling."
-    )
-    return design

@@ -17,13 +17,12 @@ from pytensor.tensor import TensorVariable
 from ...posterior.naming import label
 from ..draws import Draws
 from ..groups import Groups
-from ..priors import WIDTH, Priors, describe_prior, register, variable_name
+from ..priors import WIDTH, Priors, describe_prior, draws_from, register, variable_name
 from .tails import NORMAL, Shape
 
 _LKJ = 1.0  # uniform. Shrinking the centred columns' correlation would inflate the intercept's sd.
-_CHECKED_DRAWS = 200  # of a prior, to see whether it strays from where it may lie
 _RESERVED = {"chain", "draw", "term", "default_term", "beta", "beta_scaled"}
-_RESERVED |= {"fit", "within", "whitened", "whitened_density"}
+_RESERVED |= {"fit", "within", "tau", "whitened", "whitened_density"}
 
 
 class Column(NamedTuple):
@@ -215,7 +214,7 @@ def _given_shapes(priors: Priors, keys: list[str]) -> list[Any]:
 def _require_a_correlation(prior: TensorVariable | None, name: str) -> None:
     if prior is None:
         return
-    if abs(pm.draw(prior, _CHECKED_DRAWS, random_seed=0, mode="FAST_COMPILE")).max() > 1:
+    if abs(draws_from(prior)).max() > 1:
         raise ValueError(
             f"The prior for '{name}' must lie between -1 and 1. Truncate it, as with "
             "pm.Truncated.dist."

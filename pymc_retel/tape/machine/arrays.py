@@ -72,22 +72,3 @@ def vector_at(_: Context, address: types.Type, size: types.Type, dtype: types.Ty
         return view_at(context, builder, pointer, [arguments[1]], dtype.dtype)
 
     return types.Array(dtype.dtype, 1, "C")(types.intp, types.intp, dtype), generate
-
-
-@intrinsic
-def replace_if(
-    _: Context, row: types.Type, k: types.Type, old: types.Type, new: types.Type
-) -> Lowering:
-    """Set ``row[k] = new`` if it is `old`, in one step that no other thread can come between."""
-
-    def generate(
-        context: BaseContext,
-        builder: ir.IRBuilder,
-        signature: Signature,
-        arguments: Sequence[ir.Value],
-    ) -> ir.Value:
-        entries = context.make_array(row)(context, builder, arguments[0]).data
-        builder.cmpxchg(builder.gep(entries, [arguments[1]]), *arguments[2:], "seq_cst")
-        return context.get_dummy_value()
-
-    return types.void(row, types.intp, types.int64, types.int64), generate

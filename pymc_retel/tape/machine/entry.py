@@ -1,6 +1,5 @@
 """Run all the steps of a tape."""
 
-import math
 from functools import cache
 from pathlib import Path
 
@@ -14,15 +13,11 @@ from ...solver.numba.lowlevel.lanes import WIDTH, fill, load, store, total
 from ...solver.numba.regression import kernel as regression_kernel
 from ..codes import (
     ADJOINTS,
-    ANY_THREAD,
     CODE,
     LAST_BY_ENTRY,
     OPERANDS,
     RESULT,
     SIZE,
-    STEPS,
-    THREAD,
-    UNCLAIMED,
     WORKSPACE_COLUMNS,
     Code,
 )
@@ -32,7 +27,6 @@ from .arrays import (
     adjoints,
     all_adjoints_of,
     arrays_of,
-    replace_if,
     steps_of,
     values,
     vector_at,
@@ -42,29 +36,18 @@ _FOLDER = Path(__file__).parent
 _DIGEST = regression_kernel.DIGEST + source_digest(
     *_FOLDER.glob("*.py"), _FOLDER.parent / "codes.py"
 )
-_FINE, _NOT_FINITE, _NO_WORKSPACE = 0, 1, -1  # nutpie takes the second for a divergence
-_this_thread = types.ExternalFunction("PyThread_get_thread_ident", types.ulong())
 
 
-def run(size: int, x: int, gradient: int, value: int, workspaces: int) -> int:
-    """Write the last step's result at x, and its gradient unless that address is 0.
+def run(size: int, x: int, gradient: int, table: int) -> float:
+    """Return the last step's result at x, and write its gradient unless that address is 0.
 
-    All arguments but the first are addresses, because nutpie calls this as a C function.
+    All arguments but the first are addresses, which Python passes more quickly than arrays.
     """
-    thread = np.int64(_this_thread())
-    workspace = vector_at(workspaces, WORKSPACE_COLUMNS, np.int64)
-    while workspace[STEPS]:
-        replace_if(workspace, THREAD, UNCLAIMED, thread)
-        if workspace[THREAD] == thread or workspace[THREAD] == ANY_THREAD:
-            result = vector_at(value, 1, np.float64)
-            result[0] = _run_forward(workspace, vector_at(x, size, np.float64))
-            finite = math.isfinite(result[0])
-            if gradient:
-                finite &= _run_backward(workspace, vector_at(gradient, size, np.float64))
-            return _FINE if finite else _NOT_FINITE
-        workspaces += WORKSPACE_COLUMNS * workspace.itemsize
-        workspace = vector_at(workspaces, WORKSPACE_COLUMNS, np.int64)
-    return _NO_WORKSPACE
+    workspace = vector_at(table, WORKSPACE_COLUMNS, np.int64)
+    value = _run_forward(workspace, vector_at(x, size, np.float64))
+    if gradient:
+        _run_backward(workspace, vector_at(gradient, size, np.float64))
+    return value
 
 
 @allocating
@@ -79,8 +62,7 @@ def _run_forward(workspace: np.ndarray, x: np.ndarray) -> float:
 
 
 @allocating
-def _run_backward(workspace: np.ndarray, gradient: np.ndarray) -> bool:
-    """Fill the gradient, and tell whether it is finite."""
+def _run_backward(workspace: np.ndarray, gradient: np.ndarray) -> None:
     steps = steps_of(workspace)
     arrays = arrays_of(workspace)
     all_adjoints = all_adjoints_of(workspace)
@@ -94,7 +76,6 @@ def _run_backward(workspace: np.ndarray, gradient: np.ndarray) -> bool:
             _backward(steps[j], arrays)
     _gather_if_single(arrays[0])
     whole.copy(adjoints(arrays[0]), gradient)
-    return math.isfinite(whole.add_up(gradient))
 
 
 @allocating
@@ -153,4 +134,4 @@ def _gather_if_single(array: np.ndarray) -> None:
 def load_machine() -> CompileResult:
     """Compile `run`, which calls the solvers through their symbols."""
     regression_kernel.define_symbol()
-    return compile_entry(run, (types.int64,) * 5, _DIGEST, for_c=True)
+    return compile_entry(run, (types.int64,) * 4, _DIGEST)

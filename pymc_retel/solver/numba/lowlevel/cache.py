@@ -23,9 +23,8 @@ def compile_entry(
     function: Callable[..., object],
     signature: tuple[numba.types.Type, ...],
     digest: str,
-    for_c: bool = False,
 ) -> CompileResult:
-    """Compile a function, or read it from Numba's cache. `for_c` adds a way in from C."""
+    """Compile a function, or read it from Numba's cache."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError(
             "pymc_retel's solver uses vector instructions, so it cannot run with NUMBA_DISABLE_JIT "
@@ -34,7 +33,7 @@ def compile_entry(
     # Numba names cache files after the function, and watches only that function's own
     # file. With the digest in the name, an edit to any other file counts too.
     function.__qualname__ = f"{function.__name__}_{digest}"
-    options = OPTIONS | {"no_cfunc_wrapper": not for_c}
+    options = OPTIONS | {"no_cfunc_wrapper": True}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # there is no writable folder for the cache

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo at one gradient for each draw, for a posterior that is nearly normal.
+"""Split Hamiltonian Monte Carlo: one gradient for each draw, if the posterior is nearly normal.
 
 For a standard normal, Hamilton's equations rotate the position into the momentum, so a whole
 trajectory costs nothing. What the posterior has beyond that normal gives the momentum half a kick
@@ -8,71 +8,58 @@ makes the chain exact, whatever the posterior is.
 
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from datetime import UTC, datetime
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..runtime.progress import working
 from ..tape.tape import Runner, Tape
-from .density import Density
 from .statistics import CLOCKS
-from .taped import NUTS_OPTIONS, Chains, Settings
+from .taped import Chains, Settings
 from .whitening import WIDEST_START
 
-WARM_UP = 25  # nothing is tuned; these draws forget the start, and measure the acceptance
+WARM_UP = 25  # nothing is tuned; these draws only forget the start
 
 # A quarter turn gives independent draws. A little more makes them alternate sides, as NUTS's do.
 _TURN = 0.62 * np.pi
 _KICK = _TURN / 2
-_LARGE = 5000  # entries of the moments; with fewer, NUTS takes a fraction of a second
-_LARGEST_DEPARTURE = 0.1  # as `Whitening.departure` measures it; about 90% are then accepted
-_NUTS_ONLY = "nuts_sampler", "nuts", *NUTS_OPTIONS
-# A chain that does worse than either of these may be sticking in a tail, so NUTS takes over.
-_LEAST_ACCEPTANCE = 0.75
-_MOST_REJECTIONS = 20  # in a row
+_TRIAL_DRAWS = 50  # of each of two chains, which are then thrown away
+# A chain that does worse than either of these may be sticking in a tail.
+_LEAST_ACCEPTANCE = 0.8
+_MOST_REJECTIONS = 10  # in a row
 _DIVERGENT = 1000  # an error in the energy, as in PyMC
 
 Transition = tuple[np.ndarray, dict[str, float]]  # z and its statistics
 
 
-def suits(density: Density, departure: float, arguments: Mapping[str, Any]) -> bool:
-    """Tell whether it would pay, and the user has asked for nothing that only NUTS has."""
-    large = sum(node.record.size for node in density.nodes) >= _LARGE
-    wants_nuts = any(arguments.get(name) is not None for name in _NUTS_ONLY)
-    return large and departure < _LARGEST_DEPARTURE and not wants_nuts
-
-
-def run_rotations(logp: Tape, settings: Settings) -> list[Chains] | None:
-    """Run the chains, or give up if they accept too little. z must be near a standard normal."""
-    chains = [
-        _Chain(logp, rng) for rng in np.random.default_rng(settings.seed).spawn(settings.chains)
-    ]
-    stages: list[Chains] = []
-    for title, count in ("Warming up", settings.tune), ("Sampling", settings.draws):
-        with working(title, settings.shown, total=count * len(chains)) as advance:
-            draws = _run_all(chains, count, settings.cores, advance)
-        interrupted = len(draws) < len(chains) or len(draws[0]) < count
-        if interrupted and not (draws and stages):
-            raise KeyboardInterrupt  # it came before there was anything to return
-        stages.insert(0, _stacked(draws, tuning=not stages))
-        if not interrupted and _sticks(stages[0].statistics):
-            return None
-    return stages[: 1 + settings.keeps_warmup]
-
-
-def _sticks(statistics: xr.Dataset) -> bool:
+def passes_trial(logp: Tape, settings: Settings) -> bool:
+    """Tell whether a short run, with a seed of its own, accepts enough and never sticks."""
+    trial = settings._replace(draws=_TRIAL_DRAWS, tune=1, chains=2, seed=settings.seed + 1)
+    statistics = run_split_hmc(logp, trial)[0].statistics
+    if statistics["mean_tree_accept"].shape != (2, _TRIAL_DRAWS):
+        raise KeyboardInterrupt
     if statistics["mean_tree_accept"].values.mean() < _LEAST_ACCEPTANCE:
-        return True
-    for moved in statistics["index_in_trajectory"].values:
-        rejections = np.diff(np.flatnonzero(np.r_[1, moved, 1])) - 1
-        if rejections.max() > _MOST_REJECTIONS:
-            return True
-    return False
+        return False
+    moves = [np.flatnonzero(np.r_[1, x, 1]) for x in statistics["index_in_trajectory"].values]
+    return max(np.diff(x).max() - 1 for x in moves) <= _MOST_REJECTIONS
+
+
+def run_split_hmc(logp: Tape, settings: Settings) -> list[Chains]:
+    """Run the chains. z must be near a standard normal."""
+    generators = np.random.default_rng(settings.seed).spawn(settings.chains)
+    chains = [_Chain(logp, rng) for rng in generators]
+    with working("Warming up", settings.shown, total=settings.tune * len(chains)) as advance:
+        warm_up, interrupted = _run_all(chains, settings.tune, settings.cores, advance)
+    if interrupted:
+        raise KeyboardInterrupt
+    with working("Sampling", settings.shown, total=settings.draws * len(chains)) as advance:
+        draws, _ = _run_all(chains, settings.draws, settings.cores, advance)
+    if not draws:  # it was interrupted before there was anything to return
+        raise KeyboardInterrupt
+    stages = [_stacked(draws, tuning=False), _stacked(warm_up, tuning=True)]
+    return stages[: 1 + settings.keeps_warmup]
 
 
 class _Chain:
@@ -121,8 +108,8 @@ class _Chain:
 
 def _run_all(
     chains: list[_Chain], count: int, cores: int, advance: Callable[[], None]
-) -> list[list[Transition]]:
-    """Run each chain in a thread. After an interruption, keep what the started ones all have."""
+) -> tuple[list[list[Transition]], bool]:
+    """Run each chain in a thread. Return what the started ones all have, and if it was stopped."""
     draws: list[list[Transition]] = [[] for _ in chains]
     stop = threading.Event()
 
@@ -131,13 +118,16 @@ def _run_all(
             own.append(chain.draw())
             advance()
 
-    with ThreadPoolExecutor(cores) as pool, suppress(KeyboardInterrupt):
+    interrupted = False
+    with ThreadPoolExecutor(cores) as pool:
         try:
             list(pool.map(run, chains, draws))
+        except KeyboardInterrupt:
+            interrupted = True
         finally:
             stop.set()
     started = [own for own in draws if own]
-    return [own[: min(map(len, started))] for own in started]
+    return [own[: min(map(len, started))] for own in started], interrupted
 
 
 def _stacked(draws: list[list[Transition]], tuning: bool) -> Chains:
@@ -156,6 +146,5 @@ def _stacked(draws: list[list[Transition]], tuning: bool) -> Chains:
     statistics = xr.Dataset(
         {name: (["chain", "draw"], values) for name, values in arrays.items()},
         {"chain": np.arange(z.shape[0]), "draw": np.arange(z.shape[1])},
-        {"created_at": datetime.now(UTC).isoformat(), "inference_library": "pymc_retel"},
     )
     return Chains(z, statistics)

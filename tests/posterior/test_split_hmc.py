@@ -1,4 +1,4 @@
-"""The sampler for nearly normal posteriors is exact, and knows when to give up."""
+"""The sampler for nearly normal posteriors is exact, and is tried before it is used."""
 
 import itertools
 
@@ -9,22 +9,20 @@ import pytest
 from scipy.special import digamma, polygamma
 
 import pymc_retel as pr
-from pymc_retel.posterior import rotation
-from pymc_retel.posterior.rotation import run_rotations
+from pymc_retel.posterior import plan, split_hmc
 from pymc_retel.posterior.taped import Settings
 from pymc_retel.tape.functions import record
 
 QUICK = {"chains": 2, "random_seed": 0, "progressbar": False}
 
 
-def run(log_density, draws):
+def run(log_density, draws, sampler=split_hmc.run_split_hmc):
     z = pt.vector(shape=(2,))
     settings = Settings.of(draws, QUICK | {"tune": 25, "cores": 1})
-    return run_rotations(record({z: (2,)}, [log_density(z).sum()]), settings)
+    return sampler(record({z: (2,)}, [log_density(z).sum()]), settings)
 
 
-def test_a_skewed_posterior_is_sampled_exactly(monkeypatch):
-    monkeypatch.setattr("pymc_retel.posterior.rotation._MOST_REJECTIONS", np.inf)  # it sticks
+def test_a_skewed_posterior_is_sampled_exactly():
     shape = 12.0  # z / √shape is the logarithm of a gamma variable of mean 1
     ((z, statistics),) = run(lambda z: shape**0.5 * z - shape * pt.exp(z / shape**0.5), 10_000)
     mean = shape**0.5 * (digamma(shape) - np.log(shape))
@@ -35,20 +33,20 @@ def test_a_skewed_posterior_is_sampled_exactly(monkeypatch):
 
 
 @pytest.mark.parametrize("log_density", [lambda z: -2 * z**2, lambda z: -pt.log1p(z**2)])
-def test_it_gives_up_on_a_posterior_of_another_shape(log_density):
-    assert run(log_density, 1000) is None
+def test_a_posterior_of_another_shape_fails_the_trial(log_density):
+    assert not run(log_density, 1000, split_hmc.passes_trial)
 
 
 def test_an_interruption_keeps_the_draws_so_far(monkeypatch):
     calls = itertools.count()
-    draw = rotation._Chain.draw
+    draw = split_hmc._Chain.draw
 
     def draw_or_interrupt(chain):
         if next(calls) >= 2 * 25 + 40:  # both warm-ups, and some of the first chain
             raise KeyboardInterrupt
         return draw(chain)
 
-    monkeypatch.setattr(rotation._Chain, "draw", draw_or_interrupt)
+    monkeypatch.setattr(split_hmc._Chain, "draw", draw_or_interrupt)
     ((z, _),) = run(lambda z: -(z**2) / 2, 1000)
     assert z.shape == (1, 40, 2)
 
@@ -60,7 +58,11 @@ def large():
     return pr.Model("y ~ x", {"x": x, "y": rng.poisson(np.exp(x / 2))}, "poisson")
 
 
-def test_a_large_fit_takes_one_gradient_for_each_draw_and_agrees_with_quadrature(large):
+def test_a_large_fit_takes_one_gradient_for_each_draw_and_agrees_with_quadrature(
+    large, monkeypatch
+):
+    assert pr.Plan.of(large.fit(300, **QUICK)).sampler == ("NUTS", "it is the default")
+    monkeypatch.setattr(plan, "_SPLIT_HMC_ENTRIES", 5000)
     idata = large.fit(**QUICK)
     assert (idata.sample_stats["n_steps"] == 1).all()
     estimate = large.estimate()
@@ -80,8 +82,10 @@ def test_a_large_fit_takes_one_gradient_for_each_draw_and_agrees_with_quadrature
     np.testing.assert_array_equal(again.posterior["beta"], idata.posterior["beta"])
 
 
-def test_nuts_takes_over_when_it_gives_up(large, monkeypatch):
-    monkeypatch.setattr("pymc_retel.posterior.rotation._LEAST_ACCEPTANCE", 1.0)
+def test_nuts_runs_after_a_failed_trial(large, monkeypatch):
+    monkeypatch.setattr(plan, "_SPLIT_HMC_ENTRIES", 5000)
+    monkeypatch.setattr(split_hmc, "_LEAST_ACCEPTANCE", 1.0)
     idata = large.fit(300, **QUICK)
+    assert "trial" in pr.Plan.of(idata).sampler.reason
     assert idata.sample_stats["n_steps"].mean() > 2
     assert idata.posterior.attrs["tuning_steps"] > 100
