@@ -13,11 +13,11 @@ from .likelihoods.empirical import AEL, BAEL, EL
 from .likelihoods.retel import RETEL
 from .likelihoods.tilted import AETEL, ETEL, WETEL, normal_quantiles
 from .plots import plot_log_ratio, plot_weights
-from .posterior.diagnostics import diagnose
+from .posterior.diagnostics.diagnose import diagnose
+from .posterior.diagnostics.report import Report
+from .posterior.geometry.starts import find_start
 from .posterior.plan import Plan
-from .posterior.report import Report
 from .posterior.sampling import sample
-from .posterior.starts import find_start
 from .solver.solution import ConvergenceWarning, Solution
 from .solver.status import Status
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .data.designs import Design
 from .data.inputs import Values, as_array
 from .data.labels import common_rows, rows_first
-from .formula.plots import axes_or_new
+from .formula.results.plots import axes_or_new
 from .likelihoods.auxiliary import Normal
 from .likelihoods.base import Likelihood
 from .likelihoods.empirical import EL

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import pymc_retel as pr
 from pymc_retel.formula.groups import indicators
-from pymc_retel.formula.mixed.tails import NORMAL, Shape
+from pymc_retel.formula.terms.skew_t import NORMAL, Shape
 
 _GRID = np.sinh(np.linspace(-3.6, 3.6, 141))[:, None] / 2  # in rough posterior sds
 _ROUNDS, _PROPOSED = 20, 400
@@ -29,14 +29,14 @@ class Pooled(NamedTuple):
 
 def by_group(model: pr.Model, means: np.ndarray) -> np.ndarray:
     """Return each group's log likelihood at (K, G) values of x̄'b + u."""
-    likelihood = model._analysis.likelihood.likelihood
-    (column,) = likelihood.linearized.columns
+    likelihood = model._analysis.likelihood.rows
+    (column,) = likelihood.working_model.columns
     return likelihood.by_row(means[:, column.codes]) @ indicators(*column)
 
 
 def ours(model: pr.Model) -> Pooled:
     """Return the model's own likelihood."""
-    within = model._analysis.likelihood.likelihood.within
+    within = model._analysis.likelihood.rows.within
     (shape,) = model._analysis.likelihood.terms[0].shapes
     return Pooled(lambda m: by_group(model, m), within.log_likelihood if within else _zero, shape)
 
@@ -73,15 +73,15 @@ def area_intervals(
     """
     analysis = model._analysis
     fixed, pilot, groups = analysis.fixed, analysis.likelihood.pilot, analysis.pooled[0].groups
-    linearized = analysis.likelihood.likelihood.linearized
-    (column,) = linearized.columns
-    summer = indicators(column.codes, column.n_groups, linearized.weights).T
+    working_model = analysis.likelihood.rows.working_model
+    (column,) = working_model.columns
+    summer = indicators(column.codes, column.n_groups, working_model.weights).T
     precisions = summer.sum(axis=1)
-    x_means = summer @ linearized.X / precisions[:, None]
+    x_means = summer @ working_model.X / precisions[:, None]
 
     # The grid is fine around the pilot, and reaches well beyond the group's own estimate.
     center = x_means @ pilot.b + pilot.effects[0]
-    own = summer @ linearized.response / precisions
+    own = summer @ working_model.response / precisions
     width = np.maximum((precisions + pilot.sds[0] ** -2) ** -0.5, abs(own - center) / 3)
     grid = center + np.maximum(width, precisions**-0.5 / 2) * _GRID
     heights = pooled.by_group(grid)

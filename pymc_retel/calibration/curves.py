@@ -13,7 +13,7 @@ import numpy as np
 
 from ..ops.arrays import Array
 from ..ops.spline import Splines
-from .grouped_rows import GroupedRows
+from .grouped_rows import GroupedValues
 
 _REACH = 8.0  # the signed root at the last knot; the tails beyond it are a normal's
 _KNOTS = 20  # on each side of the peak, which keeps the root's error near 0.001
@@ -45,7 +45,7 @@ class Curves:
 
     signed_root: Splines
     multiplier: Splines
-    rows: GroupedRows
+    rows: GroupedValues
     powers: np.ndarray  # (G,): the number of rows that the likelihood counts
     least_log_c: np.ndarray  # (G,)
     standard_errors: np.ndarray  # (G,): of the means, under the untilted distribution
@@ -65,7 +65,7 @@ class Curves:
         return multiplier, self.rows.weights * np.exp(exponents)
 
 
-def tabulate(rows: GroupedRows, auxiliaries: GroupAuxiliaries, powers: np.ndarray) -> Curves:
+def tabulate(rows: GroupedValues, auxiliaries: GroupAuxiliaries, powers: np.ndarray) -> Curves:
     """Solve each group's problem at its knots."""
     mixture = _Mixture(rows, auxiliaries)
     peak = mixture.peak()
@@ -92,7 +92,7 @@ def tabulate(rows: GroupedRows, auxiliaries: GroupAuxiliaries, powers: np.ndarra
 class _Mixture:
     """Each group's rows together with its auxiliary."""
 
-    rows: GroupedRows
+    rows: GroupedValues
     auxiliaries: GroupAuxiliaries
 
     @cached_property

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import softmax
 
-from .grouped_rows import GroupedRows
+from .grouped_rows import GroupedValues
 
 _QUANTILES = 48  # support points at even probabilities, and as many again at even distances
 _TILTS = 200  # members of the family that stand for all of them
@@ -66,7 +66,7 @@ class TiltFamily:
         return np.sum(self.probabilities * (self.points - self.means[:, None]) ** 2, axis=1)
 
 
-def fit_tilt_family(rows: GroupedRows) -> tuple[TiltFamily, np.ndarray]:
+def fit_tilt_family(rows: GroupedValues) -> tuple[TiltFamily, np.ndarray]:
     """Fit the family by EM. Return it, and each group's (G, K) posterior over its tilts.
 
     The groups' means are the missing data. They get a normal distribution, so that a small
@@ -86,7 +86,7 @@ def fit_tilt_family(rows: GroupedRows) -> tuple[TiltFamily, np.ndarray]:
     return family, posterior
 
 
-def _support(rows: GroupedRows) -> tuple[np.ndarray, np.ndarray]:
+def _support(rows: GroupedValues) -> tuple[np.ndarray, np.ndarray]:
     """Return a few points and their counts. A row is shared between its two neighbours."""
     points = np.unique(rows.values)
     if len(points) > 2 * _QUANTILES:
@@ -101,7 +101,7 @@ def _support(rows: GroupedRows) -> tuple[np.ndarray, np.ndarray]:
     return points[counts > 0], counts[counts > 0]
 
 
-def _posterior(log_likelihood: np.ndarray, means: np.ndarray, rows: GroupedRows) -> np.ndarray:
+def _posterior(log_likelihood: np.ndarray, means: np.ndarray, rows: GroupedValues) -> np.ndarray:
     """Weigh each group's tilts under a normal distribution of means, which EM fits too."""
     likelihood = softmax(log_likelihood, axis=1)
     spacing = np.gradient(means) + 1e-300

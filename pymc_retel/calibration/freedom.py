@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
+from scipy.special import stdtrit
 
 from ..data.sample import Sample
 from .conditions import Conditions
 from .leverage import Derivatives
 from .linearization import Linearization
+from .matrices import at_least
 
 _LEAST_FREEDOM = 1.5  # with fewer, a t quantile is useless
 _LEAST_OBSERVED = 10.0  # the observed ν is noisy, and is smallest when the interval is wide already
@@ -20,7 +22,7 @@ _SUSPECT = 5  # a coefficient with more degrees of freedom cannot rest on so few
 _ALL_OF_IT = 0.99  # a joint leverage from which the other rows say next to nothing
 
 
-class Informed(NamedTuple):
+class CoefficientDf(NamedTuple):
     """How well some coefficients are informed."""
 
     nu: np.ndarray
@@ -44,14 +46,14 @@ def coefficients(local: Linearization) -> np.ndarray:
     return contrasts[order[: local.rank]]
 
 
-def how_informed(
+def coefficient_df(
     conditions: Conditions,
     local: Linearization,
     derivatives: Derivatives,
     contrasts: np.ndarray,
     cov: np.ndarray,
     bounded: bool,
-) -> Informed:
+) -> CoefficientDf:
     """Find ν for each contrast of an estimate that has this covariance."""
     sample = conditions.sample
     even_loadings = _loadings_if_even(conditions, local, derivatives) if bounded else None
@@ -68,7 +70,7 @@ def how_informed(
         by_few[j] = nu[j] < _SUSPECT and _rests_on_few(sample, derivatives, shares)
     # What strata take adds as Satterthwaite's terms do.
     nu = 1 / (1 / nu + max(1 / freedom - 1 / (weights.sum() - 1), 0.0))
-    return Informed(np.clip(nu, min(_LEAST_FREEDOM, freedom), freedom), by_few)
+    return CoefficientDf(np.clip(nu, min(_LEAST_FREEDOM, freedom), freedom), by_few)
 
 
 def _loadings_if_even(
@@ -133,3 +135,40 @@ def _rests_on_few(sample: Sample, derivatives: Derivatives, shares: np.ndarray) 
     largest = order[np.cumsum(weights[order]) <= few]
     leverages = np.linalg.eigvals(derivatives.leverage_of(largest, weights))
     return bool(abs(leverages - 1).min() < 1 - _ALL_OF_IT)
+
+
+LEVEL = 0.95  # of the intervals for which the rule is made
+_POWER = 2 / 3  # the likelihood's own heavy tails supply the rest of the t ratio
+_FAR_MORE = 2.0  # times the largest factor
+_SINGULAR = 1e10  # a condition number at which differences have no digits left
+
+
+def t_quantile(freedom: np.ndarray | float) -> np.ndarray:
+    """Return half the length of Student's interval."""
+    return stdtrit(freedom, (1 + LEVEL) / 2)
+
+
+def widening_factors(nu: np.ndarray, freedom: float) -> np.ndarray:
+    """Return (t(ν) / t(n - 1))^(2/3), where `freedom` is n - 1 less any strata."""
+    return (t_quantile(nu) / t_quantile(freedom)) ** _POWER
+
+
+def can_widen(contrasts: np.ndarray, factors: np.ndarray) -> bool:
+    """Tell whether each contrast can gain its own factor without others gaining far more.
+
+    That fails for the coefficients of a nearly collinear basis, which all point the same way.
+    """
+    if np.linalg.cond(contrasts) > _SINGULAR:
+        return False
+    stretch = np.linalg.solve(contrasts, factors[:, None] * contrasts)
+    return bool(np.linalg.norm(stretch, 2) < _FAR_MORE * factors.max())
+
+
+def widen(
+    variance: np.ndarray, local: Linearization, contrasts: np.ndarray, factors: np.ndarray
+) -> np.ndarray:
+    """Enlarge the `variance` of the whitened sums, so each contrast's error gains its factor."""
+    cov = local.jacobian.T @ variance @ local.jacobian
+    stretch = np.linalg.solve(contrasts, factors[:, None] * contrasts)
+    added = at_least(cov, stretch @ cov @ stretch.T) - cov
+    return variance + local.jacobian @ added @ local.jacobian.T

@@ -12,7 +12,7 @@ _POOLED_DESIGN_EFFECT = 30  # the degrees of freedom that it is worth beside a g
 
 
 @dataclass(frozen=True, eq=False)
-class GroupedRows:
+class GroupedValues:
     """Independent values with positive frequencies. Every group has at least one."""
 
     values: np.ndarray
@@ -85,7 +85,7 @@ def unit_means(sample: Sample, data: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return means, frequencies
 
 
-def design_effects(sample: Sample, rows: GroupedRows, counted: np.ndarray) -> np.ndarray:
+def design_effects(sample: Sample, rows: GroupedValues, counted: np.ndarray) -> np.ndarray:
     """Return the design's variance of each group's mean, over the one that `rows` implies.
 
     The two differ through strata, and where the weights are related to the values. `counted`

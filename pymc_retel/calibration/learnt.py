@@ -14,7 +14,7 @@ from ..solver.problem import Details
 from ..solver.status import Status
 from .curves import Curves, GroupAuxiliaries, tabulate
 from .density_ratio import TiltFamily, fit_tilt_family
-from .grouped_rows import GroupedRows, design_effects, unit_means
+from .grouped_rows import GroupedValues, design_effects, unit_means
 from .linearization import Weighting
 from .shrinkage import Shrunk, effective_freedom, shrink_variances
 
@@ -85,7 +85,7 @@ def learn_calibration(sample: Sample, data: np.ndarray) -> LearntCalibration:
     values, frequencies = unit_means(sample, data)
     counted = frequencies > 0
     groups, codes = np.unique(sample.grouping.codes[counted], return_inverse=True)
-    rows = GroupedRows(values[counted], frequencies[counted], codes)
+    rows = GroupedValues(values[counted], frequencies[counted], codes)
     if not rows.variances.any():
         raise ValueError(
             "`calibrate=True` needs the moments to vary within groups, but every group has one "
@@ -118,7 +118,7 @@ def learn_calibration(sample: Sample, data: np.ndarray) -> LearntCalibration:
     )
 
 
-def learn_auxiliaries(rows: GroupedRows) -> GroupAuxiliaries:
+def learn_auxiliaries(rows: GroupedValues) -> GroupAuxiliaries:
     """Tilt the shared distribution to each group's pilot mean, and scale it by the dispersion."""
     rows = _overlapping(rows)
     family, posterior = fit_tilt_family(rows)
@@ -140,7 +140,7 @@ def learn_auxiliaries(rows: GroupedRows) -> GroupAuxiliaries:
     )
 
 
-def shrunk_dispersions(rows: GroupedRows, family: TiltFamily, posterior: np.ndarray) -> Shrunk:
+def shrunk_dispersions(rows: GroupedValues, family: TiltFamily, posterior: np.ndarray) -> Shrunk:
     """Return each group's variance over what the family expects, shrunk toward the others'."""
     expected = posterior @ family.variances
     pooled = rows.freedom @ rows.variances / (rows.freedom @ expected)
@@ -156,7 +156,7 @@ def shrunk_dispersions(rows: GroupedRows, family: TiltFamily, posterior: np.ndar
     return Shrunk(pooled * shrunk[:, 0], prior_freedom)
 
 
-def _overlapping(rows: GroupedRows) -> GroupedRows:
+def _overlapping(rows: GroupedValues) -> GroupedValues:
     """Move groups that lie far apart toward each other, since tilts need a common support."""
     between = rows.total_variance - rows.pooled_variance
     allowed = _OVERLAP**2 * rows.pooled_variance

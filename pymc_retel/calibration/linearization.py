@@ -169,6 +169,9 @@ def _weighting(conditions: Conditions, values: np.ndarray, displaced: np.ndarray
     rows = conditions.rows(values)
     typical_root = conditions.typical_root(values, displaced)
     root = np.vstack([square_root(rows, sample.weights), _EXACT_FIT_FLOOR * typical_root])
+    with np.errstate(over="ignore"):
+        if not np.isfinite(np.sum(root**2)):
+            raise np.linalg.LinAlgError("The moments' squares overflow.")
     whitener = whitener_of(root)
     white_root = typical_root @ whitener
     typical = white_root.T @ white_root

@@ -1,5 +1,7 @@
 """Roots, whiteners and positive parts of covariance matrices."""
 
+import math
+
 import numpy as np
 
 _CHUNK = 2**16  # rows factored at a time, which bounds the memory
@@ -10,7 +12,7 @@ def square_root(rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarr
     """Return R with R'R = Σ wᵢ gᵢgᵢ', without squaring the rows' condition number."""
     if weights is not None:
         rows = np.sqrt(weights)[..., None] * rows
-    table = rows.reshape(-1, rows.shape[-1])
+    table = rows.reshape(math.prod(rows.shape[:-1]), rows.shape[-1])
     roots = [np.linalg.qr(table[k : k + _CHUNK], mode="r") for k in range(0, len(table), _CHUNK)]
     if len(roots) == 1:
         return roots[0]

@@ -14,11 +14,11 @@ import numpy as np
 from ..data.sample import Sample
 from ..ops.arrays import Array
 from ..ops.formulas import charge
-from .freedom import Informed
+from .freedom import CoefficientDf
 from .linearization import Weighting
 from .roots import Root
+from .saturation import Steepening
 from .scale import default_scale, default_tau
-from .tails import Tails
 
 
 @dataclass(frozen=True)
@@ -96,8 +96,8 @@ class NormalCalibration:
     residual_shifts: np.ndarray | None = None  # (n,): the same for a regression, in less memory
     instruments: np.ndarray | None = None
     sandwich: np.ndarray | None = None  # (k, k): the estimate's HC2 or CR2 covariance
-    tails: Tails | None = None
-    informed: Informed | None = None
+    tails: Steepening | None = None
+    informed: CoefficientDf | None = None
     normalizer: Callable[[Array], Array] | None = None  # of a random τ, to be subtracted
 
     @property

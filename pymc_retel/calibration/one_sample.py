@@ -9,15 +9,22 @@ from scipy.linalg import polar
 from ..data.sample import Sample
 from .absorption import Absorption
 from .conditions import Conditions
-from .freedom import coefficients, how_informed, sample_freedom
+from .freedom import (
+    can_widen,
+    coefficient_df,
+    coefficients,
+    sample_freedom,
+    t_quantile,
+    widen,
+    widening_factors,
+)
 from .leverage import Derivatives, ResidualDerivatives, derivatives_at
 from .linearization import Linearization, Weighting
-from .marginal import marginal_target
 from .matrices import at_least, inverse_root
 from .normal import NormalCalibration, Options, Target
 from .roots import Root
-from .tails import Tails, saturates
-from .widening import can_widen, t_quantile, widen, widening_factors
+from .saturation import Steepening, saturates
+from .t_interval import marginal_target
 
 _OFF_CENTER = 1.03  # a credible interval is not centred on the estimate, which costs coverage
 _FITTED_EXACTLY = 1e-3  # a variance of the whitened sums; the others are at least about 1
@@ -45,11 +52,11 @@ def calibrate_one_sample(
     corrected = correct_for_leverage(conditions, local, derivatives)
     contrasts = coefficients(local)
     cov = local.jacobian.T @ corrected.variance @ local.jacobian
-    informed = how_informed(conditions, local, derivatives, contrasts, cov, bounded)
+    informed = coefficient_df(conditions, local, derivatives, contrasts, cov, bounded)
     nu = informed.nu
     if not can_widen(contrasts, widening_factors(nu, freedom)):
         contrasts = polar(contrasts)[0]  # the nearest that are orthogonal
-        nu = how_informed(conditions, local, derivatives, contrasts, cov, bounded).nu
+        nu = coefficient_df(conditions, local, derivatives, contrasts, cov, bounded).nu
     factors = widening_factors(nu, freedom)
     variance = widen(corrected.variance, local, contrasts, factors)
     target = hold_at_pilot(variance, sample.divisor, np.full((1, 1), freedom), options)
@@ -160,8 +167,8 @@ def match_the_t_interval(
     return marginal_target(target, sample, lambda x: rows_at(x @ to_steps), local.rank, half_length)
 
 
-def keep_falling(root: Root, target: Target) -> Tails:
+def keep_falling(root: Root, target: Target) -> Steepening:
     """Measure distance from the pilot in the standard errors that the default τ gives."""
     at_default = replace(target, options=replace(target.options, tau=None))
     jacobian = root.local.jacobian
-    return Tails.around(root, jacobian.T @ at_default.variance()[0, 0] @ jacobian)
+    return Steepening.around(root, jacobian.T @ at_default.variance()[0, 0] @ jacobian)

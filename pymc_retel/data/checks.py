@@ -3,7 +3,9 @@
 import inspect
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
+from types import FrameType
 
 import numpy as np
 
@@ -32,12 +34,25 @@ class DiagnosticWarning(UserWarning):
     """
 
 
+def is_ours(frame: FrameType) -> bool:
+    """Tell whether a frame runs this package's code."""
+    return Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parents[1])
+
+
+def silenced() -> AbstractContextManager:
+    """Hold back the warnings of a step that only repeats another."""
+    return warnings.catch_warnings(action="ignore", category=DiagnosticWarning)
+
+
+class Counts(np.ndarray):
+    """Weights that are known to be frequencies, however large."""
+
+
 def warn(message: str) -> None:
     """Issue a `DiagnosticWarning` that points at the user's own line."""
-    package = str(Path(__file__).parents[1])
     frame = inspect.currentframe()
     depth = 1
-    while frame and frame.f_code.co_filename.startswith(package):
+    while frame and is_ours(frame):
         frame = frame.f_back
         depth += 1
     warnings.warn(message, DiagnosticWarning, stacklevel=depth)

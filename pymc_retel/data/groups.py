@@ -7,7 +7,7 @@ from pytensor.graph import Constant, Variable
 
 from ..ops.arrays import Grouping
 from ..solver.problem import Problem
-from .checks import name_rows
+from .checks import name_rows, warn
 from .graphs import plain
 from .inputs import Values, library_of
 from .previews import preview
@@ -48,7 +48,29 @@ def factorize(
     missing = (categorical.codes < 0) & needed
     if missing.any():
         raise ValueError(f"`{name}` has no label in {name_rows(missing)}. Label them or drop them.")
+    warn_of_double_spellings(name, categorical.categories)
     return Grouping.of(categorical.codes, len(categorical.categories)), categorical.categories
+
+
+def warn_of_double_spellings(name: str, labels: pd.Index) -> None:
+    """Warn of labels that differ only in type or in spaces, as pieces of one file can deliver."""
+    kind = pd.api.types.infer_dtype(labels)
+    if kind == "string":
+        meanings = labels.str.strip()
+    elif kind.startswith("mixed") and not any(isinstance(x, tuple) for x in labels):
+        text = labels.map(str).str.strip()
+        numbers = pd.to_numeric(text, errors="coerce")
+        exact = abs(numbers) < 2**53  # longer ones would be rounded together
+        meanings = text.where(~exact, numbers.astype(float).astype(str))
+    else:
+        return
+    twice = meanings.duplicated()
+    if twice.any():
+        first, second, *_ = labels[meanings == meanings[twice][0]]
+        warn(
+            f"'{name}' has both {first!r} and {second!r}, which count as different labels. If they "
+            "are the same, give the column one spelling, as `.astype(str).str.strip()` does."
+        )
 
 
 def as_categorical(labels: Values) -> pd.Categorical:
@@ -64,7 +86,7 @@ def as_categorical(labels: Values) -> pd.Categorical:
         return pd.Categorical(labels.to_flat_index().where(labels.to_frame().notna().all(axis=1)))
     if not isinstance(labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list):
         masked = np.ma.asarray(labels)
-        labels = masked.data
+        labels = masked.data.astype(masked.dtype.newbyteorder("="), copy=False)
         if np.ma.is_masked(masked):
             labels = np.ma.filled(masked.astype(object), np.nan)
     categorical = pd.Categorical(labels)

@@ -65,7 +65,7 @@ class Sample:
             requirements.argument("weights", weights, self.batch_now, (n_now,), checks.frequencies)
             self.weights = flatten_batch(weights, self.batch, 1)
         self._frequencies = self.weights  # of the observations, which a design does not replace
-        self._weights_checked = False
+        self._weights_checked = isinstance(self.layout["weights"], checks.Counts)
         if not self.lenient:
             requirements.finite_moments(self.moments, self.preview, self.weights)
 

@@ -1,32 +1,33 @@
 """From what the user asked for to effects, rows and a likelihood that are ready to fit."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.checks import DiagnosticWarning
+from ..data.checks import silenced
 from ..data.designs import Design
 from ..data.designs.base import require_design
 from ..data.labels import common_rows
-from .effects.absorbed import Absorbed
-from .effects.fixed import Fixed
-from .effects.pooled import Pooled
 from .families import Family
 from .frame import Frame
-from .method import Method
-from .mixed.multilevel import Multilevel
+from .identity import Identity
+from .likelihoods.method import Method
+from .likelihoods.mixed import MixedLikelihood
+from .likelihoods.single_level import SingleLevelLikelihood
 from .predictor import Predictor
 from .priors import Priors
 from .reading.expressions import Expression
+from .reading.sums import quoted
 from .reading.tables import Table, index_of, names_of, read_columns
-from .reading.terms import quoted
 from .response import read_positive, read_response
-from .single_level import SingleLevel
 from .syntax import Spec, parse
+from .terms.absorbed import AbsorbedTerm
+from .terms.fixed import FixedTerms
+from .terms.group import GroupSpecificTerm
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,13 @@ class Analysis:
 
         spec = parse(choices.formula, other_columns)
         self.response = spec.response_name
-        (self.fixed,) = (x for x in spec.effects if isinstance(x, Fixed))
-        self.pooled = [x for x in spec.effects if isinstance(x, Pooled)]
-        absorbed = [Absorbed(choices.absorb, self.fixed)] if choices.absorb else []
-        self.effects = sorted([*spec.effects, *absorbed], key=lambda effect: effect.stage)
+        (self.fixed,) = (x for x in spec.terms if isinstance(x, FixedTerms))
+        self.pooled = [x for x in spec.terms if isinstance(x, GroupSpecificTerm)]
+        absorbed = [AbsorbedTerm(choices.absorb, self.fixed)] if choices.absorb else []
+        self.terms = sorted([*spec.terms, *absorbed], key=lambda term: term.stage)
         self._refuse_combinations(choices)
 
-        codes = [spec.response, *(code for effect in self.effects for code in effect.fitting_codes)]
+        codes = [spec.response, *(code for term in self.terms for code in term.fitting_codes)]
         codes += map(quoted, [*named, *(design.required_labels() if design else [])])
         expressions = _expressions(codes, data, choices.namespace)
         # The author's other variables may be large, or impossible to pickle.
@@ -94,15 +95,33 @@ class Analysis:
         predictor = self._start(choices, spec, design)
         self.observed = predictor  # before any effect has changed the response
         priors = Priors(choices.priors)
-        for effect in self.effects:
-            predictor = effect.fit(predictor, self.frame, priors)
+        for term in self.terms:
+            predictor = term.fit(predictor, self.frame, priors)
         priors.require_all_used()
+        if not (self.fixed.covariates.names or self.pooled):
+            raise ValueError("The formula leaves no term to estimate. Add one that varies.")
+        self._predictor = predictor
         self.likelihood = self._likelihood(choices, predictor, design)
 
     @property
     def prediction_codes(self) -> list[str]:
         """The expressions that a prediction needs."""
-        return list(dict.fromkeys(code for effect in self.effects for code in effect.codes))
+        return list(dict.fromkeys(code for term in self.terms for code in term.codes))
+
+    @property
+    def covariate_codes(self) -> list[str]:
+        """Those of them that do more than label groups."""
+        return list(dict.fromkeys(code for term in self.terms for code in term.covariate_codes))
+
+    @cached_property
+    def identity(self) -> Identity:
+        """What tells this analysis's draws from another's."""
+        choices = self.choices
+        parts = [choices.family.name, f"{choices.family.link.name} link"]
+        parts += [f"quantile {choices.quantile}"] * (choices.quantile is not None)
+        parts += [f"{name} absorbed" for name in sorted(choices.absorb)]
+        parts += [name for term in self.pooled for name in term.names]
+        return Identity.of(", ".join(parts), self.observed, self._predictor)
 
     def on_complete_rows(self) -> "Analysis":
         """Return the analysis of a format 2 fit, whose transforms saw only the complete rows."""
@@ -110,28 +129,33 @@ class Analysis:
         incomplete = (
             self.frame.table[self.frame.columns_of(self.frame.expressions)].isna().any(axis=1)
         )
-        with warnings.catch_warnings(action="ignore", category=DiagnosticWarning):  # given before
+        with silenced():  # the warnings were given before
             return Analysis(self.choices, table, incomplete.to_numpy())
 
     def _start(self, choices: Choices, spec: Spec, design: Design | None) -> Predictor:
         rows = self.frame.rows
         trials = read_positive(rows, choices.trials and quoted(choices.trials), "trials")
+        weights = design.sampling_weights(len(rows)) if design else np.ones(len(rows))
         return Predictor(
-            y=read_response(rows, spec.response, self.response, choices.family, trials),
+            y=read_response(
+                rows, spec.response, self.response, choices.family, trials, weights > 0
+            ),
             family=choices.family,
-            sampling_weights=design.sampling_weights(len(rows)) if design else np.ones(len(rows)),
+            sampling_weights=weights,
             trials=trials,
             standard_errors=read_positive(rows, choices.se and quoted(choices.se), "se"),
         )
 
     def _likelihood(
         self, choices: Choices, predictor: Predictor, design: Design | None
-    ) -> SingleLevel | Multilevel:
+    ) -> SingleLevelLikelihood | MixedLikelihood:
         method = replace(choices.method, design=design)
-        if predictor.varying:
+        if predictor.pooled:
             prior = self.fixed.prior_means, self.fixed.prior_sds
-            return Multilevel(predictor, self.frame.rows, method, prior)
-        return SingleLevel(predictor, method, choices.quantile, choices.bandwidth, self.response)
+            return MixedLikelihood(predictor, method, prior)
+        return SingleLevelLikelihood(
+            predictor, method, choices.quantile, choices.bandwidth, self.response
+        )
 
     def _refuse_combinations(self, choices: Choices) -> None:
         """Raise for the choices that have no meaning together."""

@@ -1,11 +1,14 @@
 """A fit's posterior draws, checked to belong to the model that reads them."""
 
+import copy
 from collections.abc import Callable, Mapping
 
 import numpy as np
 import xarray as xr
 
 from ..posterior.storage import Trace, format_version
+
+_FEW = 40  # draws, whose mean is within a sixth of an sd of all the draws'
 
 
 class Draws:
@@ -21,14 +24,26 @@ class Draws:
         self.coords = {"chain": beta["chain"].values, "draw": beta["draw"].values}
         self.beta = self["beta"]
 
+    def few(self) -> "Draws":
+        """Return some of the draws, spread over the chains."""
+        stride = max(len(self) // _FEW, 1)
+        thinned = copy.copy(self)
+        thinned._posterior = self._posterior.isel(draw=slice(None, None, stride))
+        thinned.beta = thinned["beta"]
+        return thinned
+
     def __len__(self) -> int:
         """Count the draws."""
         return len(self.beta)
 
+    def __contains__(self, name: str) -> bool:
+        """Tell whether a variable was kept."""
+        return name in self._posterior
+
     def __getitem__(self, name: str) -> np.ndarray:
         """Return a variable, with the draws on its first axis."""
         values = self.labelled(name).values
-        return values.reshape(-1, *values.shape[2:])
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
     def labelled(self, name: str) -> xr.DataArray:
         """Return a variable by chain and draw."""

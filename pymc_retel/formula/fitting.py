@@ -10,8 +10,8 @@ from ..posterior.sampling import sample_model
 from ..posterior.storage import Trace
 from .analysis import Analysis
 from .draws import Draws
-from .mixed.multilevel import Multilevel
-from .weak_terms import warn_of_sliding
+from .likelihoods.mixed import MixedLikelihood
+from .likelihoods.weak_terms import warn_of_sliding
 
 _DRAWS = 1000
 _QUANTILE_DRAWS = 2000  # its rougher posterior yields about half as many effective draws
@@ -29,19 +29,25 @@ def fit(
         draws = _DRAWS if analysis.choices.quantile is None else _QUANTILE_DRAWS
     fixed = analysis.fixed
     likelihood = analysis.likelihood
-    if isinstance(likelihood, Multilevel):
+    if isinstance(likelihood, MixedLikelihood):
         start = fixed.initial_values(likelihood.pilot.b) | likelihood.initial_values()
         given = arguments.get("initvals") or {}
         if isinstance(given, Mapping):
             arguments["initvals"] = start | dict(given)
         else:
             arguments["initvals"] = [start | dict(each or {}) for each in given]
-        return sample_model(model, draws, arguments, fixed.variable_names)
+        return _identified(sample_model(model, draws, arguments, fixed.variable_names), analysis)
 
-    idata = sample_model(model, draws, arguments)
+    idata = _identified(sample_model(model, draws, arguments), analysis)
     has_link = likelihood.regression.family.link.name != "identity"
     if has_link and "beta" in getattr(idata, "posterior", ()):
         terms = fixed.covariates.names
         beta = Draws(idata, terms, lambda: estimate().params).beta
         warn_of_sliding(terms, beta, estimate().stderr)
+    return idata
+
+
+def _identified(idata: Trace, analysis: Analysis) -> Trace:
+    if hasattr(idata, "posterior"):
+        analysis.identity.store(idata)
     return idata

@@ -1,4 +1,4 @@
-"""The groups into which one or more columns of labels put the rows."""
+"""The groups into which columns of labels put the rows, and least squares on their dummies."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.linalg import lsmr
 
+from ..calibration.absorption import Absorption, Means
 from ..data.groups import is_nested
-from .frame import Rows
+from .reading.rows import Rows
 
 
 class Located(NamedTuple):
@@ -35,6 +37,23 @@ class Groups:
         """Make a group of each combination of labels that occurs."""
         levels, codes = _combinations(factors, rows)
         return cls(name, factors, levels, codes, weights)
+
+    @classmethod
+    def crossed(cls, groupings: Sequence["Groups"]) -> "Groups":
+        """Return the cells of rows that share all their groups, which may be the finest groups."""
+        codes = combined([x.codes for x in groupings])
+        finest = max(reversed(groupings), key=len)
+        if finest.is_nested_in(codes):
+            return finest
+        _, first = np.unique(codes, return_index=True)
+        labels = {}
+        for groups in groupings:
+            for k, factor in enumerate(groups.factors):
+                labels[factor] = groups.levels.get_level_values(k)[groups.codes[first]]
+        levels = pd.MultiIndex.from_arrays(list(labels.values()))
+        return cls(
+            " × ".join(x.name for x in groupings), list(labels), levels, codes, finest.weights
+        )
 
     def __len__(self) -> int:
         """Count the groups."""
@@ -113,3 +132,72 @@ def _labels(levels: pd.MultiIndex) -> pd.Index:
     if levels.nlevels == 1:
         return levels.get_level_values(0)
     return pd.Index([":".join(map(str, combination)) for combination in levels])
+
+
+_TOLERANCE = 1e-14
+_MOST_STEPS = 10_000  # weakly connected panels, as of workers and firms, take hundreds
+_RAN_OUT_OF_STEPS = 7  # LSMR's code for that
+_EXPLAINED = 1e-9  # a smaller residual, relative to its column, is the solver's own error
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The fixed effects of some groupings of the same rows."""
+
+    groupings: Sequence[Groups]
+
+    @property
+    def name(self) -> str:
+        """The groupings' names, for messages."""
+        return "' and '".join(groups.name for groups in self.groupings)
+
+    def __len__(self) -> int:
+        """Count the effects. Each grouping after the first repeats the constant."""
+        return sum(map(len, self.groupings)) - len(self.groupings) + 1
+
+    def effects(self, values: np.ndarray) -> np.ndarray:
+        """Return the effects that fit a vector or each column of a matrix, grouping by grouping."""
+        if len(self.groupings) == 1:
+            return self.groupings[0].means(values)
+        if values.ndim == 2:
+            return np.column_stack([self.effects(column) for column in values.T])
+        root_weights = np.sqrt(self.groupings[0].weights)
+        solution, stop, *_ = lsmr(
+            self._scaled_dummies, root_weights * values, 0, _TOLERANCE, _TOLERANCE, 0, _MOST_STEPS
+        )
+        if stop == _RAN_OUT_OF_STEPS:
+            raise ValueError(
+                f"The effects of '{self.name}' could not be absorbed, because too few rows connect "
+                "their groups. Absorb one of them."
+            )
+        return self._column_scales * solution
+
+    def demean(self, values: np.ndarray) -> np.ndarray:
+        """Subtract the effects."""
+        residuals = values - self.dummies @ self.effects(values)
+        if len(self.groupings) == 1:
+            return residuals
+        return residuals * (abs(residuals).max(axis=0) > _EXPLAINED * abs(values).max(axis=0))
+
+    @cached_property
+    def dummies(self) -> sparse.csr_array:
+        """The (rows, effects) matrix of indicators."""
+        return sparse.hstack([indicators(x.codes, len(x)) for x in self.groupings], format="csr")
+
+    @property
+    def absorption(self) -> Absorption:
+        """The effects' leverage. With several groupings, it is exact in a balanced panel."""
+        weights = self.groupings[0].weights
+        of_constant = (len(self.groupings) - 1) * weights / weights.sum()
+        leverage = np.sum([groups.shares for groups in self.groupings], axis=0) - of_constant
+        return Absorption(leverage, [Means(x.codes, x.shares) for x in self.groupings])
+
+    @cached_property
+    def _column_scales(self) -> np.ndarray:
+        totals = self.groupings[0].weights @ self.dummies
+        return 1 / np.sqrt(np.where(totals > 0, totals, np.inf))
+
+    @cached_property
+    def _scaled_dummies(self) -> sparse.csr_array:
+        root_weights = sparse.diags_array(np.sqrt(self.groupings[0].weights))
+        return root_weights @ self.dummies @ sparse.diags_array(self._column_scales)

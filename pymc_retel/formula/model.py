@@ -1,5 +1,6 @@
 """A regression from a formula and a data frame."""
 
+import io
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,6 +13,7 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
+from scipy import special
 
 from ..data import checks
 from ..data.designs import Design
@@ -24,14 +26,15 @@ from ..likelihoods.retel import RETEL
 from ..posterior.storage import Trace, format_version
 from ..runtime.collector import new_garbage_only
 from ..runtime.progress import is_shown, shows_progress, working
-from . import fitting, marginal, plots, prediction, summary
+from . import fitting
 from .analysis import Analysis, Choices
 from .draws import Draws
 from .families import find_family
-from .method import Method
-from .prediction import Seed
+from .likelihoods.method import Method
 from .reading.names import callers_names
 from .reading.tables import Table, as_table
+from .results import effects, plots, prediction, summary
+from .results.prediction import Question, Seed, Whose
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,6 +42,11 @@ if TYPE_CHECKING:
 
 class Model:
     """A regression that assumes a mean or a quantile, and no distribution.
+
+    The formula and the arguments choose the likelihood. It is RETEL without pooled effects, and
+    for pooled intercepts in a linear model that are written as ``(1 | a)`` or ``(1 | a/b)``. With
+    other pooled effects it is exactly Bernoulli for a response of 0 and 1, normal with `se`, and
+    otherwise a quasi-likelihood with estimated variances.
 
     Rows with a missing value in any column that the model uses are dropped, and so are
     collinear terms. Print the model to see its terms, moments, priors and rows.
@@ -267,6 +275,8 @@ class Model:
         by: str | list[str] | None = None,
         weights: ArrayLike | str | None = None,
         *,
+        groups: Whose = "own",
+        sampled: bool | None = None,
         random_seed: Seed = 0,
     ) -> xr.DataArray:
         """Draw the response's mean or quantile, for each row or averaged. See `fit` for an example.
@@ -279,14 +289,23 @@ class Model:
         idata : InferenceData or DataTree
         new_data : DataFrame, optional
             The default is the rows that were fitted. A new group gets pooled effects that are
-            drawn from the population. A new level of any other term is an error.
+            drawn from the population. A new level of any other term is an error, and a row that
+            depends on a dropped term is NaN.
         by : str or list of str, optional
             Average over the rows that share these columns, as over each county of a census.
         weights : str or array_like, optional
             The rows' weights in that average, such as a cell's count of people. Without `by`,
             there is one average over all the rows. The fitted rows have their sampling weights
-            and trials by default.
+            and trials by default. Weights with an index are matched to the rows by it.
+        groups : {"own", "population", "typical"}, default "own"
+            Whose pooled effects a row gets: those of its own groups, an average over the
+            population of groups, or effects of zero. The last two need no column of labels.
+        sampled : bool, optional
+            Whether an average stands for a population from which its rows were drawn, and so has
+            their sampling error too. By default it does for the fitted rows under a design other
+            than a time series.
         random_seed : int or Generator, default 0
+            With a number, a new group's draws follow from its label, in every call.
 
         Returns
         -------
@@ -294,9 +313,8 @@ class Model:
             With the dimensions ``chain``, ``draw``, and ``row`` or `by`. With pooled effects,
             its attribute ``new_groups`` counts the groups that the fit did not have.
         """
-        analysis = self._analysis_for(idata)
         return prediction.predict(
-            analysis, self._draws(idata), _table(new_data), by, weights, random_seed
+            self._question(idata, _table(new_data), by, weights, groups, sampled, random_seed)
         )
 
     @shows_progress("Predicting")
@@ -308,20 +326,30 @@ class Model:
         by: str | list[str] | None = None,
         weights: ArrayLike | str | None = None,
         *,
+        values: Sequence[Any] | None = None,
+        ratio: bool = False,
+        groups: Whose = "own",
+        sampled: bool | None = None,
         random_seed: Seed = 0,
     ) -> xr.DataArray:
         """Draw a column's average effect on the response, through every transform and interaction.
 
-        For a number, it is the slope of the mean. For a 0/1 column or a category, it is the
-        change in the mean when every row is moved from the baseline to another level.
+        For a number, it is the slope of the mean, with any lags of the column moving too. For a
+        0/1 column or a category, it is the change in the mean when every row is moved from the
+        baseline to another level.
 
         Parameters
         ----------
         idata : InferenceData or DataTree
         column : str
             A column of the data, and not a term: ``"age"`` for ``age + I(age**2)``.
-        new_data, by, weights, random_seed
+        new_data, by, weights, groups, sampled, random_seed
             As for `predict`. They choose the rows over which the effect is averaged.
+        values : sequence, optional
+            Move every row from the first of these to each of the others. A number whose terms
+            jump, as a step does, has no slope and needs them.
+        ratio : bool, default False
+            Give the ratio of the two averages. For a slope, give the factor for each unit.
 
         Returns
         -------
@@ -340,12 +368,10 @@ class Model:
         >>> model.plot_mean(idata, "x", ax=Figure().subplots()).get_ylabel()
         'Predicted y'
         """
-        analysis = self._analysis_for(idata)
-        new_data = _table(new_data)
-        scenarios = marginal.Scenarios.of(
-            analysis, self._draws(idata), column, new_data, random_seed
+        question = self._question(
+            idata, _table(new_data), by, weights, groups, sampled, random_seed
         )
-        return marginal.average_effect(scenarios, new_data, by, weights)
+        return effects.average_effect(effects.Scenarios.of(question, column), values, ratio)
 
     @shows_progress("Predicting")
     def plot_mean(
@@ -368,10 +394,7 @@ class Model:
         Axes
         """
         checks.level(level)
-        scenarios = marginal.Scenarios.of(
-            self._analysis_for(idata), self._draws(idata), column, None, 0
-        )
-        return plots.plot_mean(scenarios, level, ax)
+        return plots.plot_mean(effects.Scenarios.of(self._question(idata), column), level, ax)
 
     @shows_progress("Predicting")
     def plot_areas(
@@ -410,7 +433,7 @@ class Model:
         12
         """
         checks.level(level)
-        return plots.plot_areas(self._analysis_for(idata), self._draws(idata), group, level, ax)
+        return plots.plot_areas(self._question(idata), group, level, ax)
 
     def __repr__(self) -> str:
         """Show the rows, the moments, and each term with its prior."""
@@ -421,20 +444,34 @@ class Model:
 
     def __getstate__(self) -> bytes:
         """Use cloudpickle, which can also store the formula's lambdas and modules."""
-        return cloudpickle.dumps(vars(self))
+        with io.BytesIO() as file:
+            _Pickler(file).dump(vars(self))
+            return file.getvalue()
 
     def __setstate__(self, state: bytes) -> None:
         """Undo `__getstate__`."""
         vars(self).update(cloudpickle.loads(state))
 
     def _draws(self, idata: Trace) -> Draws:
-        return Draws(idata, self.terms, lambda: self.estimate().params)
+        draws = Draws(idata, self.terms, lambda: self.estimate().params)
+        self._analysis.identity.require(idata)
+        return draws
 
-    def _analysis_for(self, idata: Trace) -> Analysis:
-        """Return the analysis that these draws are of."""
+    def _question(self, idata: Trace, *details: Any) -> Question:
+        analysis = self._analysis
         if format_version(idata) == 2 and self.n_dropped:
-            return self._analysis.on_complete_rows()
-        return self._analysis
+            analysis = analysis.on_complete_rows()
+        return Question(analysis, self._draws(idata), *details)
+
+
+class _Pickler(cloudpickle.Pickler):
+    """SciPy's ufuncs name no module, so pickle would look for them in the saving script."""
+
+    def reducer_override(self, value: Any) -> Any:
+        name = value.__name__ if isinstance(value, np.ufunc) else ""
+        if name and getattr(special, name, None) is value:
+            return getattr, (special, name)
+        return super().reducer_override(value)
 
 
 def _table(data: Table | None) -> Table | None:

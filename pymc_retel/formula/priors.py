@@ -10,12 +10,15 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
 
-from ..data.graphs import parameters_of
+from ..data.graphs import is_continuous, parameters_of
 from ..data.previews import prior_draws
 
 WIDTH = 2.5  # of the default priors, in standard deviations of the response
 _CHECKED_DRAWS = 200
+_RESERVED = {"chain", "draw", "term", "default_term", "beta", "beta_scaled"}
+_RESERVED |= {"fit", "within", "tau", "whitened", "whitened_density"}
 
 
 class Priors:
@@ -61,6 +64,11 @@ def variable_name(name: str) -> str:
     return name.replace("/", "÷")
 
 
+def dimension_for(name: str) -> str:
+    """Name a dimension after a column, unless PyMC, ArviZ or the model has that name already."""
+    return f"{name}_level" if name in _RESERVED else variable_name(name)
+
+
 def describe_prior(prior: TensorVariable) -> str:
     """Write out a distribution."""
     return str_for_dist(prior).split("~")[-1].strip()
@@ -79,8 +87,15 @@ def _spelling(key: object) -> str:
 def require_one_distribution(key: str, prior: object) -> None:
     """Raise unless this is a scalar distribution that belongs to no model."""
     is_scalar = isinstance(prior, TensorVariable) and not prior.name and prior.ndim == 0
-    if is_scalar and parameters_of(prior) == [prior]:
+    if is_scalar and parameters_of(prior) == [prior] and not _hyperparameters(prior):
         return
+    if isinstance(prior, TensorVariable) and _hyperparameters(prior):
+        raise TypeError(
+            f"The prior for '{key}' has a hyperprior, which a formula cannot take. To pool the "
+            "levels of a category, write (1 | category). For any other hierarchy, write the model "
+            'in PyMC: scale = pm.HalfNormal("scale"); beta = pm.Normal("beta", 0, scale, shape=k); '
+            'pr.RETEL("fit", pr.moments.linear(y, X, beta), calibrate=True).'
+        )
     raise TypeError(
         f"The prior for '{key}' must be one unnamed distribution, such as pm.Normal.dist(0, 1)."
     )
@@ -90,3 +105,14 @@ def draws_from(prior: TensorVariable) -> np.ndarray:
     """Draw enough from a prior to see whether it strays from where it may lie."""
     (draws,) = next(prior_draws([change_dist_size(prior, _CHECKED_DRAWS)]))
     return draws
+
+
+def _hyperparameters(prior: TensorVariable) -> list[TensorVariable]:
+    """List the random parameters of a distribution. A mixture's components are none."""
+    if prior.owner is None or parameters_of(prior) != [prior]:
+        return []
+    arguments = [x for x in prior.owner.inputs if is_continuous(x)]
+    if isinstance(prior.owner.op, RandomVariable):
+        return [x for argument in arguments for x in parameters_of(argument)]
+    inner = [x for argument in arguments for x in parameters_of(argument)]
+    return [x for rv in inner for x in ([rv] if rv.name else _hyperparameters(rv))]

@@ -3,11 +3,11 @@
 import numpy as np
 
 from .families import Family
-from .frame import Rows
+from .reading.rows import Rows
 
 
 def read_response(
-    rows: Rows, code: str, name: str, family: Family, trials: np.ndarray | None
+    rows: Rows, code: str, name: str, family: Family, trials: np.ndarray | None, counted: np.ndarray
 ) -> np.ndarray:
     """Return the response, as a proportion if there are trials."""
     y = rows.numbers(code, "response")
@@ -18,6 +18,9 @@ def read_response(
                 "proportion. Multiply it by the trials."
             )
         y = y / trials
+
+    if not counted.all():  # whatever stands in a row of weight zero must decide nothing
+        y = np.where(counted, y, np.median(y[counted]))
 
     outside = (y < family.low) | (y > family.high)
     if outside.any():

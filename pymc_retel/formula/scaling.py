@@ -10,6 +10,7 @@ from ..calibration.matrices import square_root
 _COLLINEAR = 1e-9  # of a column's spread; a cubic in calendar years keeps more
 _CONSTANT = 1e-13  # a spread this small beside the column's size is rounding error
 _ROUNDING = 1e-14  # of the column's size: what centring leaves of an exact collinearity
+_NO_PART = 1e-7  # a scaled coefficient in such a collinearity that is only rounding error
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Scaled:
     center: np.ndarray
     spread: np.ndarray
     unexplained: np.ndarray  # the share of each column's spread that the others leave
+    aliases: np.ndarray  # (all columns, dropped): combinations of the original ones that are zero
 
     @property
     def intercept(self) -> int | None:
@@ -53,34 +55,48 @@ def scale(
 ) -> Scaled:
     """Scale `matrix`, in place if possible. Of columns that are collinear, the later ones go.
 
-    `counted` flags the rows in which collinearity is judged: those that have any weight.
+    `counted` flags the rows that have any weight. The others decide nothing, and become zeros.
     """
     matrix = np.require(matrix, float, "W")
-    is_intercept = np.array(names) == "Intercept"
-    size = np.maximum(matrix.max(axis=0, initial=0), -matrix.min(axis=0, initial=0))
+    rows: np.ndarray | slice = slice(None)
+    if counted is not None and not counted.all():
+        rows = counted
+    n = len(matrix[rows])
+    is_intercept = np.array([name == "Intercept" for name in names], bool)
+    size = np.maximum(matrix[rows].max(axis=0, initial=0), -matrix[rows].min(axis=0, initial=0))
     center = np.zeros(len(names))
     if demean:
         matrix = demean(matrix)
     elif is_intercept.any():
-        center = np.where(is_intercept, 0.0, matrix.mean(axis=0))
+        center = np.where(is_intercept, 0.0, matrix[rows].mean(axis=0))
         matrix -= center
-    spread = np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix))
+    if isinstance(rows, np.ndarray):
+        matrix[~rows] = 0.0
+    spread = np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / n)
     spread[spread <= _CONSTANT * size] = np.inf
     matrix /= spread
 
-    judged = matrix if counted is None or counted.all() else matrix[counted]
-    root = square_root(judged) / np.sqrt(len(judged))
+    root = square_root(matrix) / np.sqrt(n)
     kept = _independent_columns(root, np.maximum(_COLLINEAR, _ROUNDING * size / spread))
     triangle = np.linalg.qr(root[:, kept], mode="r")
-    is_absorbed = is_intercept & (demean is not None)
+    dropped = ~kept & ~(is_intercept & (demean is not None))
+
+    aliases = np.eye(len(names))[:, dropped]
+    scaled = np.linalg.lstsq(root[:, kept], root[:, dropped])[0]
+    scaled[abs(scaled) < _NO_PART] = 0.0
+    aliases[kept] = -scaled * np.nan_to_num(spread[dropped], posinf=0.0) / spread[kept, None]
+    spreads = np.where(spread < np.inf, spread, np.where(size > 0, size, 1.0))
+    aliases /= spreads @ abs(aliases)  # each is then about 1 in a row that plainly breaks it
+    aliases[is_intercept] -= center @ aliases
     return Scaled(
         values=matrix if kept.all() else matrix[:, kept],
         names=[name for name, keep in zip(names, kept, strict=True) if keep],
-        dropped=[name for name, keep in zip(names, kept | is_absorbed, strict=True) if not keep],
+        dropped=[name for name, gone in zip(names, dropped, strict=True) if gone],
         positions=np.flatnonzero(kept),
         center=center[kept],
         spread=spread[kept],
         unexplained=1 / np.linalg.norm(np.linalg.inv(triangle), axis=1),
+        aliases=aliases,
     )
 
 

@@ -1,18 +1,18 @@
-"""Read a formula's text into a response and effects. It touches no data but the columns' names."""
+"""Read a formula's text into a response and terms. It touches no data but the columns' names."""
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from keyword import iskeyword
 
-from .effects.base import Effect
-from .effects.fixed import Fixed
-from .effects.offset import Offset
-from .effects.pooled import Pooled
-from .reading.terms import inside, masked, pieces, quoted, split
+from .reading.sums import inside, masked, pieces, quoted, split
+from .terms.base import Term
+from .terms.fixed import FixedTerms
+from .terms.group import GroupSpecificTerm
+from .terms.offset import OffsetTerm
 
-# Each of these is offered every term of the sum. What none of them takes is a fixed effect.
-KINDS: list[type[Effect]] = [Offset, Pooled]
+# Each of these is offered every piece of the sum. What none of them takes is a fixed term.
+KINDS: list[type[Term]] = [OffsetTerm, GroupSpecificTerm]
 
 _DOT = r"(?<![\w.)\]])\.(?![\w.])"  # on its own, and not in a number or before a method
 _POWER = r"\^(?=\s*[-.\d]|\s*\([-+*/.\d\s]+\))|(?<=\b\d)\^|(?<=\b\d\d)\^"  # ^ beside a number
@@ -20,10 +20,10 @@ _POWER = r"\^(?=\s*[-.\d]|\s*\([-+*/.\d\s]+\))|(?<=\b\d)\^|(?<=\b\d\d)\^"  # ^ b
 
 @dataclass(frozen=True)
 class Spec:
-    """``response ~ effects``."""
+    """``response ~ terms``."""
 
     response: str  # Python code
-    effects: list[Effect]
+    terms: list[Term]
 
     @property
     def response_name(self) -> str:
@@ -38,29 +38,38 @@ def parse(formula: str, other_columns: Callable[[Sequence[str]], list[str]]) -> 
         raise ValueError(
             f'Write the formula as "response ~ terms", with one ~ outside brackets: {formula!r}.'
         )
+    if inside(sides[0], "cbind(") is not None or re.search(r"\|\s*(resp_)?trials\(", sides[0]):
+        raise ValueError(
+            f"Cannot read the response '{sides[0]}'. Write the successes as the response, and pass "
+            'family="binomial", trials="n", where the column n holds successes plus failures.'
+        )
     response = _with_powers(sides[0])
     response = inside(response, "{") or response
 
-    effects: list[Effect] = []
+    terms: list[Term] = []
     plain = []
     instrumented = []
-    for sign, term in split(_with_powers(sides[1]), "+-"):
-        term = _with_safe_names(term)
-        found = [effect for kind in KINDS for effect in kind.parse(term, negated=sign == "-")]
-        bracketed = inside(term, "[")
+    for sign, piece in split(_with_powers(sides[1]), "+-"):
+        piece = _with_safe_names(piece)
+        found = [term for kind in KINDS for term in kind.parse(piece, negated=sign == "-")]
+        bracketed = inside(piece, "[")
         if found:
-            effects += found
+            terms += found
         elif bracketed is not None:
+            if sign == "-":
+                raise ValueError(
+                    f"Cannot subtract '{piece}'. Add instruments with +, or leave them out."
+                )
             instrumented.append(bracketed)
-        elif term:
-            plain.append(f"{sign or '+'} {term}")
+        elif piece:
+            plain.append(f"{sign or '+'} {piece}")
 
     text = " ".join(["1", *plain])
     if re.search(_DOT, masked(text)):
-        taken = [response, *(code for effect in effects for code in effect.codes)]
-        taken += Fixed("1", instrumented).instrument_codes
+        taken = [response, *(code for term in terms for code in term.codes)]
+        taken += FixedTerms("1", instrumented).instrument_codes
         text = _replaced(_DOT, f"({' + '.join(map(quoted, other_columns(taken))) or '1'})", text)
-    return Spec(response, [*effects, Fixed(text, instrumented)])
+    return Spec(response, [*terms, FixedTerms(text, instrumented)])
 
 
 def _with_powers(text: str) -> str:

@@ -1,7 +1,7 @@
 """Find the pilot estimate of symbolic moments, even if they are nonlinear and the priors vague."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, repeat
 from typing import NamedTuple
@@ -12,7 +12,13 @@ from pytensor.graph import Variable
 
 from ..calibration import least_squares
 from ..calibration.conditions import Conditions
-from ..calibration.roots import NoStart, Root, find_root, share_of_rows_undetermined
+from ..calibration.roots import (
+    NoStart,
+    Root,
+    find_root,
+    share_of_rows_undetermined,
+    short_of_infinity,
+)
 from ..calibration.rule import require_pilot
 from ..data.graphs import interpret, interpret_stably, is_continuous, parameters_of, plain
 from ..data.previews import initial_values, prior_draws, typical_values
@@ -183,8 +189,8 @@ class PilotSearch:
             root = find_root(conditions, start.vector)
         except NoStart:
             return None
-        if root.fits_every_group:  # some group's own estimate may be infinite
-            root = replace(root, failure=None)
+        if root.fits_every_group and (root.failure or root.local.jumps):
+            root = short_of_infinity(conditions, root, start.vector)
         return Pilot(start.at(root.params), conditions, root, self._is_linear)
 
     def _settled(self, pilot: Pilot) -> Pilot:

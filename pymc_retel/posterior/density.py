@@ -37,6 +37,7 @@ class Density:
     def __init__(self, model: pm.Model, initvals: Mapping | None = None) -> None:
         self.model = refreshed(model)
         self.nodes = find_nodes(self.model)
+        self.own_potentials = [x for x in self.model.potentials if hasattr(x.tag, "is_ours")]
         self.variables = model.continuous_value_vars
         self.initial = _initial_point(model, initvals)
         self.packing = Packing([self.initial[x.name].shape for x in self.variables])

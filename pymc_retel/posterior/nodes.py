@@ -128,3 +128,9 @@ def applications(outputs: Sequence[Variable], kind: type | UnionType) -> list[Ap
     """List the uses of one kind of Op in a graph."""
     owners = (x.owner for x in ancestors(outputs) if x.owner)
     return list(dict.fromkeys(apply for apply in owners if isinstance(apply.op, kind)))
+
+
+def vouched_for(potential: Variable) -> Variable:
+    """Mark a formula's own Potential, which keeps its digits without the compiler's rewrites."""
+    potential.tag.is_ours = True
+    return potential

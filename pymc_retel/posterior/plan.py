@@ -9,12 +9,12 @@ import numpy as np
 
 from ..data.graphs import may_overflow, parameters_of
 from ..tape.functions import tapes_are_on
-from . import split_hmc
 from .density import Density
-from .geometry import Geometry
+from .geometry.approximation import Geometry
+from .geometry.whitening import Whitening
+from .samplers import split_hmc
+from .samplers.taped import NUTS_OPTIONS, Settings, TapedModel, unsupported_argument
 from .storage import Trace
-from .taped import NUTS_OPTIONS, Settings, TapedModel, unsupported_argument
-from .whitening import Whitening
 
 WHITENED, OWN = "whitened", "the model's own"
 TAPE, COMPILED = "tape", "compiled"
@@ -62,7 +62,8 @@ class Plan:
         stored = [attributes.get(_ATTRIBUTE + x.name) for x in fields(cls)]
         if None in stored:
             raise ValueError(
-                "`idata` has no plan. Only pr.sample and Model.fit store one, from version 0.2 on."
+                "`idata` has no plan. It comes from another sampler than pr.sample or Model.fit, "
+                "or from a release that stored none."
             )
         return cls(*(Choice(*str(text).split(", because ", 1)) for text in stored))
 
@@ -156,7 +157,7 @@ def _reason_to_compile(task: Task) -> str | None:
 
     # Other people's terms may rely on the compiler's rewrites against overflow.
     others = set(model.potentials) - {node.potential for node in nodes}
-    if model.observed_RVs or not all(hasattr(x.tag, "is_stable") for x in others):
+    if model.observed_RVs or others - set(task.density.own_potentials):
         return "the model has observed variables or Potentials of your own"
     arguments = [x for rv in model.free_RVs for x in rv.owner.inputs]
     if any(may_overflow(x) for x in arguments if parameters_of(x)):

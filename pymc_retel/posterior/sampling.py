@@ -11,17 +11,18 @@ from ..data import checks
 from ..runtime.collector import new_garbage_only
 from ..runtime.progress import is_shown, working
 from ..tape.functions import using_tapes
-from . import compiled, split_hmc, storage
+from . import storage
 from .density import Density
-from .diagnostics import examine
-from .geometry import Geometry, find_geometry
-from .nuts import run_nuts
+from .diagnostics.diagnose import examine
+from .geometry.approximation import Geometry, find_geometry
+from .geometry.search import search
+from .geometry.starts import finite_point
+from .geometry.whitening import WHITENED
 from .plan import COMPILED, OWN, SPLIT_HMC, Plan, Task, make_plan, store_plan
-from .search import search
-from .starts import finite_point
+from .samplers import compiled, split_hmc
+from .samplers.nuts import run_nuts
+from .samplers.taped import Settings
 from .storage import Trace
-from .taped import Settings
-from .whitening import WHITENED
 
 
 class _Tuning(NamedTuple):
@@ -90,7 +91,10 @@ def sample(
 
 
 def sample_model(
-    model: pm.Model, draws: int, arguments: dict[str, Any], coefficients: Sequence[str] = ()
+    model: pm.Model,
+    draws: int,
+    arguments: dict[str, Any],
+    coefficients: Sequence[str] | None = None,
 ) -> Trace:
     """Do the work of `sample`. If `coefficients` names variables, only those are whitened."""
     shown = is_shown(arguments)
@@ -100,7 +104,7 @@ def sample_model(
             task = _prepare(model, draws, arguments, coefficients)
         with working("Choosing how to sample", shown):
             plan = make_plan(task)
-        idata = _follow(plan, task, pooled=bool(coefficients))
+        idata = _follow(plan, task, pooled=coefficients is not None)
         if not hasattr(idata, "posterior"):
             return idata
         store_plan(plan, idata)
@@ -112,7 +116,7 @@ def sample_model(
 
 
 def _prepare(
-    model: pm.Model, draws: int, arguments: dict[str, Any], coefficients: Sequence[str]
+    model: pm.Model, draws: int, arguments: dict[str, Any], coefficients: Sequence[str] | None
 ) -> Task:
     """Find where the posterior lies."""
     names = _names_to_record(model, arguments.pop("var_names", None))
@@ -121,9 +125,9 @@ def _prepare(
     if starts is not None:
         arguments.setdefault("chains", len(starts))
     density = Density(model, starts[0] if starts else initvals)
-    if not density.variables or not (density.nodes or coefficients):
+    if not density.variables or (not density.nodes and coefficients is None):
         return Task(density, None, None, names, draws, arguments | {"initvals": initvals}, starts)
-    free = density.entries_of([model[x] for x in coefficients]) if coefficients else None
+    free = None if coefficients is None else density.entries_of([model[x] for x in coefficients])
     geometry = find_geometry(density, free)
     return Task(density, geometry, _center(density, geometry), names, draws, arguments, starts)
 

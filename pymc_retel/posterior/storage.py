@@ -55,10 +55,7 @@ def store(
         coords[dims[-1]] = _group_coords(node, dims[-1], coords[dims[-1]])
 
     def labelled(values: np.ndarray, dims: list[str]) -> xr.DataArray:
-        values = values.reshape(*map(len, sample_coords.values()), *values.shape[1:])
-        sizes = zip(dims, values.shape[2:], strict=True)
-        own = {dim: coords.get(dim, np.arange(size)) for dim, size in sizes}
-        return xr.DataArray(values, sample_coords | own, [*sample_coords, *dims])
+        return _labelled(values, dims, coords, sample_coords)
 
     by_group = "auxiliary_probability", "effective_rows", "status"
     arrays = {f"{name}_{key}": labelled(results[key], dims) for key in by_group}
@@ -73,11 +70,35 @@ def store(
 
     if log_likelihood:
         value = results["potential"]
-        dims = _dims(node.potential_name, named, value.ndim - 1)
-        if not dims:  # ArviZ needs an axis of observations
-            value = value[:, None]
-            dims = [f"{node.potential_name}_group"]
-        _update(idata, "log_likelihood", {node.potential_name: labelled(value, dims)})
+        store_log_likelihood(idata, model, node.potential_name, value, sample_coords, coords)
+
+
+def store_log_likelihood(
+    idata: Trace,
+    model: pm.Model,
+    name: str,
+    values: np.ndarray,
+    sample_coords: dict[str, np.ndarray],
+    coords: dict[str, np.ndarray] | None = None,
+) -> None:
+    """Add a Potential's values, whose first axis runs over chains and draws."""
+    dims = _dims(name, model.named_vars_to_dims.get(name, ()), values.ndim - 1)
+    if not dims:  # ArviZ needs an axis of observations
+        values = values[:, None]
+        dims = [f"{name}_group"]
+    _update(idata, "log_likelihood", {name: _labelled(values, dims, coords or {}, sample_coords)})
+
+
+def _labelled(
+    values: np.ndarray,
+    dims: list[str],
+    coords: dict[str, np.ndarray],
+    sample_coords: dict[str, np.ndarray],
+) -> xr.DataArray:
+    values = values.reshape(*map(len, sample_coords.values()), *values.shape[1:])
+    sizes = zip(dims, values.shape[2:], strict=True)
+    own = {dim: coords.get(dim, np.arange(size)) for dim, size in sizes}
+    return xr.DataArray(values, sample_coords | own, [*sample_coords, *dims])
 
 
 def _with_row_labels(

@@ -12,7 +12,7 @@ from scipy.optimize import approx_fprime
 
 import pymc_retel as pr
 from pymc_retel.calibration.density_ratio import fit_tilt_family
-from pymc_retel.calibration.grouped_rows import GroupedRows
+from pymc_retel.calibration.grouped_rows import GroupedValues
 from pymc_retel.calibration.learnt import learn_auxiliaries
 
 rng = np.random.default_rng(0)
@@ -45,7 +45,7 @@ def posterior_sds(value, centers, errors):
 @pytest.mark.parametrize("name", ["skewed", "binary", "zero-heavy", "equal rows"])
 def test_the_curves_are_reduced_retel_with_that_auxiliary(name):
     y = RESPONSES[name]
-    rows = GroupedRows(y, np.ones(len(y)), GROUP)
+    rows = GroupedValues(y, np.ones(len(y)), GROUP)
     points, probabilities, kernel, tau = learn_auxiliaries(rows)
     value = by_group(lambda m: y - m)
 
@@ -80,7 +80,7 @@ def test_any_response_peaks_at_its_means_and_keeps_falling(name):
 
 
 def test_for_a_binary_response_the_family_is_the_binomial():
-    family, _ = fit_tilt_family(GroupedRows(RESPONSES["binary"], np.ones(len(GROUP)), GROUP))
+    family, _ = fit_tilt_family(GroupedValues(RESPONSES["binary"], np.ones(len(GROUP)), GROUP))
     np.testing.assert_allclose(family.variances, family.means * (1 - family.means), atol=1e-12)
 
 
@@ -88,7 +88,7 @@ def test_the_family_learns_that_an_exponentials_sd_is_its_mean():
     rng = np.random.default_rng(1)
     group = np.repeat(np.arange(100), 40)
     y = rng.exponential(rng.uniform(0.5, 2, 100)[group])
-    family, _ = fit_tilt_family(GroupedRows(y, np.ones(len(y)), group))
+    family, _ = fit_tilt_family(GroupedValues(y, np.ones(len(y)), group))
     means = np.array([0.6, 1.0, 1.8])
     np.testing.assert_allclose(np.interp(means, family.means, family.variances**0.5), means, 0.1)
 
@@ -165,7 +165,7 @@ def test_gradients(mode):
 def test_the_stored_probabilities_are_the_tilt():
     means = pt.tensor("means", shape=(24,))
     node = pr.RETEL.log_ratio(SKEWED - means[GROUP], groups=GROUP, calibrate=True)
-    rows = GroupedRows(SKEWED, np.ones(len(GROUP)), GROUP)
+    rows = GroupedValues(SKEWED, np.ones(len(GROUP)), GROUP)
     points, masses, kernel, tau = learn_auxiliaries(rows)
     _, details = node.owner.op.notes.calibration.solve((SKEWED - MEANS[GROUP])[None, :, None])
 

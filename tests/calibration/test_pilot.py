@@ -12,7 +12,7 @@ import pymc_retel as pr
 from benchmarks.studies import handwritten
 from pymc_retel.data.graphs import interpret
 from pymc_retel.posterior.density import Density
-from pymc_retel.posterior.geometry import find_geometry
+from pymc_retel.posterior.geometry.approximation import find_geometry
 from pymc_retel.posterior.nodes import find_nodes
 
 rng = np.random.default_rng(0)
@@ -145,3 +145,16 @@ def test_whole_analyses_agree_with_the_usual_tools(name):
         low, high = draws[variable].quantile([0.025, 0.975])
         assert low < estimate < high
         assert 0.7 < draws[variable].std() / error < (2.5 if name == "mcycle" else 1.7)
+
+
+@pytest.mark.parametrize("trouble", ["a negative mean", "only zeros"])
+def test_a_group_whose_own_estimate_is_infinite_is_served(trouble):
+    rng = np.random.default_rng(0)
+    group, x = np.arange(200) // 10, rng.normal(size=200)
+    y = np.exp(rng.normal(1, 0.5, 20)[group] + x / 2) + rng.normal(size=200)
+    y[group == 3] -= y[group == 3] if trouble == "only zeros" else y[group == 3].mean() + 0.03
+    with pm.Model() as model:
+        a = pm.Normal("mu", 0, 10) + pm.HalfNormal("sd", 5) * pm.Normal("z", shape=20)
+        residual = y - pt.exp(a[group] + pm.Normal("b", 0, 10) * x)
+        pr.RETEL("fit", residual, groups=group, shared=x * residual, calibrate=True)
+    assert mode_of(model)["b"] == pytest.approx(0.5, abs=0.06)

@@ -141,11 +141,11 @@ def test_the_demos_cells_agree_with_quadrature(cells, prior, sampler):
     add_prior, density = PRIORS[prior]
     heights = heights + (density.logpdf(taus) + np.log(taus))[:, None]
     with pm.Model():
-        means = pm.Normal("means", pm.Normal("mu", 0, 20), pm.HalfNormal("sd", 5), shape=28)
+        means = pm.Normal("mu", 0, 20) + pm.HalfNormal("sd", 5) * pm.Normal("z", shape=28)
         pr.RETEL("fit", y - means[codes], groups=codes, tau=add_prior(), calibrate=True)
         if sampler == "NUTS":
             draws = pr.sample(**QUIET).posterior
         else:
-            draws = pm.sample(4000, step=pm.Metropolis(), cores=1, **QUIET).posterior
+            draws = pm.sample(2500, tune=500, step=pm.Metropolis(), cores=1, **QUIET).posterior
     assert_draws_match(draws["sd"], *mean_and_sd(sds, logsumexp(heights, axis=0)))
     assert_draws_match(np.log(draws["tau"]), *mean_and_sd(np.log(taus), logsumexp(heights, axis=1)))

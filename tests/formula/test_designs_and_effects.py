@@ -15,7 +15,7 @@ from benchmarks.coverage.cells import CELLS
 from benchmarks.coverage.posterior import quantiles
 from benchmarks.coverage.rivals import rivals
 from pymc_retel.design import Clusters, Replicates, Survey, TimeSeries
-from pymc_retel.formula.weak_terms import warn_of_sliding
+from pymc_retel.formula.likelihoods.weak_terms import warn_of_sliding
 
 rng = np.random.default_rng(0)
 PANEL = pd.DataFrame(

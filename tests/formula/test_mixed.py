@@ -18,7 +18,7 @@ from scipy import special, stats
 from traces import fit_at
 
 import pymc_retel as pr
-from pymc_retel.formula.mixed.tails import Shape
+from pymc_retel.formula.terms.skew_t import Shape
 
 rng = np.random.default_rng(0)
 N = 480
@@ -180,7 +180,7 @@ def test_overdispersion_is_measured(family):
         y, options = rng.binomial(m, rng.beta(9 * mean, 9 - 9 * mean)), {"trials": "m"}
         variance = mean * (1 - mean) / m * (1 + (m - 1) / 10)
     model = pr.Model("y ~ (1 | g)", {"y": y, "g": group, "m": m}, family, **options)
-    fitted, weights, _ = model._analysis.likelihood.likelihood._variances
+    fitted, weights, _ = model._analysis.likelihood.rows._variances
     np.testing.assert_allclose(fitted.variance(mean) / weights, variance, rtol=0.15)
 
 

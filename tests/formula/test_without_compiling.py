@@ -10,9 +10,9 @@ from modes import PYTHON
 import pymc_retel as pr
 from pymc_retel.data.graphs import interpret
 from pymc_retel.posterior.density import Density
+from pymc_retel.posterior.geometry.whitening import Whitening
 from pymc_retel.posterior.nodes import find_nodes
-from pymc_retel.posterior.taped import TapedModel
-from pymc_retel.posterior.whitening import Whitening
+from pymc_retel.posterior.samplers.taped import TapedModel
 from pymc_retel.tape.tape import Runner
 
 RNG = np.random.default_rng(0)
@@ -37,7 +37,11 @@ MODELS = {
     "survey": ("y ~ x", {"design": pr.design.Survey("w", "g", "h")}),
     "replicates": (
         "y ~ x",
-        {"design": pr.design.Replicates("w", RNG.gamma(9, 2 / 9, (120, 20)), 1)},
+        {
+            "design": pr.design.Replicates(
+                "w", DATA[["w"]].values * RNG.gamma(9, 1 / 9, (120, 20)), 1
+            )
+        },
     ),
     "series": ("y ~ x", {"design": pr.design.TimeSeries(4)}),
     "uncalibrated series": ("y ~ x", {"design": pr.design.TimeSeries(4), "calibrate": False}),

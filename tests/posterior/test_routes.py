@@ -14,8 +14,8 @@ from traces import as_idata
 
 import pymc_retel as pr
 from pymc_retel.posterior import plan
-from pymc_retel.posterior.chains import convergence_findings
 from pymc_retel.posterior.density import Density
+from pymc_retel.posterior.diagnostics.chains import convergence_findings
 from pymc_retel.posterior.sampling import _prepare
 from pymc_retel.tape.tape import Runner
 
@@ -123,7 +123,7 @@ def test_the_tape_is_finite_where_the_compiled_graph_is(link):
         with pm.Model() as model:
             chance = pm.Deterministic("chance", link(pm.Normal("b", 0, 5) * x))
             pr.ETEL("fit", x * (yes - chance))
-        task = _prepare(model, 10, {}, ())
+        task = _prepare(model, 10, {}, None)
         z = task.whitening.inverse(np.array([1.2]))
         assert Runner(task.taped.variables)(z)[1][0] == 1
         return Runner(task.taped.logp).value_and_gradient(z)

@@ -9,8 +9,9 @@ import pytest
 from scipy.special import digamma, polygamma
 
 import pymc_retel as pr
-from pymc_retel.posterior import plan, split_hmc
-from pymc_retel.posterior.taped import Settings
+from pymc_retel.posterior import plan
+from pymc_retel.posterior.samplers import split_hmc
+from pymc_retel.posterior.samplers.taped import Settings
 from pymc_retel.tape.functions import record
 
 QUICK = {"chains": 2, "random_seed": 0, "progressbar": False}

@@ -17,6 +17,7 @@ from .survey import checked_weights
 
 _ROUNDING = 1e-4  # of the differences between weights, which files give to a few digits
 _SAME_TOTAL = 2  # the factor within which full replicate weights add up as the main ones do
+_CLEARLY = 3  # standard errors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,6 +128,12 @@ class Replicates(Design):
                 f"The replicates add up to {ratio:.2g} times the weights. They must be full "
                 "weights. If they are factors, multiply them by `weights`."
             )
+        weights = self.sampling_weights(kept.sum())
+        if _ignore_the_weights(table[kept].mean(axis=1), weights):
+            raise ValueError(
+                "The replicates do not follow the weights from row to row, so they look like "
+                "factors. They must be full weights: multiply them by `weights`."
+            )
         return table[kept].T
 
     def _checked_scale(self, count: int) -> np.ndarray:
@@ -136,6 +143,17 @@ class Replicates(Design):
         checks.finite("scale", scale)
         checks.positive("scale", scale)
         return scale * np.ones(count)
+
+
+def _ignore_the_weights(averages: np.ndarray, weights: np.ndarray) -> bool:
+    """Tell whether the replicates' averages clearly have less than half their slope of 1."""
+    deviations = weights - weights.mean()
+    squares = deviations @ deviations
+    if squares <= (_ROUNDING * weights.mean()) ** 2 * len(weights):
+        return False
+    slope = deviations @ averages / squares
+    errors = averages - averages.mean() - slope * deviations
+    return bool(slope + _CLEARLY * np.linalg.norm(deviations * errors) / squares < 0.5)
 
 
 def _summing_to_zero(deviations: np.ndarray) -> np.ndarray:

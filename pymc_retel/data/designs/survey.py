@@ -116,7 +116,8 @@ class Survey(Design):
         Each row's stratum.
     population : float, array_like or str, optional
         The number of units in the population of each row's stratum, or the share of them that was
-        sampled. By default the units are taken to be drawn with replacement.
+        sampled. By default, or where it is infinite, the units are taken to be drawn with
+        replacement.
     lonely : {"adjust", "average", "certainty"}, optional
         What a stratum with one unit adds to the variance: its deviation from the mean of all the
         units, the average of the other strata, or nothing. By default it is an error.
@@ -175,6 +176,11 @@ class Survey(Design):
         adjusted = np.append(lonely_factors[cell_stratum], 0.0)[cell]
 
         weights = self.sampling_weights(kept.sum())
+        if frequencies is not None:
+            weights = weights * frequencies
+        # As in R's `subset`, a stratum in which no row has weight takes no part.
+        touched = np.bincount(cells.codes[members.codes], weights) > 0
+        factors = self._factors(layout, cell_stratum, cell_group, touched)
         named = grouping.single and all_occupied and layout.labels is not None
         return StratifiedUnits(
             noun="sampling unit",
@@ -182,25 +188,28 @@ class Survey(Design):
             grouping=same_groups(grouping, np.r_[group, cell_group[partial_cells], partial_groups]),
             members=Grouping.of(members.codes, len(cell)),
             weights=None if all_occupied else unit_frequencies[None],
-            weights_of_rows=weights if frequencies is None else weights * frequencies,
+            weights_of_rows=weights,
             lost_freedom=groups * float(np.count_nonzero(layout.stratum_sizes) - 1),
             occupied=np.bincount(group, minlength=groups)[None].astype(float),
             strata=Grouping.of(cell, len(cell_sizes) + 1),
             stratum_sizes=np.append(cell_sizes, count)[cell],
-            factors=np.append(self._factors(layout)[cell_stratum], 0.0)[cell],
+            factors=np.append(factors, 0.0)[cell],
             adjusted=adjusted if self.lonely == "adjust" and adjusted.any() else None,
             count=count,
-            freedom=float(np.sum(cell_sizes - 1)),  # strata without any of the rows add none
+            freedom=float(np.sum(cell_sizes[touched] - 1)),
         )
 
-    def _factors(self, layout: _Layout) -> np.ndarray:
-        """Return what multiplies the deviations from each stratum's mean."""
-        sizes = layout.stratum_sizes
-        squares = layout.unsampled * sizes / np.where(sizes > 1, sizes - 1, np.inf)
+    def _factors(
+        self, layout: _Layout, strata: np.ndarray, groups: np.ndarray, touched: np.ndarray
+    ) -> np.ndarray:
+        """Return what multiplies the deviations from the mean, for cells in these strata."""
+        sizes = layout.stratum_sizes[strata]
+        unsampled = layout.unsampled[strata]
+        squares = unsampled * sizes / np.where(sizes > 1, sizes - 1, np.inf)
         if self.lonely == "average":
-            lonely = (sizes == 1) & (layout.unsampled > 0)
-            squares *= np.count_nonzero(sizes) / np.count_nonzero(sizes * ~lonely)
-        if not squares.any():
+            measured = np.bincount(groups, touched & ~((sizes == 1) & (unsampled > 0)))
+            squares *= (np.bincount(groups, touched) / np.maximum(measured, 1))[groups]
+        if not squares[touched].any():
             raise ValueError(
                 "The survey leaves no sampling variance to estimate: every stratum has one unit, "
                 "or all of its `population`. Check `clusters`, `strata` and `population`."
@@ -212,7 +221,7 @@ class Survey(Design):
         if self.population is None:
             return np.ones(len(sizes))
         given = as_array("population", self.population)
-        checks.finite("population", given)
+        checks.finite("population", np.where(given == np.inf, 1.0, given))
         checks.positive("population", given)
         by_stratum = np.full(len(sizes), given.max())
         if given.shape in ((), stratum_of_row.shape):

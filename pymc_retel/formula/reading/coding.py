@@ -13,9 +13,9 @@ from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
 from ...data import checks
-from ..frame import Rows
+from .rows import Rows
+from .sums import TermSum, code_of
 from .tables import as_column, is_number
-from .terms import Terms, code_of
 from .values import columns_in, rewrapped, take, unwrapped
 
 # Far above real use. The matrix then takes 16 GB, and a fit holds a few such.
@@ -30,7 +30,7 @@ _NUMBER = re.compile(r"\s*[-+$€£]?\s*\d[\d,]*\.?\d*(e[-+]?\d+)?\s*%?\s*|\s*[-
 class Coding:
     """The columns that some terms have in the fit, with the levels of each category."""
 
-    def __init__(self, terms: Terms, rows: Rows) -> None:
+    def __init__(self, terms: TermSum, rows: Rows, may_saturate: bool = False) -> None:
         self.terms = terms
         self.levels = {
             code: rows.labels(code).categories
@@ -40,9 +40,11 @@ class Coding:
         unasked = [x for x in self.levels if not isinstance(rows.values[x], FactorValues)]
         for code in unasked:
             _refuse_dates(code.strip("`"), self.levels[code])
-        self._require_room(rows)
+        self._require_room(rows, may_saturate)
         for code in unasked:
-            if not isinstance(rows.values[code].dtype, pd.CategoricalDtype):
+            # A file's labelled values turn a column of numbers into a category of both kinds.
+            has_both = pd.api.types.infer_dtype(self.levels[code]).startswith("mixed")
+            if has_both or not isinstance(rows.values[code].dtype, pd.CategoricalDtype):
                 _warn_of_numbers(code.strip("`"), self.levels[code])
 
         # Formulaic codes the factors, whose values it looks up under these names.
@@ -53,15 +55,18 @@ class Coding:
             if x.eval_method.value != "literal"
         }
         self._formula = SimpleFormula([self._looked_up(x) for x in terms.formula], _ordering="none")
-        spec = self._materialize(rows, slice(0, 1)).model_spec
-        self.names: list[str] = list(spec.column_names)
-        self.columns_of: dict[str, list[str]] = {
-            str(term): [self.names[j] for j in positions]
-            for term, positions in spec.term_indices.items()
-        }
+        self.names: list[str] = []
+        self.columns_of: dict[str, list[str]] = {}
+        if len(self._formula):
+            spec = self._materialize(rows, slice(0, 1)).model_spec
+            self.names = list(spec.column_names)
+            for term, positions in spec.term_indices.items():
+                self.columns_of[str(term)] = [self.names[j] for j in positions]
 
     def matrix(self, rows: Rows) -> np.ndarray:
         """Return the dense matrix. Stored by columns, it multiplies three times as quickly."""
+        if not self.names:
+            return np.empty((len(rows), 0))
         matrix = np.asarray(unwrapped(self._materialize(rows, slice(None))), float, order="F")
         rows.require_finite(matrix, self.names)
         return matrix
@@ -73,7 +78,7 @@ class Coding:
         first = self.matrix(rows.only(chunk == 0))
         if chunk[-1] == 0:
             return first
-        if np.mean(first == 0) > _SPARSE:
+        if self.names and np.mean(first == 0) > _SPARSE:
             parts = [
                 sparse.csr_array(self.matrix(rows.only(chunk == k))) for k in range(chunk[-1] + 1)
             ]
@@ -130,7 +135,7 @@ class Coding:
             pd.Series(pd.Categorical.from_codes(positions[labels.codes], levels)), value
         )
 
-    def _require_room(self, rows: Rows) -> None:
+    def _require_room(self, rows: Rows, may_saturate: bool) -> None:
         """Refuse a matrix that is too large, before any memory is asked for."""
         widths = {code: len(columns_in(rows.values[code])) for code in self.terms.codes}
         widths |= {code: max(len(levels) - 1, 1) for code, levels in self.levels.items()}
@@ -139,11 +144,12 @@ class Coding:
             for term, codes in self.terms.by_term().items()
         }
         k = sum(by_term.values())
-        if k < len(rows) and k <= _MOST_COLUMNS and k * len(rows) <= _MOST_ENTRIES:
+        enough_rows = k < len(rows) or may_saturate
+        if enough_rows and k <= _MOST_COLUMNS and k * len(rows) <= _MOST_ENTRIES:
             return
         widest = max(by_term, key=by_term.__getitem__)
         limit = "There must be more rows than terms"
-        if k < len(rows):
+        if enough_rows:
             limit = f"The limits are {_MOST_COLUMNS:,} terms and {_MOST_ENTRIES:.0e} entries"
         if by_term[widest] == 1:
             raise ValueError(f"There are too many terms: {k:,.0f} for {len(rows):,} rows. {limit}.")
@@ -175,8 +181,9 @@ def _warn_of_numbers(name: str, levels: pd.Index) -> None:
     has_bins = any(re.search(r"\d", x) for x in others)  # such as "3+" after "0", "1" and "2"
     if numbers > max(len(others), _MOST_BINS if has_bins else 2):  # two fit the same either way
         checks.warn(
-            f"'{name}' holds numbers as text, so each of its {len(levels)} values gets a term of "
-            f"its own. Convert it with pd.to_numeric, or write C({name}) if you mean categories."
+            f"'{name}' holds numbers as text or beside labels, so each of its {len(levels)} values "
+            f"gets a term of its own. Convert it with pd.to_numeric, or write C({name}) if you "
+            "mean categories."
         )
 
 

@@ -5,16 +5,15 @@ import builtins
 import inspect
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from ...data.checks import is_ours
 from .tables import no_such_column
 
-_PACKAGE = str(Path(__file__).parents[2])
 _STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _ALWAYS_KNOWN = {**vars(builtins), "pd": pd, "sqrt": np.sqrt, "log1p": np.log1p, **TRANSFORMS}
 
@@ -22,7 +21,7 @@ _ALWAYS_KNOWN = {**vars(builtins), "pd": pd, "sqrt": np.sqrt, "log1p": np.log1p,
 def callers_names(formula: str) -> dict[str, object]:
     """Return those variables of the formula's author that it may mean, besides columns."""
     frame = inspect.currentframe()
-    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame and is_ours(frame):
         frame = frame.f_back
     names = {**frame.f_globals, **frame.f_locals} if frame else {}
     words = set(re.findall(r"\w+", formula))

@@ -1,1 +1,0 @@
-"""The kinds of term that a formula can have, each with the interface of `base.Effect`."""

@@ -1,0 +1,1 @@
+"""The ways of tying a formula's predictor to its response."""

@@ -1,0 +1,137 @@
+"""Estimate how much each row varies around its mean, from a pilot's Pearson residuals."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ...calibration.grouped_rows import GroupedValues
+from ...calibration.shrinkage import effective_freedom, shrink_variances
+from ..families import Family, overdispersed_counts
+from ..predictor import Predictor
+from ..scaling import scale
+from .cells import Cells
+from .pilot import Pilot
+
+_STEPS = 10  # of reweighted least squares, which settles in about five
+_FITTED_EXACTLY = 1e-6  # the degrees of freedom of a row that is alone in its cell
+_LEAST_LINEAR_SHARE = 1e-3  # of an amount's variance; with less, the family is the gamma
+_LARGEST_STEP = 1.0  # in a log variance, so that one wild residual cannot throw the fit
+_CLEAR_TREND = 2.0  # times the Wald statistic's degrees of freedom, as in Akaike's criterion
+# With more skewness, a cell's variance reflects the error of its own mean.
+_MOST_SKEWNESS_FOR_OWN_DISPERSIONS = 0.5
+_ENOUGH_WITHIN = 0.5  # the share of the degrees of freedom from which those in cells suffice
+
+
+class Variances(NamedTuple):
+    """Row i has the variance ``family.variance(μᵢ) / weights[i]``."""
+
+    family: Family
+    weights: np.ndarray
+    shared_weights: np.ndarray  # the same, without each cell's own dispersion
+
+
+def fit_variances(
+    predictor: Predictor, trials: np.ndarray, pilot: Pilot, cells: Cells
+) -> Variances:
+    """Let the dispersion follow the mean or the trials, the varying covariates, and the cell."""
+    root_weights = np.sqrt(pilot.working.weights)
+    within, within_df = _within_cells(pilot, cells)
+    # Within cells, the residuals owe nothing to the pilot's guess at the effects' variances. The
+    # pilot's own residuals take their place by degrees, as fewer rows share a cell.
+    share = min(cells.freedom / (_ENOUGH_WITHIN * pilot.freedom), 1.0)
+    squares = share * within**2 + (1 - share) * (root_weights * pilot.residuals) ** 2
+    df = share * within_df + (1 - share) * pilot.freedom / len(squares)
+
+    family, constant, dispersions = _overdispersion(predictor, pilot, squares, df)
+    trend = _trend(predictor, squares / dispersions, df)
+    shared = trials / (constant * trend)
+    own = _cell_dispersions(within / np.sqrt(dispersions * trend), within_df, cells.codes)
+    return Variances(family, shared / own, shared)
+
+
+def _within_cells(pilot: Pilot, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """Return Pearson's residuals from each cell's fit, and each one's degrees of freedom."""
+    df = np.where(1 - cells.leverage > _FITTED_EXACTLY, 1 - cells.leverage, 0.0)
+    df *= pilot.freedom / max(cells.freedom, pilot.freedom)
+    return np.sqrt(pilot.working.weights) * cells.residuals(pilot.residuals) * (df > 0), df
+
+
+def _overdispersion(
+    predictor: Predictor, pilot: Pilot, squares: np.ndarray, freedom: np.ndarray
+) -> tuple[Family, np.ndarray | float, np.ndarray]:
+    """Return the family, the dispersion beyond its variance, and the dispersion in all.
+
+    Counts get the variance aμ + bμ², as a negative binomial has. Proportions of m trials get the
+    dispersion 1 + ρ(m - 1), as a beta-binomial has.
+    """
+    family = predictor.family
+    average = squares.sum() / freedom.sum()
+    if predictor.trials is not None:
+        _, rho = _linear_dispersion(squares, freedom, predictor.trials - 1, least=1.0, most=1.0)
+        dispersions = 1 + rho * np.maximum(predictor.trials - 1, 0)
+        return family, dispersions, dispersions
+    if family.name != "poisson":
+        return family, average, np.full(len(squares), average)
+    whole = (predictor.y % 1 == 0).all()
+    least = min(average, 1.0) if whole else _LEAST_LINEAR_SHARE * average
+    a, b = _linear_dispersion(squares, freedom, pilot.working.means, least, np.inf)
+    return overdispersed_counts(a / b) if b else family, a, a + b * pilot.working.means
+
+
+def _linear_dispersion(
+    squares: np.ndarray, freedom: np.ndarray, size: np.ndarray, least: float, most: float
+) -> tuple[float, float]:
+    """Fit the dispersion a + b × size, with b ≥ 0 and a from `least` to `most`."""
+    used = freedom > 0
+    observed = squares[used] / freedom[used]
+    design = np.column_stack([np.full(used.sum(), float(most > least)), size[used]])
+    fitted = np.ones(used.sum())
+    for _ in range(_STEPS):
+        weights = np.sqrt(freedom[used]) / fitted  # a square's sd follows its mean
+        coefficients, _ = nnls(weights[:, None] * design, weights * (observed - least))
+        fitted = least + np.maximum(design @ coefficients, 0.0)
+    return least + coefficients[0], coefficients[1]
+
+
+def _trend(predictor: Predictor, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Fit a log variance that is quadratic in each varying covariate, if the data show one.
+
+    The precision of a group's own slope depends on how the variance runs along its covariate.
+    """
+    values = predictor.Z
+    centered = values - values.mean(axis=0)
+    features = np.column_stack([np.ones(len(values)), centered, centered**2])
+    design = scale(features, ["Intercept", *map(str, range(2 * values.shape[1]))]).values
+    terms = design.shape[1] - 1
+    if not terms:
+        return np.ones(len(squares))
+
+    # This is a gamma regression with a log link, by Fisher's scoring.
+    solver = np.linalg.pinv(design.T * freedom @ design) @ design.T
+    coefficients = np.zeros(terms + 1)
+    for _ in range(_STEPS):
+        errors = squares * np.exp(-design @ coefficients) - freedom
+        step = solver @ errors
+        coefficients += step / max(1.0, abs(design @ step).max() / _LARGEST_STEP)
+    slopes = coefficients[1:]
+    cov = np.mean(errors**2) * solver[1:] @ solver[1:].T
+    if slopes @ np.linalg.lstsq(cov, slopes)[0] < _CLEAR_TREND * terms:
+        return np.ones(len(squares))
+    trend = np.exp(design @ coefficients)
+    return trend * np.sum(squares / trend) / freedom.sum()
+
+
+def _cell_dispersions(residuals: np.ndarray, freedom: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Return each row's cell's shrunk dispersion, or ones if the residuals are skewed."""
+    if not residuals.any():
+        return np.ones(len(codes))
+    skewness = np.mean(residuals[freedom > 0] ** 3) / np.mean(residuals[freedom > 0] ** 2) ** 1.5
+    if not abs(skewness) < _MOST_SKEWNESS_FOR_OWN_DISPERSIONS:
+        return np.ones(len(codes))
+    rows = GroupedValues(residuals, np.ones(len(codes)), codes)
+    of_cells = np.bincount(codes, freedom)
+    pooled = residuals @ residuals / freedom.sum()
+    ratios = rows.sum(residuals**2) / np.where(of_cells > 0, of_cells, np.inf) / pooled
+    effective = effective_freedom(of_cells, rows.sizes, rows.kurtoses)
+    return shrink_variances(ratios[:, None], effective).variances[codes, 0]

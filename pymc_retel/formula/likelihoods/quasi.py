@@ -1,0 +1,120 @@
+"""Pooled effects under a link, varying slopes, crossed groupings and known errors.
+
+Here a cell has too few rows, or too many conditions, for a distribution to be learnt. Each row's
+condition E[y - μ] = 0 is weighed by an estimated variance instead: a quasi-likelihood.
+"""
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from ...ops.arrays import Array
+from ...posterior.nodes import vouched_for
+from ..predictor import Predictor
+from .cells import Cells, Within, too_few_rows
+from .dispersion import Variances, fit_variances
+from .method import Method
+from .pilot import Pilot, fit_pilot
+from .working_model import WorkingModel
+
+_SPARE_ROWS = 10  # beyond its terms, for the regression within cells to measure its own variance
+_NEARLY_LINEAR = 0.3  # a standard error of η, over which a link hardly bends
+
+
+class QuasiLikelihood:
+    """The rows' quasi-likelihood in the node `fit`, and where it can be, RETEL in `within`."""
+
+    def __init__(
+        self, predictor: Predictor, method: Method, prior: tuple[np.ndarray, np.ndarray]
+    ) -> None:
+        self._predictor = predictor
+        self._method = method
+        self._columns = predictor.columns
+        self._known = _known_variances(predictor)
+        self._variances = self._known or self._estimate_variances(prior)
+        family, weights, _ = self._variances
+        self.pilot = fit_pilot(predictor, family, weights, prior, known_dispersion=True)
+
+        # What `within` accounts for is held at its estimate here, so as not to count it twice.
+        self.within = None if self._known else self._regress_within(self.pilot)
+        self._X = predictor.X - self.within.deviations if self.within else predictor.X
+        self._held = self.within.fitted if self.within else 0.0
+
+    @property
+    def working_model(self) -> WorkingModel:
+        """The pilot's working model."""
+        working = self.pilot.working
+        return WorkingModel(working.response - self._held, working.weights, self._X, self._columns)
+
+    def add_node(self, eta: TensorVariable) -> None:
+        """Add the rows' likelihood to the enclosing model."""
+        vouched_for(pm.Potential("fit", self.by_row(eta).sum()))
+
+    def by_row(self, eta: Array) -> Array:
+        """Return each row's quasi-likelihood, at the working model's (..., n) predictor."""
+        family, weights, _ = self._variances
+        eta = eta + (self._predictor.offset + self._held)
+        return weights * family.quasi_likelihood(self._predictor.y, eta)
+
+    def describe(self) -> str:
+        """Name the likelihood."""
+        predictor = self._predictor
+        if predictor.standard_errors is not None:
+            return "normal, with the given standard errors"
+        if _is_binary(predictor):
+            return "Bernoulli, which is exact for a response of 0 and 1"
+        if self._known:
+            return "quasi-likelihood, with the family's own variance"
+        within = f"; {self._method.describe()}, within cells" if self.within else ""
+        return f"quasi-likelihood, with estimated variances{within}"
+
+    def _estimate_variances(self, prior: tuple[np.ndarray, np.ndarray]) -> Variances:
+        predictor = self._predictor
+        trials = _trials(predictor)
+        first = fit_pilot(predictor, predictor.family, trials, prior, known_dispersion=False)
+        return fit_variances(predictor, trials, first, Cells(predictor, first.working.weights))
+
+    def _regress_within(self, pilot: Pilot) -> Within | None:
+        """Regress the working response within cells, if that can be trusted to be robust."""
+        weights = pilot.working.weights * self._variances.shared_weights / self._variances.weights
+        cells = Cells(self._predictor, weights)
+        within = Within.of(cells, self._predictor.X, pilot.working.response, self._method, weights)
+        if within is None or cells.freedom < len(within.combinations) + _SPARE_ROWS:
+            return None
+        if self._predictor.family.link.name == "identity":
+            return within
+        X = within.regression.covariates
+        variances = np.sum(X @ np.linalg.inv(X.T * weights @ X) * X, axis=1)
+        return within if variances.max() < _NEARLY_LINEAR**2 else None
+
+
+def _trials(predictor: Predictor) -> np.ndarray:
+    return np.ones(len(predictor.y)) if predictor.trials is None else predictor.trials
+
+
+def _known_variances(predictor: Predictor) -> Variances | None:
+    """Return the variances if they are given, or cannot be other than the family's."""
+    family = predictor.family
+    trials = _trials(predictor)
+    known = Variances(family, trials, trials)
+    if predictor.standard_errors is not None:
+        weights = predictor.standard_errors**-2
+        return known._replace(weights=weights, shared_weights=weights)
+    if _is_binary(predictor):
+        return known  # the mean of a 0 or 1 fixes its whole distribution
+    for term in predictor.pooled:
+        same_groups = [x for x in predictor.pooled if x.groups.name == term.groups.name]
+        effects = len(term.groups) * sum(len(x.names) for x in same_groups)
+        if effects < len(predictor.y):
+            continue
+        are_counts = family.name == "poisson" and (predictor.y % 1 == 0).all()
+        if are_counts or predictor.trials is not None:
+            return known  # the effects are the overdispersion
+        raise too_few_rows(term.groups.name, effects, len(predictor.y))
+    return None
+
+
+def _is_binary(predictor: Predictor) -> bool:
+    one_trial = (_trials(predictor) == 1).all()
+    zero_or_one = np.isin(predictor.y, [0, 1]).all()
+    return bool(predictor.family.name == "binomial" and one_trial and zero_or_one)

@@ -1,0 +1,1 @@
+"""What is made of a fit's draws: predictions, effects, summaries and plots."""

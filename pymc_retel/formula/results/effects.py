@@ -1,0 +1,222 @@
+"""What the response's mean does when one column changes, and the others stay as they are."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from ...data.checks import listing
+from ..reading.expressions import Reach
+from ..reading.matching import like_fitted
+from ..reading.rows import Rows
+from ..reading.tables import is_number
+from ..terms.base import Request
+from .averages import Averages
+from .prediction import (
+    Question,
+    departures_from_collinearity,
+    unestimable_rows,
+    with_new_groups,
+    without_unestimable,
+)
+from .smoothness import why_no_slope
+
+_STEP = 1e-5  # of a value or of its column's sd; the difference then errs by about 1e-10
+_ESTIMABLE = 1e-6  # of the spread of the columns in a collinearity, for each sd of the change
+_ROUNDING = 1e-14  # of their size
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Some rows, in which one column can be given other values."""
+
+    question: Question
+    column: str
+    table: pd.DataFrame
+    rows: Rows
+
+    @classmethod
+    def of(cls, question: Question, column: str) -> "Scenarios":
+        """Take the fitted rows or new ones. The column must be a covariate."""
+        frame = question.analysis.frame
+        covariates = frame.columns_of(question.analysis.covariate_codes)
+        if column not in covariates:
+            raise ValueError(
+                f"'{column}' is not a column of the model's covariates, which are "
+                f"{listing(sorted(covariates)) or 'none'}. To compare groups, use `predict`."
+            )
+        table = frame.table
+        if question.new_data is not None:
+            table = frame.new_table(question.new_data, question.codes)
+        return cls(question, column, table, question.rows())
+
+    @property
+    def fitted_values(self) -> pd.Series:
+        """The column in the rows that were fitted."""
+        frame = self.question.analysis.frame
+        return frame.table[self.column][frame.rows.kept]
+
+    def levels(self) -> list[Any] | None:
+        """List the column's levels, with the baseline first, or return None for a number."""
+        analysis = self.question.analysis
+        levels = list(pd.Categorical(self.fitted_values).remove_unused_categories().categories)
+        as_category = [code for code in self._codes if code.startswith("C(")]
+        if is_number(self.fitted_values) and set(levels) != {0, 1}:
+            coded = [len(analysis.frame.rows.labels(code).categories) for code in as_category]
+            if len(levels) not in coded:
+                return None
+        # A formula may choose another baseline. It is the one level that has no term.
+        names = [x for x in analysis.fixed.coding.names if x.startswith(tuple(as_category))]
+        without = [x for x in levels if not any(f"[T.{x}]" in name for name in names)]
+        baseline = without[0] if len(without) == 1 else levels[0]
+        return [baseline, *(x for x in levels if x != baseline)]
+
+    def around(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the column a small step to each side, unless the mean has no slope in it."""
+        frame = self.question.analysis.frame
+        below, above = self._steps(self.table)
+        for code in self._codes:
+            expression = frame.expressions[code]
+            # Jumps are sought over the fit's whole range, and infinite slopes in these rows too.
+            tables = [frame.table] + [self.table] * (self.table is not frame.table)
+            for table in tables:
+                reason = why_no_slope(expression, table, self.column, *self._steps(table))
+                if reason:
+                    raise ValueError(
+                        f"'{code}' {reason}, so the mean has no slope in '{self.column}'. Compare "
+                        "two values of it with `values=(first, second)`."
+                    )
+        return below, above
+
+    def request(self, values: Any, same_groups: bool = False) -> Request:
+        """Give the column these values. If it also labels groups, those follow or stay."""
+        table = self.table.copy(deep=False)
+        table[self.column] = values
+        if isinstance(self.table[self.column].dtype, pd.CategoricalDtype):
+            table[self.column] = table[self.column].astype(self.table[self.column].dtype)
+        question = self.question
+        codes = question.analysis.covariate_codes if same_groups else question.codes
+        rows = question.analysis.frame.evaluate(table, codes, self.rows.index)
+        if not rows.kept[self.rows.kept].all():
+            raise ValueError(
+                f"The formula's terms are undefined at other values of '{self.column}'."
+            )
+        rows = rows.only(self.rows.kept[rows.kept])
+        return question.request(rows, self.rows if same_groups else None)
+
+    def _steps(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        fitted = self.fitted_values.astype(float)
+        values = table[self.column].to_numpy(float, na_value=np.nan)
+        scales = np.full(len(values), fitted.std())
+        if not fitted.min() < 0 < fitted.max():  # a logarithm bends fast near zero
+            scales = np.where(values == 0, scales, np.minimum(abs(values), scales))
+        expressions = self.question.analysis.frame.expressions
+        if any(expressions[code].reach == Reach.ORDER for code in self._codes):
+            step = _STEP * np.nanmin(scales)  # a lasting change moves a row and its lags alike
+            return values - step, values + step
+        # They keep to the fit's range, as splines must.
+        low = np.minimum(values, fitted.min())
+        high = np.maximum(values, fitted.max())
+        return np.maximum(values - _STEP * scales, low), np.minimum(values + _STEP * scales, high)
+
+    @property
+    def _codes(self) -> list[str]:
+        analysis = self.question.analysis
+        expressions = analysis.frame.expressions
+        return [x for x in analysis.covariate_codes if self.column in expressions[x].columns]
+
+
+def average_effect(scenarios: Scenarios, values: Sequence[Any] | None, ratio: bool) -> xr.DataArray:
+    """Do the work of `Model.effect`."""
+    question = scenarios.question
+    averages = question.averages(scenarios.rows)
+    levels = scenarios.levels() if values is None else _checked(values, scenarios)
+    distances = None
+    if levels is None:
+        below, above = scenarios.around()
+        distances = (above - below)[scenarios.rows.kept]
+        baseline, *others = (scenarios.request(x, same_groups=True) for x in (below, above))
+    else:
+        baseline, *others = (scenarios.request(x) for x in levels)
+
+    comparison = _Comparison(scenarios, averages, baseline, distances, ratio)
+    changes = np.stack([comparison.change_to(x) for x in others], axis=-1)
+    unknown = np.stack([comparison.is_unknown(x) for x in others], axis=-1)
+    changes = without_unestimable(question.analysis, changes, unknown)
+    if levels is None or len(others) == 1:
+        result = averages.labelled(changes[..., 0], question.draws, scenarios.column)
+    else:
+        result = averages.labelled(changes, question.draws, scenarios.column, level=levels[1:])
+    return with_new_groups(result, baseline)
+
+
+def _checked(values: Sequence[Any], scenarios: Scenarios) -> list[Any]:
+    if np.ndim(values) != 1 or len(values) < 2:
+        raise ValueError(
+            "`values` must list a baseline and at least one other value, as in (0, 1)."
+        )
+    return list(like_fitted(scenarios.column, pd.Series(list(values)), scenarios.fitted_values))
+
+
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    """Changes from a baseline. For a slope, each row's is divided by its distance."""
+
+    scenarios: Scenarios
+    averages: Averages
+    baseline: Request
+    distances: np.ndarray | None
+    ratio: bool
+
+    def change_to(self, other: Request) -> np.ndarray:
+        """Return the (draws, groups) changes in the average, or its ratios."""
+        question = self.scenarios.question
+        averages = self.averages
+        per_unit = 1 / (np.ones(len(other.rows)) if self.distances is None else self.distances)
+        averager = averages.matrix @ sparse.diags_array(per_unit)
+        start = self.baseline.afresh()
+        change = question.means(other.afresh(), averager) - question.means(start, averager)
+        self.baseline.new_groups.update(start.new_groups)
+        level = self._positive_level() if self.ratio else np.ones_like(change)
+        change = change / level
+
+        if averages.sampled:
+            at_baseline = question.by_row(self.baseline)
+            pulls = averages.pulls(per_unit * (question.by_row(other) - at_baseline))
+            if self.ratio:
+                pulls = pulls - sparse.diags_array(change.mean(axis=0)) @ averages.pulls(
+                    at_baseline
+                )
+            errors = averages.sampling_errors(pulls, len(change), self.baseline.rng)
+            change = change + errors / level.mean(axis=0)
+        if not self.ratio:
+            return change
+        return 1 + change if self.distances is None else np.exp(change)
+
+    def is_unknown(self, other: Request) -> np.ndarray:
+        """Flag the groups in which the change rests on a dropped term."""
+        analysis = self.scenarios.question.analysis
+        first, sizes = departures_from_collinearity(analysis, self.baseline)
+        second, other_sizes = departures_from_collinearity(analysis, other)
+        rounding = _ROUNDING * (sizes + other_sizes)
+        length = 1.0
+        if self.distances is not None:
+            length = self.distances[:, None] / self.scenarios.fitted_values.std()
+        unknown = abs(second - first) > _ESTIMABLE * length + rounding
+        rows = unknown.any(axis=1)
+        if self.ratio or analysis.observed.family.link.name != "identity":  # the level matters too
+            rows |= unestimable_rows(analysis, self.baseline)
+        return self.averages.matrix @ rows > 0
+
+    def _positive_level(self) -> np.ndarray:
+        level = self.scenarios.question.means(self.baseline.afresh(), self.averages.matrix)
+        if (level <= 0).any():
+            raise ValueError(
+                "`ratio=True` needs a positive mean, but the baseline's is not in every draw. Ask "
+                "for the difference, or use a family with a log link."
+            )
+        return level

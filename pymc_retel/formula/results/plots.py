@@ -1,0 +1,137 @@
+"""Plots of a fitted model: its areas, and its mean along a covariate."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse, stats
+
+from ..analysis import Analysis
+from ..groups import Groups, indicators
+from .effects import Scenarios
+from .prediction import Question, unestimable_rows, without_unestimable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NAMED_AREAS = 60  # more labels than that overlap
+_APART = 0.17  # how far to each side of its place an area's two estimates stand
+_MARGIN = 0.08  # of the estimates' range; the direct intervals of tiny areas may run out of view
+_GRID = 40
+_AVERAGED_ROWS = 2000  # more would take long, and hardly move the curve
+
+
+def plot_areas(question: Question, group: str | None, level: float, ax: "Axes | None") -> "Axes":
+    """Do the work of `Model.plot_areas`."""
+    analysis = question.analysis
+    observed = analysis.observed
+    groups = replace(_grouping(analysis, group), weights=observed.population_weights)
+    averager = indicators(groups.codes, len(groups), groups.shares).T.tocsr()
+    pooled = question.means(question.request(analysis.frame.rows), averager)
+    low, median, high = np.quantile(pooled, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    direct = groups.means(observed.y)
+    margins = _direct_margins(analysis, groups, level)
+
+    sizes = np.bincount(groups.codes, observed.trials)
+    known_errors = observed.standard_errors is not None
+    order = np.argsort(-margins if known_errors else sizes, kind="stable")
+    order = order[groups.sizes[order] > 0]
+    places = np.arange(len(order))
+    named = len(order) <= _NAMED_AREAS
+
+    ax = axes_or_new(ax, figsize=(9, 5.5))
+    style: dict[str, Any] = {"markersize": 4 if named else 1.5, "elinewidth": 1 if named else 0.4}
+    ax.errorbar(
+        places - _APART,
+        direct[order],
+        margins[order],
+        fmt="x",
+        color="0.6",
+        label="direct",
+        **style,
+    )
+    arms = np.array([median - low, high - median])[:, order]
+    ax.errorbar(places + _APART, median[order], arms, fmt="o", color="C0", label="pooled", **style)
+
+    shown = np.r_[direct[order], low[order], high[order]]
+    ax.set_ylim(shown.min() - _MARGIN * np.ptp(shown), shown.max() + _MARGIN * np.ptp(shown))
+    ticks = places if named else np.linspace(0, len(order) - 1, 10).astype(int)
+    counts = ["" if known_errors else f" ({sizes[g]:g})" for g in order]
+    labels = [f"{groups.labels[order[k]]}{counts[k]}" for k in ticks]
+    ax.set_xticks(ticks, labels, rotation=90, fontsize="small")
+    ordering = (
+        "from the least to the most precise" if known_errors else "by sample size (in brackets)"
+    )
+    ax.set_xlabel(f"{groups.name}, {ordering}")
+    ax.set_ylabel(f"Mean of {analysis.response}, with {100 * level:g}% intervals")
+    ax.legend()
+    return ax
+
+
+def _grouping(analysis: Analysis, name: str | None) -> Groups:
+    groupings = {term.name: term.groups for term in analysis.pooled}
+    if not groupings:
+        raise ValueError("The model has no areas to plot. Add pooled effects, as in (1 | area).")
+    if name is None:
+        return max(groupings.values(), key=len)
+    if name not in groupings:
+        raise ValueError(f"The model does not pool by '{name}', but by {', '.join(groupings)}.")
+    return groupings[name]
+
+
+def _direct_margins(analysis: Analysis, groups: Groups, level: float) -> np.ndarray:
+    """Return half of each group's own interval, or NaN if it has one row and no known error."""
+    observed = analysis.observed
+    upper = (1 + level) / 2
+    if observed.standard_errors is not None:
+        variances = np.bincount(groups.codes, (groups.shares * observed.standard_errors) ** 2)
+        return stats.norm.ppf(upper) * np.sqrt(variances)
+    if observed.trials is not None:
+        rates = groups.means(observed.y)
+        trials = np.bincount(groups.codes, observed.trials)
+        return stats.norm.ppf(upper) * np.sqrt(rates * (1 - rates) / trials)
+    rows = np.bincount(groups.codes, groups.weights > 0)
+    freedom = np.where(rows > 1, rows - 1, np.nan)
+    squares = np.bincount(groups.codes, (groups.shares * groups.demean(observed.y)) ** 2)
+    return stats.t.ppf(upper, freedom) * np.sqrt(squares * rows / freedom)
+
+
+def plot_mean(scenarios: Scenarios, level: float, ax: "Axes | None") -> "Axes":
+    """Do the work of `Model.plot_mean`."""
+    question = scenarios.question
+    analysis = question.analysis
+    weights = analysis.observed.population_weights
+    chosen = np.random.default_rng(0).permutation(len(weights)) < _AVERAGED_ROWS
+    scenarios = replace(scenarios, rows=scenarios.rows.only(chosen))
+    averager = sparse.csr_array(weights[None, chosen] / weights[chosen].sum())
+
+    levels = scenarios.levels()
+    fitted = scenarios.fitted_values
+    grid = np.linspace(fitted.min(), fitted.max(), _GRID) if levels is None else levels
+    requests = [scenarios.request(x, same_groups=levels is None) for x in grid]
+    curves = np.hstack([question.means(x, averager) for x in requests])
+    unknown = np.hstack([averager @ unestimable_rows(analysis, x) > 0 for x in requests])
+    curves = without_unestimable(analysis, curves, unknown)
+    low, median, high = np.quantile(curves, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+
+    ax = axes_or_new(ax)
+    interval = f"{100 * level:g}% interval"
+    if levels is None:
+        ax.plot(grid, median, label="posterior median")
+        ax.fill_between(grid, low, high, alpha=0.25, linewidth=0, label=interval)
+    else:
+        arms = np.array([median - low, high - median])
+        ax.errorbar(list(map(str, levels)), median, arms, fmt="o", label=f"median and {interval}")
+        ax.margins(x=0.2)
+    ax.set(xlabel=scenarios.column, ylabel=f"Predicted {analysis.response}")
+    ax.legend()
+    return ax
+
+
+def axes_or_new(ax: "Axes | None", figsize: tuple[float, float] | None = None) -> "Axes":
+    """Return the given axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # importing it chooses a backend
+
+    return pyplot.subplots(figsize=figsize, layout="constrained")[1]

@@ -1,0 +1,1 @@
+"""The kinds of term that a formula can have, each with the interface of `base.Term`."""

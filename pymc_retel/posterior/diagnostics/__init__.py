@@ -1,0 +1,1 @@
+"""What the draws and the solver show to be wrong."""

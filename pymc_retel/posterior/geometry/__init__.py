@@ -1,0 +1,1 @@
+"""Where a posterior lies, and coordinates in which it is round."""
