@@ -189,7 +189,9 @@ class PilotSearch:
             root = find_root(conditions, start.vector)
         except NoStart:
             return None
-        if root.fits_every_group and (root.failure or root.local.jumps):
+        # Seen from far below, an exponential looks like a jump.
+        is_solved = root.fits_every_group if root.failure else not self.sample.grouping.single
+        if is_solved and (root.failure or root.local.jumps):
             root = short_of_infinity(conditions, root, start.vector)
         return Pilot(start.at(root.params), conditions, root, self._is_linear)
 

@@ -42,18 +42,21 @@ class Unknowns(NamedTuple):
 def unknowns_of(output: Variable, parameters: Unknowns, n: int) -> Unknowns:
     """Move from the parameters toward the output, which has n rows, while that loses nothing.
 
-    A variable takes the place of those that act only through it, if they can give it any nearby
-    value.
+    Variables take the place of those that act only through them, if those can give them any
+    nearby value.
     """
     values = _small_intermediates(output, parameters, n)
     current = parameters.variables
-    for candidate in reversed(values):  # those nearest the output come first
-        if candidate in current or candidate not in ancestors([output], current):
+    alone = [[x] for x in reversed(values)]  # those nearest the output come first
+    for candidates in [*alone, *_made_together(output, parameters.variables, list(values))]:
+        in_use = set(ancestors([output], current))
+        candidates = [x for x in candidates if x in in_use and x not in current]
+        if not candidates:
             continue
-        reached = set(ancestors([output], [*current, candidate]))
+        reached = set(ancestors([output], [*current, *candidates]))
         hidden = [x for x in current if x not in reached]
-        if _varies_freely(candidate, hidden, current, values):
-            current = [x for x in current if x in reached] + [candidate]
+        if _vary_freely(candidates, hidden, current, values):
+            current = [x for x in current if x in reached] + candidates
     return Unknowns(current, [values[x] for x in current])
 
 
@@ -102,29 +105,40 @@ def _small_intermediates(
     return dict(zip(*parameters, strict=True)) | small
 
 
-def _varies_freely(
-    candidate: Variable,
+def _made_together(
+    output: Variable, parameters: list[Variable], small: list[Variable]
+) -> list[list[Variable]]:
+    """Group the last small variables that share a parameter, as correlated effects do."""
+    reached = set(ancestors([output], small))
+    last = [x for x in small if x in reached]
+    sources = {x: set(ancestors([x], parameters)).intersection(parameters) for x in last}
+    groups = [[y for y in last if sources[x] & sources[y]] for x in last]
+    return [group for group in groups if len(group) > 1]
+
+
+def _vary_freely(
+    candidates: list[Variable],
     hidden: list[Variable],
     inputs: list[Variable],
     values: dict[Variable, np.ndarray],
 ) -> bool:
-    """Tell whether the candidate's derivative by the `hidden` inputs has full row rank."""
-    size = values[candidate].size
+    """Tell whether the candidates' derivative by the `hidden` inputs has full row rank."""
+    size = sum(values[x].size for x in candidates)
     if sum(values[x].size for x in hidden) < size:
         return False
     others = [x for x in inputs if x not in hidden]
-    evaluate = interpret([*hidden, *others], [candidate])
+    evaluate = interpret([*hidden, *others], candidates)
     packing = Packing([values[x].shape for x in hidden])
     here = packing.join([values[x] for x in hidden])
 
     def at(point: np.ndarray) -> np.ndarray:
-        return evaluate(*packing.split(point), *(values[x] for x in others))[0].ravel()
+        return Packing.join(evaluate(*packing.split(point), *(values[x] for x in others)))
 
     steps = np.diag(_STEP * np.where(here == 0, 1.0, here))
     derivative = np.array([at(here + step) - at(here - step) for step in steps])
     if not np.isfinite(derivative).all():
         return False
-    for axis in 1, 0:  # neither the inputs' units nor the candidate's should matter
+    for axis in 1, 0:  # neither the inputs' units nor the candidates' should matter
         lengths = np.linalg.norm(derivative, axis=axis, keepdims=True)
         derivative /= np.where(lengths > 0, lengths, 1.0)
     return np.linalg.matrix_rank(derivative, tol=_DEPENDENT) == size

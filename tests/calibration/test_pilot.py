@@ -147,14 +147,36 @@ def test_whole_analyses_agree_with_the_usual_tools(name):
         assert 0.7 < draws[variable].std() / error < (2.5 if name == "mcycle" else 1.7)
 
 
-@pytest.mark.parametrize("trouble", ["a negative mean", "only zeros"])
-def test_a_group_whose_own_estimate_is_infinite_is_served(trouble):
+@pytest.mark.parametrize(("mean", "sd"), [(0, 0), (-0.03, 1), (-0.4, 1)])
+def test_a_group_whose_own_estimate_is_infinite_is_served(mean, sd):
     rng = np.random.default_rng(0)
     group, x = np.arange(200) // 10, rng.normal(size=200)
     y = np.exp(rng.normal(1, 0.5, 20)[group] + x / 2) + rng.normal(size=200)
-    y[group == 3] -= y[group == 3] if trouble == "only zeros" else y[group == 3].mean() + 0.03
+    y[group == 3] = mean + sd * (y[group == 3] - y[group == 3].mean())  # below any exponential
     with pm.Model() as model:
         a = pm.Normal("mu", 0, 10) + pm.HalfNormal("sd", 5) * pm.Normal("z", shape=20)
         residual = y - pt.exp(a[group] + pm.Normal("b", 0, 10) * x)
         pr.RETEL("fit", residual, groups=group, shared=x * residual, calibrate=True)
     assert mode_of(model)["b"] == pytest.approx(0.5, abs=0.06)
+
+
+def test_correlated_effects_written_one_by_one_have_the_likelihood_of_free_ones():
+    rng = np.random.default_rng(0)
+    group, (x, w, y) = np.arange(120) // 12, rng.normal(size=(3, 120))
+
+    def log_likelihood(intercepts, slopes):
+        residual = y - intercepts[group] - slopes[group] * x - pm.Normal("b", 0, 5) * w
+        moments = pt.stack([residual, x * residual], axis=1)
+        pr.RETEL("fit", moments, groups=group, shared=w * residual, calibrate=True)
+        model = pm.modelcontext(None)
+        total = sum(x.sum() for x in model.potentials)
+        return interpret(model.free_RVs, [intercepts, slopes, total])
+
+    with pm.Model():
+        z, sd = pm.Normal("z", shape=(2, 10)), pm.HalfNormal("sd", 5, shape=2)
+        rho = pm.Uniform("rho", -1, 1)
+        at = log_likelihood(sd[0] * z[0], sd[1] * (rho * z[0] + pt.sqrt(1 - rho**2) * z[1]))
+        intercepts, slopes, found = at(rng.normal(size=(2, 10)), np.array([0.3, 0.2]), 0.5, 0.1)
+    with pm.Model():
+        at = log_likelihood(pm.Normal("a", shape=10), pm.Normal("s", shape=10))
+    assert found == pytest.approx(at(intercepts, slopes, 0.1)[2], rel=1e-4)
