@@ -23,7 +23,7 @@ _OFF_A_SADDLE = 0.1  # of a parameter's size
 _GOOD_FIT = 0.5  # standard errors by which a group's conditions may miss, with as good residuals
 _VISIBLE_CHANGE = 1e-3  # of what a step of the same size does along an identified direction
 _AMONG_THE_MOVED = 0.2  # of the rows' root mean square change; a normal's median is 0.67
-_RAN_OFF = 0.1  # of the way from the start, if a parameter must go back that far to change anything
+_RAN_OFF = 0.9  # a parameter that can shrink by this factor and change nothing has run off
 _BISECTIONS = 40  # they find a parameter's edge even from 1e10 beyond it
 
 _EXACT = (
@@ -135,28 +135,28 @@ def find_root(conditions: Conditions, start: np.ndarray) -> Root:
     return Root(local, failure, batch_size * float(np.sum(conditions.sample.count)), equations)
 
 
-def short_of_infinity(conditions: Conditions, root: Root, start: np.ndarray) -> Root:
+def short_of_infinity(conditions: Conditions, root: Root) -> Root:
     """Accept a root at which some group's own estimate is infinite, as with no events.
 
     Such a parameter has run far beyond where it matters, and has no slope there. It is brought
-    back toward the start, for as long as the moments hardly change.
+    back toward zero, for as long as the moments hardly change.
     """
-    params = root.params
+    params = root.params.copy()
     values = conditions(params)
     negligible = _VISIBLE_CHANGE * conditions.sizes(values)
 
-    def back(j: int, length: float) -> np.ndarray:
-        return np.where(np.arange(len(params)) == j, start + length * (params - start), params)
+    @np.errstate(all="ignore")
+    def can_shrink(j: int, factor: float) -> bool:
+        shrunk = params.copy()
+        shrunk[j] *= factor
+        return bool((conditions.sizes(conditions(shrunk) - values) <= negligible).all())
 
-    for j in np.flatnonzero(abs(root.local.axis_steps) > _RAN_OFF * abs(params - start)).tolist():
-        too_near, far_enough = 0.0, 1.0
+    for j in [j for j in range(len(params)) if can_shrink(j, _RAN_OFF)]:
+        too_small, enough = 0.0, 1.0
         for _ in range(_BISECTIONS):
-            middle = (too_near + far_enough) / 2
-            if (conditions.sizes(conditions(back(j, middle)) - values) <= negligible).all():
-                far_enough = middle
-            else:
-                too_near = middle
-        params = back(j, far_enough)
+            middle = (too_small + enough) / 2
+            too_small, enough = (too_small, middle) if can_shrink(j, middle) else (middle, enough)
+        params[j] *= enough
         values = conditions(params)
     return replace(root, local=linearize(conditions, params, values), failure=None)
 

@@ -1,4 +1,4 @@
-"""From what the user asked for to effects, rows and a likelihood that are ready to fit."""
+"""From what the user asked for to terms, rows and a likelihood that are ready to fit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -93,7 +93,7 @@ class Analysis:
             design = design.on_table(table.__getitem__, self.frame.rows.kept)
 
         predictor = self._start(choices, spec, design)
-        self.observed = predictor  # before any effect has changed the response
+        self.observed = predictor  # before any term has changed the response
         priors = Priors(choices.priors)
         for term in self.terms:
             predictor = term.fit(predictor, self.frame, priors)

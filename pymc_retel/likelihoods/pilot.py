@@ -192,7 +192,7 @@ class PilotSearch:
         # Seen from far below, an exponential looks like a jump.
         is_solved = root.fits_every_group if root.failure else not self.sample.grouping.single
         if is_solved and (root.failure or root.local.jumps):
-            root = short_of_infinity(conditions, root, start.vector)
+            root = short_of_infinity(conditions, root)
         return Pilot(start.at(root.params), conditions, root, self._is_linear)
 
     def _settled(self, pilot: Pilot) -> Pilot:

@@ -147,7 +147,7 @@ def test_whole_analyses_agree_with_the_usual_tools(name):
         assert 0.7 < draws[variable].std() / error < (2.5 if name == "mcycle" else 1.7)
 
 
-@pytest.mark.parametrize(("mean", "sd"), [(0, 0), (-0.03, 1), (-0.4, 1)])
+@pytest.mark.parametrize(("mean", "sd"), [(0, 0), (-0.03, 1), (-0.4, 1), (-0.01, 3)])
 def test_a_group_whose_own_estimate_is_infinite_is_served(mean, sd):
     rng = np.random.default_rng(0)
     group, x = np.arange(200) // 10, rng.normal(size=200)
