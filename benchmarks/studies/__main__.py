@@ -6,7 +6,16 @@ from pathlib import Path
 
 from joblib import parallel_config
 
-from . import defaults, handwritten, hierarchy, mixed, paper_bayes, paper_regions, populations
+from . import (
+    defaults,
+    handwritten,
+    hierarchy,
+    mixed,
+    paper_bayes,
+    paper_regions,
+    populations,
+    surveys,
+)
 from .runner import Runner
 
 STUDIES = {
@@ -16,6 +25,7 @@ STUDIES = {
         *(paper_regions.mean_regions, paper_regions.regression_regions),
         *(defaults.default_intervals, defaults.default_regions, defaults.bootstrap_regions),
         *(populations.populations, populations.sampled_populations),
+        *(surveys.informative, surveys.estimated_errors, surveys.maps_and_series),
         *(mixed.counts, mixed.slopes, hierarchy.hierarchy),
         *(handwritten.hand_written, handwritten.shared_conditions),
     )

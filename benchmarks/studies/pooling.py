@@ -11,12 +11,13 @@ import numpy as np
 from scipy import special, stats
 
 import pymc_retel as pr
+from pymc_retel.calibration.level import Level
 from pymc_retel.formula.groups import indicators
 from pymc_retel.formula.terms.skew_t import NORMAL, Shape
 
 _GRID = np.sinh(np.linspace(-3.6, 3.6, 141))[:, None] / 2  # in rough posterior sds
 _ROUNDS, _PROPOSED = 20, 400
-_RESAMPLED = 100
+_RESAMPLED, _REPEATS = 100, 20
 
 
 class Pooled(NamedTuple):
@@ -25,6 +26,7 @@ class Pooled(NamedTuple):
     by_group: Callable[[np.ndarray], np.ndarray]  # at (K, G) means
     within: Callable[[np.ndarray], np.ndarray]  # at (S, k) scaled coefficients
     shape: Shape  # of the effects
+    level: Level | None = None
 
 
 def by_group(model: pr.Model, means: np.ndarray) -> np.ndarray:
@@ -38,7 +40,9 @@ def ours(model: pr.Model) -> Pooled:
     """Return the model's own likelihood."""
     within = model._analysis.likelihood.rows.within
     (shape,) = model._analysis.likelihood.terms[0].shapes
-    return Pooled(lambda m: by_group(model, m), within.log_likelihood if within else _zero, shape)
+    learnt = getattr(model._analysis.likelihood.rows, "_learnt", None)
+    of_slopes = within.log_likelihood if within else _zero
+    return Pooled(lambda m: by_group(model, m), of_slopes, shape, learnt and learnt.level)
 
 
 def parametric(model: pr.Model) -> Pooled:
@@ -112,9 +116,32 @@ def area_intervals(
     conditional = joint(points)
     conditional /= conditional.sum(axis=1, keepdims=True)
     shifts = 0.0 if targets is None else (points[:, :-1] @ (targets - x_means).T)[:, None]
+    if pooled.level:
+        draws = _with_level(grid, conditional, own, pooled.level, rng) + shifts
+        return np.vstack([draws.mean(axis=(0, 1)), np.quantile(draws, [0.025, 0.975], (0, 1))])
     values = analysis.observed.family.link.inverse(grid + shifts + 0 * conditional)
     by_area = zip(values.T, conditional.T, strict=True)
     return np.transpose([_summary(x, p / len(points), targets is None) for x, p in by_area])
+
+
+def _with_level(
+    grid: np.ndarray,
+    conditional: np.ndarray,
+    own: np.ndarray,
+    level: Level,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw (S, repeats, G) means, and move each set so that its level is drawn by its own curve."""
+    points, knots, groups = conditional.shape
+    uniform = rng.random((points, _REPEATS, 1, groups))
+    below = np.cumsum(conditional, axis=1)[:, None] < uniform
+    chosen = below.sum(axis=2).clip(max=knots - 1), np.arange(groups)
+    draws = grid[chosen] + np.gradient(grid, axis=0)[chosen] * (rng.random(chosen[0].shape) - 0.5)
+
+    errors = level.curve.standard_errors * np.linspace(-12, 12, 2000)
+    masses = special.softmax(level.curve.log_ratios(errors[:, None])[:, 0])
+    totals = level.shares @ own + rng.choice(errors, (points, _REPEATS), p=masses)
+    return draws + (totals - draws @ level.shares)[..., None] * level.shift.direction
 
 
 def _resample(
@@ -162,5 +189,5 @@ def scores(truth: np.ndarray, estimates: np.ndarray) -> np.ndarray:
     """
     mean, low, high = estimates
     miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
-    covered = miss < 0.01 * truth.std()
+    covered = miss <= 0.01 * truth.std()
     return np.array([covered.mean(), np.mean((mean - truth) ** 2), np.mean(high - low + 40 * miss)])

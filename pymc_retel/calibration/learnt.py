@@ -15,6 +15,7 @@ from ..solver.status import Status
 from .curves import Curves, GroupAuxiliaries, tabulate
 from .density_ratio import TiltFamily, fit_tilt_family
 from .grouped_rows import GroupedValues, design_effects, unit_means
+from .level import Level, level_of_means
 from .linearization import Weighting
 from .shrinkage import Shrunk, effective_freedom, shrink_variances
 
@@ -35,6 +36,8 @@ class LearntCalibration:
     weighting: Weighting  # -2 log ratio is about the squared length of the sums under it
     grouping: Grouping  # of the sample's rows
     frequencies: np.ndarray  # (n,): of those rows
+    precisions: np.ndarray  # (G,): of the groups' means, or 0
+    level: Level
 
     root = None  # no pilot estimate is needed
     tails = None  # the curves fall by themselves
@@ -50,7 +53,12 @@ class LearntCalibration:
         return anchored - self.anchor_deviations
 
     def log_ratios(self, gaps: Array) -> Array:
-        """Return each group's log ratio, which is 0 if it has no rows."""
+        """Return what each group says of its difference from the rest, and of the level."""
+        differences = gaps - self.level.shift.part_of(gaps)
+        return self.own_log_ratios(differences) + self.level.shares * self.level.log_ratio(gaps)
+
+    def own_log_ratios(self, gaps: Array) -> Array:
+        """Return each group's log ratio if it stood alone, which is 0 if it has no rows."""
         if self.occupied.all():
             return self.curves.log_ratios(-gaps)
         xp = namespace(gaps)
@@ -61,11 +69,12 @@ class LearntCalibration:
     def solve(self, moments: np.ndarray) -> tuple[np.ndarray, Details]:
         """Return what the solver would, for (B, N, 1) moments. Its effort is NaN."""
         gaps = self.gaps(moments)
+        differences = gaps - self.level.shift.part_of(gaps)
         multiplier = np.zeros_like(gaps)
         probabilities = np.zeros((len(gaps), len(self.frequencies)))
         counted = self.frequencies > 0
         multiplier[:, self.occupied], probabilities[:, counted] = self.curves.tilt(
-            -gaps[:, self.occupied]
+            -differences[:, self.occupied]
         )
         unknown = np.full_like(gaps, np.nan)
         return self.log_ratios(gaps), Details(
@@ -106,6 +115,16 @@ def learn_calibration(sample: Sample, data: np.ndarray) -> LearntCalibration:
     total_weights = np.bincount(sample.observation_codes, sample.observation_weights, count)
     standardizer = np.zeros((1, count, 1, 1))
     standardizer[0, groups, 0, 0] = 1 / (total_weights[groups] * curves.standard_errors)
+    precisions = np.zeros(count)
+    precisions[groups] = curves.standard_errors**-2
+    level = level_of_means(
+        np.where(sample.observation_weights > 0, data, 0.0),
+        sample.observation_codes,
+        sample.observation_weights,
+        precisions,
+        sample.layout["design"],
+        sample.layout["weights"],
+    )
     return LearntCalibration(
         curves=curves,
         occupied=np.isin(np.arange(count), groups),
@@ -115,6 +134,8 @@ def learn_calibration(sample: Sample, data: np.ndarray) -> LearntCalibration:
         weighting=Weighting(np.ones((1, 1)), standardizer),
         grouping=sample.grouping,
         frequencies=frequencies,
+        precisions=precisions,
+        level=level,
     )
 
 

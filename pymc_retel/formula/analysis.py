@@ -1,8 +1,10 @@
 """From what the user asked for to terms, rows and a likelihood that are ready to fit."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,11 +25,12 @@ from .priors import Priors
 from .reading.expressions import Expression
 from .reading.sums import quoted
 from .reading.tables import Table, index_of, names_of, read_columns
-from .response import read_positive, read_response
+from .response import read_df, read_positive, read_response
 from .syntax import Spec, parse
 from .terms.absorbed import AbsorbedTerm
 from .terms.fixed import FixedTerms
 from .terms.group import GroupSpecificTerm
+from .terms.pooled import StructuredTerm
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,12 @@ class Choices:
     absorb: list[str]
     trials: str | None
     se: str | None
+    se_df: str | float | None
 
     def named_columns(self) -> list[str]:
         """List the columns that arguments name."""
         given = [("trials", self.trials), ("se", self.se), *(("absorb", x) for x in self.absorb)]
+        given += [] if isinstance(self.se_df, Real) else [("se_df", self.se_df)]
         for argument, name in given:
             if not isinstance(name, str | None):
                 raise TypeError(f"`{argument}` takes the name of a column, not {name!r}.")
@@ -71,7 +76,7 @@ class Analysis:
         spec = parse(choices.formula, other_columns)
         self.response = spec.response_name
         (self.fixed,) = (x for x in spec.terms if isinstance(x, FixedTerms))
-        self.pooled = [x for x in spec.terms if isinstance(x, GroupSpecificTerm)]
+        self.pooled = [x for x in spec.terms if isinstance(x, GroupSpecificTerm | StructuredTerm)]
         absorbed = [AbsorbedTerm(choices.absorb, self.fixed)] if choices.absorb else []
         self.terms = sorted([*spec.terms, *absorbed], key=lambda term: term.stage)
         self._refuse_combinations(choices)
@@ -81,12 +86,18 @@ class Analysis:
         expressions = _expressions(codes, data, choices.namespace)
         # The author's other variables may be large, or impossible to pickle.
         spellings = {name for x in expressions.values() for name in x.spellings}
+        spellings |= {
+            name
+            for term in self.terms
+            for code in term.constant_codes
+            for name in re.findall(r"\w+", code)
+        }
         namespace = {name: x for name, x in choices.namespace.items() if name in spellings}
         self.choices = replace(choices, namespace=namespace)
         used = [name for expression in expressions.values() for name in expression.columns]
         table = read_columns(data, [*used, *design_names])
         seen = table if masked is None else table.mask(pd.Series(masked), axis=0)
-        self.frame = Frame(expressions, seen, index_of(data))
+        self.frame = Frame(expressions, seen, index_of(data), namespace)
         if design:
             common_rows(data=data, **design.columns())
             design.check_index(getattr(data, "index", None))
@@ -143,7 +154,10 @@ class Analysis:
             family=choices.family,
             sampling_weights=weights,
             trials=trials,
-            standard_errors=read_positive(rows, choices.se and quoted(choices.se), "se"),
+            standard_errors=read_positive(
+                rows, choices.se and quoted(choices.se), "se", or_zero=choices.se_df is not None
+            ),
+            standard_errors_df=read_df(rows, choices.se_df),
         )
 
     def _likelihood(
@@ -172,9 +186,11 @@ class Analysis:
             '`trials` needs the family "binomial". For an exposure, use offset(log(...)).': (
                 choices.trials and choices.family.name != "binomial"
             ),
-            '`se` needs the family "gaussian", and pooled effects such as (1 | area).': (
-                choices.se and not (gaussian and pooled)
+            "`se` needs pooled effects, such as (1 | area).": choices.se and not pooled,
+            "`se` already allows for the trials and the design. Leave those out.": (
+                choices.se and (choices.trials or choices.method.design)
             ),
+            "`se_df` applies only with `se`.": choices.se_df is not None and not choices.se,
             "`absorb` needs a linear model of the mean. Use C(group), or (1 | group).": (
                 choices.absorb and (quantile or not gaussian)
             ),

@@ -20,7 +20,7 @@ class Link:
 
     name: str
     forward: Elementwise  # η(μ)
-    inverse: Elementwise  # μ(η)
+    inverse: Callable[[Array], Array]  # μ(η), for tensors too
     slope: Elementwise  # dμ/dη, at η
 
 
@@ -49,11 +49,17 @@ def _log_normal_cdf(x: Array) -> Array:
     return pt.switch(x < 0, tail, pt.log1p(-pt.exp(tail)))
 
 
-IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like)
-LOG = Link("log", np.log, np.exp, np.exp)
-LOGIT = Link("logit", special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x))
+def _normal_cdf(x: Array) -> Array:
+    return special.ndtr(x) if namespace(x) is np else pt.exp(_log_normal_cdf(x))
+
+
+IDENTITY = Link("identity", np.asarray, lambda x: x, np.ones_like)
+LOG = Link("log", np.log, lambda x: namespace(x).exp(x), np.exp)
+LOGIT = Link(
+    "logit", special.logit, residuals.logistic, lambda x: special.expit(x) * special.expit(-x)
+)
 PROBIT = Link(
-    "probit", special.ndtri, special.ndtr, lambda x: np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+    "probit", special.ndtri, _normal_cdf, lambda x: np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
 )
 
 _GAUSSIAN = Family(
@@ -135,4 +141,13 @@ def overdispersed_counts(k: float) -> Family:
         _POISSON,
         variance=lambda mu: mu + mu**2 / k,
         quasi_likelihood=lambda y, eta: y * eta - (y + k) * _softplus(eta - np.log(k)),
+    )
+
+
+def with_normal_errors(family: Family) -> Family:
+    """Keep the link, and give the response a constant variance, as known standard errors do."""
+    return replace(
+        family,
+        variance=np.ones_like,
+        quasi_likelihood=lambda y, eta: -((y - family.link.inverse(eta)) ** 2) / 2,
     )

@@ -1,6 +1,7 @@
 """Evaluate a formula's expressions on a table. Fitting and prediction both read their rows here."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,8 +21,13 @@ class Frame:
     """
 
     def __init__(
-        self, expressions: Mapping[str, Expression], table: pd.DataFrame, index: pd.Index
+        self,
+        expressions: Mapping[str, Expression],
+        table: pd.DataFrame,
+        index: pd.Index,
+        namespace: Mapping[str, object],
     ) -> None:
+        self._namespace = namespace
         self.expressions = expressions
         self.table = table
         self.rows = _complete({code: x.fit(table) for code, x in expressions.items()}, index)
@@ -30,6 +36,15 @@ class Frame:
                 "No row of the data is complete. Check the columns for missing values, and the "
                 "transforms for values at which they are undefined."
             )
+
+    def constant(self, code: str) -> Any:
+        """Evaluate code that uses the author's variables, and no column."""
+        try:
+            return eval(code, dict(self._namespace))
+        except NameError as error:
+            raise ValueError(
+                f"The formula uses '{error.name}', which is not defined where the model is made."
+            ) from None
 
     def columns_of(self, codes: Iterable[str], lagged: bool = True) -> list[str]:
         """List the columns that these expressions use, with or without those that they lag."""

@@ -34,6 +34,7 @@ from .likelihoods.method import Method
 from .reading.names import callers_names
 from .reading.tables import Table, as_table
 from .results import effects, plots, prediction, summary
+from .results.benchmarks import Benchmark
 from .results.prediction import Question, Seed, Whose
 
 if TYPE_CHECKING:
@@ -56,7 +57,9 @@ class Model:
     formula : str
         In formulaic's language, such as ``"y ~ x + C(region) + bs(age, df=4)"``. It may also
         have ``[endogenous ~ instruments]``, ``offset(log(exposure))``, and pooled effects in lme4's
-        spelling: ``(1 | group)``, ``(x | group)``, ``(x || group)`` and ``(1 | a/b)``.
+        spelling: ``(1 | group)``, ``(x | group)``, ``(x || group)`` and ``(1 | a/b)``. Effects that
+        are alike among neighbours or over time are ``car(area, W)``, ``ar1(year)`` and
+        ``ar1(year, by=area)``.
     data : DataFrame
         From pandas or polars.
     family : {"gaussian", "binomial", "poisson", "gamma"}, default "gaussian"
@@ -82,6 +85,8 @@ class Model:
         For the binomial family: the column of trials, of which the response counts the successes.
     se : str, optional
         For direct estimates with pooled effects: the column of their standard errors.
+    se_df : str or float, optional
+        Their degrees of freedom, if they are estimates. They are then smoothed, and may be zero.
     **options
         For the likelihood, such as `tau`. That may be a prior, as in ``pm.Gamma.dist(2, 0.1)``,
         and `estimate` then uses the default.
@@ -123,6 +128,7 @@ class Model:
         bandwidth: float | None = None,
         trials: str | None = None,
         se: str | None = None,
+        se_df: str | float | None = None,
         **options: Any,
     ) -> None:
         choices = Choices(
@@ -136,6 +142,7 @@ class Model:
             absorb=_as_list(absorb),
             trials=trials,
             se=se,
+            se_df=se_df,
         )
         with working("Reading the data and calibrating"), new_garbage_only():
             self._analysis = analysis = Analysis(choices, as_table(data))
@@ -277,6 +284,7 @@ class Model:
         *,
         groups: Whose = "own",
         sampled: bool | None = None,
+        benchmark: Benchmark | None = None,
         random_seed: Seed = 0,
     ) -> xr.DataArray:
         """Draw the response's mean or quantile, for each row or averaged. See `fit` for an example.
@@ -304,6 +312,9 @@ class Model:
             Whether an average stands for a population from which its rows were drawn, and so has
             their sampling error too. By default it does for the fitted rows under a design other
             than a time series.
+        benchmark : float or Series, optional
+            A published mean or rate, to which the areas of `by` must average in every draw. For one
+            in each region, give a Series whose index is named after the column of regions.
         random_seed : int or Generator, default 0
             With a number, a new group's draws follow from its label, in every call.
 
@@ -314,7 +325,8 @@ class Model:
             its attribute ``new_groups`` counts the groups that the fit did not have.
         """
         return prediction.predict(
-            self._question(idata, _table(new_data), by, weights, groups, sampled, random_seed)
+            self._question(idata, _table(new_data), by, weights, groups, sampled, random_seed),
+            benchmark,
         )
 
     @shows_progress("Predicting")

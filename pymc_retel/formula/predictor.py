@@ -41,6 +41,7 @@ class PooledTerm(Protocol):
 
     groups: Groups
     names: list[str]  # of each column's effects
+    is_exchangeable: bool  # whether the groups are all alike before the data are seen
 
     @property
     def columns(self) -> list[Column]:
@@ -73,6 +74,7 @@ class Predictor:
     sampling_weights: np.ndarray
     trials: np.ndarray | None = None
     standard_errors: np.ndarray | None = None  # of y, if they are known
+    standard_errors_df: np.ndarray | None = None  # if they are estimates
     offset: np.ndarray | float = 0.0
     absorbed: Projection | None = None  # whose effects have been subtracted from everything
     covariates: Scaled | None = None
@@ -96,9 +98,14 @@ class Predictor:
         return np.column_stack([column.values for column in self.columns])
 
     @property
+    def row_trials(self) -> np.ndarray:
+        """The trials, which are 1 if none were given."""
+        return np.ones(len(self.y)) if self.trials is None else self.trials
+
+    @property
     def population_weights(self) -> np.ndarray:
         """How many of the population each row stands for, up to a factor."""
-        return self.sampling_weights * (1.0 if self.trials is None else self.trials)
+        return self.sampling_weights * self.row_trials
 
     @property
     def counted(self) -> np.ndarray:

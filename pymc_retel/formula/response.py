@@ -4,6 +4,7 @@ import numpy as np
 
 from .families import Family
 from .reading.rows import Rows
+from .reading.sums import quoted
 
 
 def read_response(
@@ -36,17 +37,34 @@ def read_response(
     return y
 
 
-def read_positive(rows: Rows, code: str | None, role: str) -> np.ndarray | None:
+def read_positive(
+    rows: Rows, code: str | None, role: str, or_zero: bool = False
+) -> np.ndarray | None:
     """Return the trials or the standard errors, if the model has them."""
     if code is None:
         return None
     values = rows.numbers(code, f"`{role}` column")
-    if (values <= 0).any():
+    flagged = values < 0 if or_zero else values <= 0
+    if flagged.any():
+        advice = (
+            " If the errors are estimates, give `se_df`." if role == "se" and not or_zero else ""
+        )
         raise ValueError(
             f"`{role}` must be positive, but '{code.strip('`')}' is not in "
-            f"{rows.name(values <= 0)}. Drop those rows, or correct them."
+            f"{rows.name(flagged)}. Drop those rows, or correct them.{advice}"
         )
     return values
+
+
+def read_df(rows: Rows, given: str | float | None) -> np.ndarray | None:
+    """Return the standard errors' degrees of freedom, from a column or one number."""
+    if given is None:
+        return None
+    is_column = isinstance(given, str)
+    df = rows.numbers(quoted(given), "`se_df` column") if is_column else np.full(len(rows), given)  # type: ignore[arg-type]
+    if not (np.isfinite(df).all() and (df >= 0).all() and df.any()):
+        raise ValueError("`se_df` must count each area's sampling units less one, as in 3 for 4.")
+    return df.astype(float)
 
 
 def _allowed(family: Family, trials: np.ndarray | None) -> str:

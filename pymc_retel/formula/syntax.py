@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from keyword import iskeyword
 
 from .reading.sums import inside, masked, pieces, quoted, split
+from .terms.ar1 import Ar1Term
 from .terms.base import Term
+from .terms.car import CarTerm
 from .terms.fixed import FixedTerms
 from .terms.group import GroupSpecificTerm
 from .terms.offset import OffsetTerm
 
 # Each of these is offered every piece of the sum. What none of them takes is a fixed term.
-KINDS: list[type[Term]] = [OffsetTerm, GroupSpecificTerm]
+KINDS: list[type[Term]] = [OffsetTerm, GroupSpecificTerm, CarTerm, Ar1Term]
 
 _DOT = r"(?<![\w.)\]])\.(?![\w.])"  # on its own, and not in a number or before a method
 _POWER = r"\^(?=\s*[-.\d]|\s*\([-+*/.\d\s]+\))|(?<=\b\d)\^|(?<=\b\d\d)\^"  # ^ beside a number

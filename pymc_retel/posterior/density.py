@@ -21,7 +21,7 @@ from ..ops.lowering import lowered
 from ..tape.functions import function_of_vector, record
 from ..tape.tape import Runner
 from .naming import name_entry
-from .nodes import Node, find_nodes
+from .nodes import Node, find_nodes, is_vouched_for
 from .refresh import refreshed
 
 Point = dict[str, np.ndarray]
@@ -37,7 +37,7 @@ class Density:
     def __init__(self, model: pm.Model, initvals: Mapping | None = None) -> None:
         self.model = refreshed(model)
         self.nodes = find_nodes(self.model)
-        self.own_potentials = [x for x in self.model.potentials if hasattr(x.tag, "is_ours")]
+        self.own_potentials = [x for x in self.model.potentials if is_vouched_for(x)]
         self.variables = model.continuous_value_vars
         self.initial = _initial_point(model, initvals)
         self.packing = Packing([self.initial[x.name].shape for x in self.variables])

@@ -130,7 +130,12 @@ def applications(outputs: Sequence[Variable], kind: type | UnionType) -> list[Ap
     return list(dict.fromkeys(apply for apply in owners if isinstance(apply.op, kind)))
 
 
-def vouched_for(potential: Variable) -> Variable:
-    """Mark a formula's own Potential, which keeps its digits without the compiler's rewrites."""
-    potential.tag.is_ours = True
-    return potential
+def vouched_for(variable: Variable) -> Variable:
+    """Mark a formula's Potential or offsets, which keep their digits without any rewrites."""
+    variable.tag.is_ours = True
+    return variable
+
+
+def is_vouched_for(variable: Variable) -> bool:
+    """Tell whether a variable has that mark."""
+    return getattr(variable.tag, "is_ours", False)

@@ -1,6 +1,6 @@
 """Clustered observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ...ops.arrays import Array, Grouping, namespace
-from .. import checks
 from ..groups import factorize, is_nested
 from .base import Design, Units, cross, same_groups
 from .sums import Sums
+from .survey import Survey
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,19 +124,14 @@ def design_within_groups(design: Design | None, groups: np.ndarray, of: str = ""
         return None
     n = len(groups)
     units = design.units(n, Grouping.of(np.zeros(n), 1), None).members.codes
+    if isinstance(design, Survey) and is_nested(groups, units):
+        # A group's effect then holds its cluster's, and its rows are independent given that.
+        return replace(design, clusters=None, strata=None, population=None, lonely=None)
     if is_nested(units, groups):
-        are_the_groups = is_nested(groups, units)  # a group's effect is then its cluster's
-        return None if are_the_groups and isinstance(design, Clusters) else design
-    problem = (
-        f"The design's clusters reach across the groups{of}, so the groups' means are not "
-        "independent"
-    )
-    remedy = "Pool the clusters too, as with + (1 | cluster) in place of the design"
-    if isinstance(design, Clusters) or is_nested(groups, units):
-        raise ValueError(f"{problem}. {remedy}.")
-    checks.warn(
-        f"{problem}. Each group's own likelihood allows for the clusters, but the intervals of "
-        f"the intercept and of averages over several groups are too short. {remedy}, or take "
-        "those from a model without pooling."
-    )
+        return None if is_nested(groups, units) else design
+    if isinstance(design, Clusters):
+        raise ValueError(
+            f"The design's clusters reach across the groups{of}, so the groups' means are not "
+            "independent. Pool the clusters too, as with + (1 | cluster) in place of the design."
+        )
     return design

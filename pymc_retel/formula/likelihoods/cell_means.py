@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from ...calibration.conditions import Conditions
 from ...calibration.learnt import LearntCalibration
+from ...calibration.level import level_of_means
 from ...calibration.rule import calibrate_shifts
 from ...data.designs.clusters import design_within_groups
 from ...data.sample import Sample
@@ -85,11 +86,17 @@ class CellMeans:
         arguments = Arguments(self._moments(gaps), None, self._labels, self._design, options)
         self._method.likelihood._node("fit", dimension_for(self.groups.name), arguments)
 
+    def log_likelihood(self, eta: np.ndarray) -> np.ndarray:
+        """Evaluate that node at the working model's (m, cells) predictor."""
+        if self._learnt:
+            return self._learnt.log_ratios(self._y_means - eta).sum(axis=1)
+        return self.by_row(eta).sum(axis=1)
+
     def by_row(self, eta: np.ndarray) -> np.ndarray:
-        """Return each cell's log likelihood, at the working model's (m, cells) predictor."""
+        """Return each cell's log likelihood there, as if it stood alone."""
         gaps = self._y_means - eta
         if self._learnt:
-            return self._learnt.log_ratios(gaps)
+            return self._learnt.own_log_ratios(gaps)
         criterion = Criterion(self._conditions, self._method.likelihood, self._options)
         return criterion.at(self._moments(gaps)[..., None], charged=True)
 
@@ -125,6 +132,13 @@ class CellMeans:
             return method.settle(self._conditions, np.zeros(len(self.groups)))[1]
         data = self._adjusted[None, :, None]
         calibration = calibrate_shifts(sample, data, method.calibration_options(sample))
+        design = self._method.design
+        if isinstance(calibration, LearntCalibration) and self._design not in (None, design):
+            # The cells' design has no clusters, but the level's must.
+            weights = self._predictor.sampling_weights
+            precisions = calibration.precisions
+            level = level_of_means(self._adjusted, self.groups.codes, weights, precisions, design)
+            calibration = replace(calibration, level=level)
         return {**method.fixed_options, "calibrate": calibration}
 
     def _moments(self, gaps: Array) -> Array:
@@ -134,9 +148,7 @@ class CellMeans:
         """Return roughly the inverse variance of each cell's mean."""
         sizes = self.groups.sizes
         if self._learnt:
-            precisions = np.zeros(len(sizes))
-            precisions[self._learnt.occupied] = self._learnt.curves.standard_errors**-2
-            return precisions
+            return self._learnt.precisions
         squares = sizes * self.groups.means(self._errors**2)
         squares += _POOLED_ROWS * self.groups.variance(self._errors)
         return sizes * (sizes - 1 + _POOLED_ROWS) / squares

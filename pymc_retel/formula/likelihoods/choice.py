@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...data.designs import Clusters, Design, Survey
+from ...data.designs import Clusters, Replicates, TimeSeries
 from ...likelihoods.retel import RETEL
 from ..predictor import PooledTerm, Predictor
 from .cell_means import CellMeans
@@ -16,16 +16,18 @@ def pooled_likelihood(
     predictor: Predictor, method: Method, prior: tuple[np.ndarray, np.ndarray]
 ) -> CellMeans | QuasiLikelihood:
     """Give nested intercepts in a linear model a condition for each cell, and others one a row."""
-    if method.design and not (has_one_intercept(predictor) and _is_one_way(method.design)):
+    design = method.design
+    if isinstance(design, TimeSeries) or (
+        isinstance(design, Clusters) and design.second is not None
+    ):
         raise ValueError(
-            f"The design {type(method.design).__name__} cannot be combined with these pooled "
-            "effects. Only one-way Clusters and Survey can, with one (1 | group) in a "
-            "linear model. Pool the clusters as one more grouping, and put what the weights "
-            "depend on among the covariates."
+            f"The design {design!r} cannot be combined with pooled effects. Put the dependence in "
+            "the formula, as with + ar1(year) or + (1 | cluster)."
         )
     options = _options_in(method)
     # Crossed groups often leave one row in a cell, so only an option gets them a cell's conditions.
-    if _has_linear_intercepts(predictor) and (_are_nested(predictor.pooled) or options):
+    has_cells = _has_linear_intercepts(predictor) and not isinstance(design, Replicates)
+    if has_cells and (_are_nested(predictor.pooled) or options):
         return CellMeans(predictor, method, prior)
     if options:
         raise ValueError(
@@ -38,7 +40,8 @@ def pooled_likelihood(
 
 def has_one_intercept(predictor: Predictor) -> bool:
     """Tell whether the model is linear, with one ``(1 | group)``."""
-    return _has_linear_intercepts(predictor) and len(predictor.pooled) == 1
+    first, *others = predictor.pooled
+    return _has_linear_intercepts(predictor) and first.is_exchangeable and not others
 
 
 def _has_linear_intercepts(predictor: Predictor) -> bool:
@@ -50,10 +53,6 @@ def _are_nested(terms: Sequence[PooledTerm]) -> bool:
     """Tell whether one grouping is written with all the others' factors, as ``a/b`` makes it."""
     factors = [set(term.groups.factors) for term in terms]
     return set.union(*factors) in factors
-
-
-def _is_one_way(design: Design) -> bool:
-    return isinstance(design, Survey) or (isinstance(design, Clusters) and design.second is None)
 
 
 def _options_in(method: Method) -> list[str]:

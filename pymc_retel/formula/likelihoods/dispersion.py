@@ -41,7 +41,7 @@ def fit_variances(
     # pilot's own residuals take their place by degrees, as fewer rows share a cell.
     share = min(cells.freedom / (_ENOUGH_WITHIN * pilot.freedom), 1.0)
     squares = share * within**2 + (1 - share) * (root_weights * pilot.residuals) ** 2
-    df = share * within_df + (1 - share) * pilot.freedom / len(squares)
+    df = share * within_df + (1 - share) * pilot.freedom * cells.counted / cells.counted.sum()
 
     family, constant, dispersions = _overdispersion(predictor, pilot, squares, df)
     trend = _trend(predictor, squares / dispersions, df)
@@ -52,7 +52,7 @@ def fit_variances(
 
 def _within_cells(pilot: Pilot, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """Return Pearson's residuals from each cell's fit, and each one's degrees of freedom."""
-    df = np.where(1 - cells.leverage > _FITTED_EXACTLY, 1 - cells.leverage, 0.0)
+    df = np.where(1 - cells.leverage > _FITTED_EXACTLY, 1 - cells.leverage, 0.0) * cells.counted
     df *= pilot.freedom / max(cells.freedom, pilot.freedom)
     return np.sqrt(pilot.working.weights) * cells.residuals(pilot.residuals) * (df > 0), df
 
@@ -129,7 +129,8 @@ def _cell_dispersions(residuals: np.ndarray, freedom: np.ndarray, codes: np.ndar
     skewness = np.mean(residuals[freedom > 0] ** 3) / np.mean(residuals[freedom > 0] ** 2) ** 1.5
     if not abs(skewness) < _MOST_SKEWNESS_FOR_OWN_DISPERSIONS:
         return np.ones(len(codes))
-    rows = GroupedValues(residuals, np.ones(len(codes)), codes)
+    alone = np.bincount(codes, freedom)[codes] == 0
+    rows = GroupedValues(residuals, 1.0 * ((freedom > 0) | alone), codes)
     of_cells = np.bincount(codes, freedom)
     pooled = residuals @ residuals / freedom.sum()
     ratios = rows.sum(residuals**2) / np.where(of_cells > 0, of_cells, np.inf) / pooled

@@ -31,11 +31,12 @@ class MixedLikelihood:
         self.terms = predictor.pooled
         self.first_stage = pd.Series(dtype=float, name="F")
         self.method = method
-        self.has_estimate = has_one_intercept(predictor) and predictor.X.shape[1] > 0
         self._family = predictor.family
 
         self.rows = pooled_likelihood(predictor, method, prior)
         self.pilot = self.rows.pilot
+        has_cells = isinstance(self.rows, CellMeans)
+        self.has_estimate = has_cells and has_one_intercept(predictor) and predictor.X.shape[1] > 0
         for term, positions in zip(self.terms, self._positions, strict=True):
             term.learn_prior([self._evidence(k) for k in positions])
 
@@ -86,7 +87,7 @@ class MixedLikelihood:
             centered.extend(np.tensordot(np.linalg.inv(term.to_original), flat, 1))
         b = b.reshape(math.prod(batch), b.shape[-1])
         eta = self.rows.working_model.predictor(b, centered)
-        value = self.rows.by_row(eta).sum(axis=1)
+        value = self.rows.log_likelihood(eta)
         if self.rows.within:
             value += self.rows.within.log_likelihood(b)
         return value.reshape(batch)

@@ -41,6 +41,11 @@ class Pilot:
     residuals: np.ndarray  # of the working response
     freedom: float  # that the fit leaves to those residuals
 
+    @property
+    def fitted(self) -> np.ndarray:
+        """The linear predictor, less the offset."""
+        return self.working.response - self.residuals
+
 
 def fit_pilot(
     predictor: Predictor,

@@ -10,11 +10,14 @@ from pytensor.tensor import TensorVariable
 
 from ...ops.arrays import Array
 from ...posterior.nodes import vouched_for
+from ..families import with_normal_errors
 from ..predictor import Predictor
 from .cells import Cells, Within, too_few_rows
+from .direct import smoothed_precisions
 from .dispersion import Variances, fit_variances
 from .method import Method
 from .pilot import Pilot, fit_pilot
+from .survey import AreaWeights, level_of_rows
 from .working_model import WorkingModel
 
 _SPARE_ROWS = 10  # beyond its terms, for the regression within cells to measure its own variance
@@ -32,8 +35,12 @@ class QuasiLikelihood:
         self._columns = predictor.columns
         self._known = _known_variances(predictor)
         self._variances = self._known or self._estimate_variances(prior)
+        if method.design:
+            self._variances = self._with_design(prior)
         family, weights, _ = self._variances
         self.pilot = fit_pilot(predictor, family, weights, prior, known_dispersion=True)
+        has_own_level = self._known and not method.design  # an exact likelihood needs no other
+        self._level = None if has_own_level else level_of_rows(predictor, self.pilot, method.design)
 
         # What `within` accounts for is held at its estimate here, so as not to count it twice.
         self.within = None if self._known else self._regress_within(self.pilot)
@@ -48,10 +55,20 @@ class QuasiLikelihood:
 
     def add_node(self, eta: TensorVariable) -> None:
         """Add the rows' likelihood to the enclosing model."""
-        vouched_for(pm.Potential("fit", self.by_row(eta).sum()))
+        vouched_for(pm.Potential("fit", self.log_likelihood(eta)))
+
+    def log_likelihood(self, eta: Array) -> Array:
+        """Evaluate that node at the working model's (..., n) predictor."""
+        if self._level is None:
+            return self.by_row(eta).sum(axis=-1)
+        predictor = self._predictor
+        shift = self._level.shift.part_of(eta + (self._held - self.pilot.fitted))
+        means = predictor.family.link.inverse(eta + (predictor.offset + self._held))
+        of_level = self._level.log_ratio(predictor.y - means)
+        return self.by_row(eta - shift).sum(axis=-1) + of_level.sum(axis=-1)
 
     def by_row(self, eta: Array) -> Array:
-        """Return each row's quasi-likelihood, at the working model's (..., n) predictor."""
+        """Return each row's quasi-likelihood there, as if it stood alone."""
         family, weights, _ = self._variances
         eta = eta + (self._predictor.offset + self._held)
         return weights * family.quasi_likelihood(self._predictor.y, eta)
@@ -59,26 +76,44 @@ class QuasiLikelihood:
     def describe(self) -> str:
         """Name the likelihood."""
         predictor = self._predictor
+        if predictor.standard_errors_df is not None:
+            return "quasi-likelihood, with smoothed standard errors"
         if predictor.standard_errors is not None:
             return "normal, with the given standard errors"
-        if _is_binary(predictor):
+        if _is_binary(predictor) and not self._method.design:
             return "Bernoulli, which is exact for a response of 0 and 1"
-        if self._known:
-            return "quasi-likelihood, with the family's own variance"
-        within = f"; {self._method.describe()}, within cells" if self.within else ""
-        return f"quasi-likelihood, with estimated variances{within}"
+        variances = "the family's own variance" if self._known else "estimated variances"
+        parts = [f"quasi-likelihood, with {variances}"]
+        parts += [f"{self._method.describe()}, within cells"] * bool(self.within)
+        return "; ".join(parts + ["RETEL for the overall level"] * bool(self._level))
 
     def _estimate_variances(self, prior: tuple[np.ndarray, np.ndarray]) -> Variances:
         predictor = self._predictor
-        trials = _trials(predictor)
-        first = fit_pilot(predictor, predictor.family, trials, prior, known_dispersion=False)
+        trials = predictor.row_trials
+        weights = trials * AreaWeights.of(predictor).relative
+        first = fit_pilot(predictor, predictor.family, weights, prior, known_dispersion=False)
         return fit_variances(predictor, trials, first, Cells(predictor, first.working.weights))
+
+    def _with_design(self, prior: tuple[np.ndarray, np.ndarray]) -> Variances:
+        """Count each area for its effective sample size."""
+        assert self._method.design is not None
+        family, weights, shared = self._variances
+        areas = AreaWeights.of(self._predictor)
+        relative = areas.relative
+        first = fit_pilot(self._predictor, family, weights * relative, prior, known_dispersion=True)
+        precisions = first.working.weights / np.where(relative > 0, relative, np.inf)
+        factors = areas.effective(self._method.design, np.sqrt(precisions) * first.residuals)
+        return Variances(family, weights * factors, shared * factors)
 
     def _regress_within(self, pilot: Pilot) -> Within | None:
         """Regress the working response within cells, if that can be trusted to be robust."""
-        weights = pilot.working.weights * self._variances.shared_weights / self._variances.weights
-        cells = Cells(self._predictor, weights)
-        within = Within.of(cells, self._predictor.X, pilot.working.response, self._method, weights)
+        predictor = self._predictor
+        _, own, shared = self._variances
+        weights = pilot.working.weights * shared / np.where(own > 0, own, np.inf)
+        cells = Cells(predictor, weights)
+        # A design applies the sampling weights itself.
+        unweighted = weights / np.where(predictor.counted, predictor.sampling_weights, np.inf)
+        within = Within.of(cells, predictor.X, pilot.working.response, self._method, unweighted)
         if within is None or cells.freedom < len(within.combinations) + _SPARE_ROWS:
             return None
         if self._predictor.family.link.name == "identity":
@@ -88,18 +123,17 @@ class QuasiLikelihood:
         return within if variances.max() < _NEARLY_LINEAR**2 else None
 
 
-def _trials(predictor: Predictor) -> np.ndarray:
-    return np.ones(len(predictor.y)) if predictor.trials is None else predictor.trials
-
-
 def _known_variances(predictor: Predictor) -> Variances | None:
     """Return the variances if they are given, or cannot be other than the family's."""
     family = predictor.family
-    trials = _trials(predictor)
+    trials = predictor.row_trials
     known = Variances(family, trials, trials)
+    if predictor.standard_errors_df is not None:
+        weights = smoothed_precisions(predictor)
+        return Variances(family, weights, weights)
     if predictor.standard_errors is not None:
         weights = predictor.standard_errors**-2
-        return known._replace(weights=weights, shared_weights=weights)
+        return Variances(with_normal_errors(family), weights, weights)
     if _is_binary(predictor):
         return known  # the mean of a 0 or 1 fixes its whole distribution
     for term in predictor.pooled:
@@ -115,6 +149,6 @@ def _known_variances(predictor: Predictor) -> Variances | None:
 
 
 def _is_binary(predictor: Predictor) -> bool:
-    one_trial = (_trials(predictor) == 1).all()
+    one_trial = (predictor.row_trials == 1).all()
     zero_or_one = np.isin(predictor.y, [0, 1]).all()
     return bool(predictor.family.name == "binomial" and one_trial and zero_or_one)

@@ -25,12 +25,7 @@ def callers_names(formula: str) -> dict[str, object]:
         frame = frame.f_back
     names = {**frame.f_globals, **frame.f_locals} if frame else {}
     words = set(re.findall(r"\w+", formula))
-    # The data must come from the table alone, or new rows could not be predicted.
-    return {
-        name: value
-        for name, value in names.items()
-        if name in words and not isinstance(value, pd.DataFrame | pd.Series)
-    }
+    return {name: value for name, value in names.items() if name in words}
 
 
 class Resolved(NamedTuple):
@@ -68,7 +63,10 @@ class _Resolver(ast.NodeTransformer):
         self.objects: dict[str, object] = {}
         self.spellings: set[str] = set()
         self._names = names
-        self._namespace = namespace
+        # The data must come from the table alone, or new rows could not be predicted.
+        self._namespace = {
+            name: x for name, x in namespace.items() if not isinstance(x, pd.DataFrame | pd.Series)
+        }
         # The arguments of lambdas and the targets of comprehensions are the code's own.
         self._own = {x.arg for x in ast.walk(tree) if isinstance(x, ast.arg)}
         names_in_tree = (x for x in ast.walk(tree) if isinstance(x, ast.Name))

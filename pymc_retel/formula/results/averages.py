@@ -1,6 +1,7 @@
 """Weighted means over some rows, and the error that comes of those rows' having been sampled."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -28,9 +29,23 @@ class Averages:
     """One mean for each group of rows, or one over them all."""
 
     analysis: Analysis
-    matrix: sparse.csr_array  # (groups, rows)
-    coords: dict[str, pd.Index]  # empty for one mean over all
+    groups: Groups  # with the rows' weights; it has no factors if there is one mean over all
     sampled: bool  # whether the rows stand for a population, from which they were drawn
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The (groups, rows) shares. A group with no weight has no mean."""
+        groups = self.groups
+        shares = np.where(groups.sizes[groups.codes] > 0, groups.shares, np.nan)
+        matrix = indicators(groups.codes, len(groups), shares).T.tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+    @property
+    def coords(self) -> dict[str, pd.Index]:
+        """The groups' labels, by the name of their dimension."""
+        groups = self.groups
+        return {dimension_for(groups.name): groups.labels.rename(None)} if groups.factors else {}
 
     def labelled(self, values: np.ndarray, draws: Draws, name: str, **more: object) -> xr.DataArray:
         """Label (draws, groups, ...) values."""
@@ -50,10 +65,11 @@ class Averages:
 
         They are centred, so that they widen the intervals and move no estimate.
         """
-        errors = rng.normal(size=(draws, pulls.shape[0])) * np.sqrt(self._variances(pulls))
+        errors = rng.normal(size=(draws, pulls.shape[0])) * np.sqrt(self.variances(pulls))
         return errors - errors.mean(axis=0)
 
-    def _variances(self, pulls: sparse.csr_array) -> np.ndarray:
+    def variances(self, pulls: sparse.csr_array) -> np.ndarray:
+        """Return the variance that the design gives each group's sum of these pulls."""
         design = self.analysis.likelihood.method.design
         if design is None:
             return (pulls**2).sum(axis=1)
@@ -100,9 +116,8 @@ def averages_for(
     else:
         row_weights = np.ones(len(rows))
     if not names:
-        return Averages(
-            analysis, sparse.csr_array(row_weights[None] / row_weights.sum()), {}, sampled
-        )
+        together = pd.MultiIndex.from_arrays([[0]]), np.zeros(len(rows), int)
+        return Averages(analysis, Groups("", [], *together, row_weights), sampled)
 
     for name in names:
         unlabelled = table[name].isna().to_numpy() & rows.kept
@@ -111,13 +126,7 @@ def averages_for(
                 f"'{name}' has no label in {name_rows(unlabelled)}. Fill or drop them."
             )
     labels = Rows(dict(table[names].items()), np.ones(len(table), bool), rows.index).only(rows.kept)
-    groups = Groups.of(":".join(names), names, labels, row_weights)
-    shares = np.where(groups.sizes[groups.codes] > 0, groups.shares, np.nan)  # no weight, no mean
-    matrix = indicators(groups.codes, len(groups), shares).T.tocsr()
-    matrix.eliminate_zeros()
-    return Averages(
-        analysis, matrix, {dimension_for(groups.name): groups.labels.rename(None)}, sampled
-    )
+    return Averages(analysis, Groups.of(":".join(names), names, labels, row_weights), sampled)
 
 
 def _were_sampled(analysis: Analysis, rows: Rows, sampled: bool | None) -> bool:

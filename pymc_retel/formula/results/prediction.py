@@ -13,10 +13,12 @@ from ...data import checks
 from ...runtime.memory import memory_limit
 from ..analysis import Analysis
 from ..draws import Draws
+from ..groups import indicators
 from ..reading.rows import Rows
 from ..reading.tables import Table
 from ..terms.base import MEMBERS, Request
 from .averages import Averages, averages_for
+from .benchmarks import Benchmark, Targets, region_column
 
 Seed: TypeAlias = int | np.random.Generator | None
 Whose: TypeAlias = Literal["own", "population", "typical"]
@@ -90,13 +92,15 @@ class Question:
         return self.means(replace(request, draws=self.draws.few())).mean(axis=0)
 
 
-def predict(question: Question) -> xr.DataArray:
+def predict(question: Question, benchmark: Benchmark | None = None) -> xr.DataArray:
     """Do the work of `Model.predict`."""
     analysis, draws = question.analysis, question.draws
     is_averaged = question.by is not None or question.weights is not None
     if not is_averaged:
         if question.sampled:
             raise ValueError("`sampled=True` applies to averages. Give `by` or `weights`.")
+        if benchmark is not None:
+            raise ValueError("`benchmark` applies to the areas' means. Name the areas with `by`.")
         _require_room(
             draws, len(analysis.frame.rows if question.new_data is None else question.new_data)
         )
@@ -106,7 +110,10 @@ def predict(question: Question) -> xr.DataArray:
 
     if is_averaged:
         averages = question.averages(rows)
-        values = _averaged(question, request, averages)
+        if benchmark is None:
+            values = _averaged(question, request, averages)
+        else:
+            values = _benchmarked(question, request, averages, benchmark)
         values = without_unestimable(analysis, values, averages.matrix @ unknown > 0)
         result = averages.labelled(values, draws, analysis.response)
     else:
@@ -139,6 +146,20 @@ def _averaged(question: Question, request: Request, averages: Averages) -> np.nd
         values = values + averages.sampling_errors(pulls, len(values), request.rng)
         values = values.clip(analysis.observed.family.low, analysis.observed.family.high)
     return values
+
+
+def _benchmarked(
+    question: Question, request: Request, averages: Averages, benchmark: Benchmark
+) -> np.ndarray:
+    """Move the parts into which the regions cut the areas, and put the areas together again."""
+    if question.analysis.choices.quantile is not None:
+        raise ValueError("Quantiles do not add up, so they take no `benchmark`.")
+    by = list(dict.fromkeys([*averages.groups.factors, *region_column(benchmark)]))
+    cells = replace(question, by=by).averages(request.rows)
+    values = _averaged(question, request, cells)
+    values = Targets.of(benchmark, cells.groups).met_by(values, question.analysis.observed.family)
+    in_cells = indicators(cells.groups.codes, len(cells.groups))
+    return (averages.matrix @ in_cells @ values.T).T
 
 
 def means(

@@ -96,6 +96,16 @@ class Term:
         return []
 
     @property
+    def constant_codes(self) -> list[str]:
+        """The code of what it takes from the author's variables, and not from the rows."""
+        return []
+
+    @property
+    def time_code(self) -> str | None:
+        """The expression that puts its groups in order of time, if any does."""
+        return None
+
+    @property
     def codes(self) -> list[str]:
         """The expressions that it needs from the rows that it predicts."""
         return self.covariate_codes + self.group_codes

@@ -25,15 +25,15 @@ from ..predictor import Column, Evidence, Predictor, ScoreAndInformation
 from ..priors import (
     WIDTH,
     Priors,
-    describe_prior,
     dimension_for,
     draws_from,
     register,
     variable_name,
 )
 from ..reading.coding import Coding
-from ..reading.sums import TermSum, inside, pieces, quoted
+from ..reading.sums import TermSum, inside, pieces
 from .base import Part, Request, Term
+from .pooled import Conditional, code_of_labels, described, effects_in
 from .skew_t import NORMAL, Shape, estimate_shape
 
 _LKJ = 1.0  # uniform. Shrinking the centred columns' correlation would inflate the intercept's sd.
@@ -45,11 +45,12 @@ class GroupSpecificTerm(Term):
     """The effects of one grouping."""
 
     stage: ClassVar = 3
+    is_exchangeable = True
 
     def __init__(self, terms: str, factors: Sequence[str], correlated: bool) -> None:
         self._sum = TermSum(f"1 + {terms}")
         self._correlated = correlated
-        self._factors = [_code_of(x) for x in factors]
+        self._factors = [code_of_labels(x) for x in factors]
         self.name = ":".join(x.strip("`") for x in factors)
 
     @classmethod
@@ -154,11 +155,7 @@ class GroupSpecificTerm(Term):
     # The variables
 
     def add_variables(self, given: ScoreAndInformation) -> list[TensorVariable]:
-        """Add the hyperparameters and the effects. Return those of the centred columns.
-
-        Each effect is written as center + width × offset, around its rough conditional posterior.
-        That changes no prior, and NUTS meets no funnel, whether a group's data say much or little.
-        """
+        """Add the hyperparameters and the effects. Return those of the centred columns."""
         dimension = dimension_for(self.name)
         pm.modelcontext(None).add_coord(dimension, storable(self.groups.labels))
         effects: list[TensorVariable] = []
@@ -166,15 +163,8 @@ class GroupSpecificTerm(Term):
         factor = self._add_hyperparameters()
         for name, shape, (*loadings, sd) in zip(self.names, self.shapes, factor, strict=True):
             prior_mean = sum(x * e for x, e in zip(loadings, standardized, strict=False))
-            score, information = given(effects)
-            shrinkage = 1 / (1 + sd**2 * information)
-            width = sd * pt.sqrt(shrinkage)
-            center = prior_mean + width**2 * (score - information * prior_mean)
-
-            offset = shape.add(
-                f"{name}_offset", (prior_mean - center) / width, sd / width, dimension
-            )
-            effects.append(center + width * label(offset, f"{name}[{{}}]"))
+            conditional = Conditional(prior_mean, sd, *given(effects))
+            effects.append(conditional.add(f"{name}_offset", shape, dimension))
             standardized.append((effects[-1] - prior_mean) / sd)
 
         intercept = effects[0]
@@ -256,7 +246,8 @@ class GroupSpecificTerm(Term):
         self._warn_of_misspellings(unseen)
         count = len(self.groups) + len(unseen)
         matrix = sparse.hstack([indicators(codes, count, z) for z in values.T], format="csr")
-        known = [self._draws_of(name, request.draws) for name in self.names]
+        dimension = dimension_for(self.name)
+        known = [effects_in(request.draws, x, dimension, self.groups.labels) for x in self.names]
         drawers = [
             request.drawer_for(x, unseen, y.draw) for x, y in zip(self.names, shapes, strict=True)
         ]
@@ -294,18 +285,6 @@ class GroupSpecificTerm(Term):
         triangle = np.linalg.qr(root.mT, mode="r")
         return self.to_original @ (triangle.mT * np.sign(np.diagonal(triangle, 0, 1, 2))[:, None])
 
-    def _draws_of(self, name: str, draws: Draws) -> np.ndarray:
-        values = draws[name]
-        labels = draws.labelled(name).coords.get(dimension_for(self.name))
-        own = storable(self.groups.labels).astype(str)
-        differ = labels is not None and not np.array_equal(labels.values.astype(str), own)
-        if differ or values.shape[1] != len(self.groups):
-            raise ValueError(
-                f"`idata` has {values.shape[1]} groups of '{self.name}', which are not this "
-                f"model's {len(self.groups)}. Pass the result of its own `fit`."
-            )
-        return values
-
     def _warn_of_misspellings(self, unseen: list[object]) -> None:
         """Warn of new labels that differ from known ones only in case or spaces."""
         known = {str(x).strip().casefold(): x for x in self.groups.labels}
@@ -328,9 +307,9 @@ class GroupSpecificTerm(Term):
         """Write out the priors of the sds, the correlations and the tails, in the data's units."""
         lines = {}
         for name, given, sd in zip(self.names, self._sd_priors, self._default_sds, strict=True):
-            lines[f"{name}_sigma"] = _described(given, f"HalfNormal({sd:.4g})")
+            lines[f"{name}_sigma"] = described(given, f"HalfNormal({sd:.4g})")
         for pair, given in self._correlation_priors.items():
-            lines[self._correlation_name(*pair)] = _described(given, f"LKJ({_LKJ:g})")
+            lines[self._correlation_name(*pair)] = described(given, f"LKJ({_LKJ:g})")
         if self._centers.any():
             lines[f"{self.names[0]}_sigma"] += " with the covariates at their means"
         return lines | {f"{x}_nu": str(y) for x, y in zip(self.names, self.shapes, strict=True)}
@@ -363,11 +342,6 @@ def _groupings_in(text: str) -> list[list[str]]:
     return [[text]] if bracketed is None else _groupings_in(bracketed)
 
 
-def _code_of(factor: str) -> str:
-    """Take a grouping factor for a column's name, unless it is a call."""
-    return factor if factor.endswith((")", "`")) else quoted(factor)
-
-
 def _triangular_factor(sds: list[Any], partial: dict[tuple[int, int], Any]) -> list[list[Any]]:
     """Return the rows of L from the sds and any partial correlations, as arrays or tensors."""
     factor = []
@@ -379,10 +353,6 @@ def _triangular_factor(sds: list[Any], partial: dict[tuple[int, int], Any]) -> l
             unexplained = unexplained * (1 - partial[j, k] ** 2) ** 0.5
         factor.append([*row, unexplained])
     return factor
-
-
-def _described(given: TensorVariable | None, default: str) -> str:
-    return default if given is None else describe_prior(given)
 
 
 def _given_shapes(priors: Priors, keys: list[str]) -> list[Any]:

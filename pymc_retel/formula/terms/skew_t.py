@@ -66,7 +66,9 @@ class Shape:
         t = np.sqrt(a + b) * (beta - 0.5) / np.sqrt(beta * (1 - beta))
         return (t - self._mean) / self._sd
 
-    def add(self, name: str, mean: TensorVariable, sd: TensorVariable, dim: str) -> TensorVariable:
+    def add(
+        self, name: str, mean: TensorVariable, sd: TensorVariable, dim: str | None
+    ) -> TensorVariable:
         """Add a variable of this shape to the enclosing model."""
         if self.is_normal:
             return pm.Normal(name, mean, sd, dims=dim)

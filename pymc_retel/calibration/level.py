@@ -1,0 +1,131 @@
+"""The overall level of a pooled model, from one condition over the whole sample: Σ w (y - μ) = 0.
+
+Each group's own likelihood has a small bias, from skewness or from its weights. Those biases do
+not cancel over many groups. So the groups' likelihoods are left to inform their differences alone.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from ..data.designs import Design
+from ..data.groups import NO_GROUPS, is_nested
+from ..ops.arrays import Array
+from .curves import Curves, GroupAuxiliaries, tabulate
+from .grouped_rows import GroupedValues
+from .scale import default_tau
+
+# How often the groups' prior is counted, for each group, in choosing how they move with the level.
+# It can then draw the level from the sample's by a fifth of a standard error at most.
+_PRIOR_WEIGHT = 6.0
+_MOST_LEVERAGE = 0.9  # a residual that is smaller than this implies is mostly rounding
+_LEAST_BETWEEN = 0.1  # the share of the means' variance that is taken to be real
+
+
+class Shift(NamedTuple):
+    """The way in which the groups move together when the level does."""
+
+    direction: np.ndarray
+    weights: np.ndarray  # of least squares on that direction
+
+    @classmethod
+    def of(cls, precisions: np.ndarray, shares: np.ndarray, between: float) -> "Shift":
+        """Take each group's precision, its share of the total, and the variance between groups.
+
+        Small groups move alike, which their prior allows. Large ones move as they covary with the
+        total, which leaves each with the variance of its own mean.
+        """
+        pull = _PRIOR_WEIGHT * np.count_nonzero(precisions) / between
+        borrowed = pull / (precisions + pull)
+        own = shares / (precisions + pull)
+        direction = own + borrowed * own.sum() / np.sum(1 - borrowed)
+        direction /= shares @ direction
+        return cls(direction, precisions * direction / (precisions @ direction**2))
+
+    def part_of(self, departures: Array) -> Array:
+        """Return the part of (..., G) departures that is a move of the level."""
+        return (departures * self.weights).sum(axis=-1, keepdims=True) * self.direction
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """RETEL for the weighted mean of all the residuals."""
+
+    shares: np.ndarray  # of the residuals in that mean
+    shift: Shift
+    curve: Curves
+
+    def log_ratio(self, residuals: Array) -> Array:
+        """Return the (..., 1) log ratio."""
+        return self.curve.log_ratios(-(residuals * self.shares).sum(axis=-1, keepdims=True))
+
+
+def level_of_means(
+    data: np.ndarray,
+    codes: np.ndarray,
+    weights: np.ndarray,
+    precisions: np.ndarray,
+    design: Design | None,
+    frequencies: np.ndarray | None = None,
+) -> Level:
+    """Find the level for the means of groups, which have these `precisions`, or 0 if no rows."""
+    totals = np.bincount(codes, weights, len(precisions))
+    in_group = weights / np.where(totals > 0, totals, 1.0)[codes]
+    means = np.bincount(codes, in_group * data, len(precisions))
+    occupied = precisions > 0
+    noise = np.mean(1 / precisions[occupied])
+    scatter = max(means[occupied].var(), _LEAST_BETWEEN * noise)
+    between = max(scatter - noise, _LEAST_BETWEEN * scatter)
+
+    own_share = between * precisions / (1 + between * precisions)
+    if are_within_units(codes, design):
+        own_share = np.zeros(len(precisions))
+    shares = totals / totals.sum()
+    fitted = own_share * means + (1 - own_share) * (shares @ means)
+    leverage = own_share[codes] * in_group
+    curve = curve_of_total(data - fitted[codes], leverage, weights, design, frequencies)
+    return Level(shares, Shift.of(precisions, shares, between), curve)
+
+
+def are_within_units(codes: np.ndarray, design: Design | None) -> bool:
+    """Tell whether each group lies in one sampling unit, whose error its effect then holds."""
+    if design is None:
+        return False
+    return is_nested(codes, design.units(len(codes), NO_GROUPS, None).of_observations)
+
+
+def curve_of_total(
+    residuals: np.ndarray,
+    leverage: np.ndarray,
+    weights: np.ndarray,
+    design: Design | None,
+    frequencies: np.ndarray | None = None,
+) -> Curves:
+    """Tabulate the likelihood of the weighted mean, from a pilot's residuals and their leverage."""
+    residuals = np.where(weights > 0, residuals, 0.0)
+    residuals = residuals - np.average(residuals, weights=weights)
+    if design is None:
+        counts = weights
+        values = residuals / _shrinkage(leverage / np.maximum(weights, 1.0))
+        df = counts.sum() - 1
+    else:
+        units = design.units(len(residuals), NO_GROUPS, frequencies)
+        unit = units.of_observations
+        corrected = residuals / _shrinkage(np.bincount(unit, leverage)[unit])
+        totals = units.recenter(units.totals(corrected[None, :, None]))[0, :, 0]
+        counts = np.ones(len(totals)) if units.weights is None else units.weights[0]
+        values = totals * counts.sum() / weights.sum()
+        df = counts.sum() - 1 if units.freedom is None else units.freedom
+
+    rows = GroupedValues(values, counts, np.zeros(len(values), int))
+    tau = default_tau(rows.sizes).item()
+    normal = GroupAuxiliaries(np.zeros((1, 1)), np.ones((1, 1)), rows.variances, tau)
+    widening = stats.t.ppf(0.975, max(df, 1)) / stats.norm.ppf(0.975)  # as Student's interval is
+    return tabulate(rows, normal, rows.sizes / widening**2)
+
+
+def _shrinkage(leverage: np.ndarray) -> np.ndarray:
+    """Return a residual's sd over its error's."""
+    return np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE))

@@ -1,0 +1,31 @@
+"""Direct estimates whose standard errors are themselves estimates, and so need smoothing."""
+
+import numpy as np
+
+from ...calibration.shrinkage import shrink_variances
+from ..predictor import Predictor
+
+# The share of its degrees of freedom that a variance is trusted for. Skewed data make a sample's
+# variance noisier than a chi-square, and low just when its mean is.
+_TRUSTED = 0.25
+
+
+def smoothed_precisions(predictor: Predictor) -> np.ndarray:
+    """Return weights w such that an estimate's variance is V(μ) / w.
+
+    An estimate with d degrees of freedom is taken as a mean of d + 1 units. The units' dispersions
+    are shrunk toward each other.
+    """
+    df = predictor.standard_errors_df
+    assert df is not None
+    assert predictor.standard_errors is not None
+    expected = predictor.family.variance(predictor.y)
+    squares = (df + 1) * predictor.standard_errors**2
+    shown = (expected > 0) & (squares > 0)  # a rate of 0 has no spread to show
+    if not shown.any():
+        raise ValueError("Every `se` is zero, so there is no sampling error to smooth. Check them.")
+    dispersions = np.where(shown, squares / np.where(shown, expected, 1.0), 0.0)
+    pooled = np.average(dispersions, weights=df * shown)
+    _, prior_df = shrink_variances(dispersions[:, None] / pooled, df * shown)
+    own_share = _TRUSTED * df * shown / (_TRUSTED * df + prior_df)
+    return (df + 1) / (own_share * dispersions + (1 - own_share) * pooled)

@@ -1,0 +1,226 @@
+"""``ar1(year)`` and ``ar1(year, by=area)``: effects that drift over time.
+
+The effects are stationary, with the sd σ. Two that lie d steps apart in one series have the
+correlation ρᵈ. A step is the typical gap between times, and d need not be whole.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from ...data.labels import storable
+from ...ops.arrays import Array, namespace
+from ..frame import Frame
+from ..groups import Groups, indicators
+from ..predictor import Predictor, ScoreAndInformation
+from ..priors import Priors, dimension_for, variable_name
+from ..reading.sums import inside, pieces
+from .base import Part, Request
+from .pooled import Conditional, StructuredTerm, code_of_labels, effects_in
+from .skew_t import NORMAL
+
+_FAR = 1e12  # steps to a neighbour that does not exist
+_MOST_FILLED = 1000  # steps of a forecast that are drawn one by one
+_DIGITS = 6  # of a time in steps; the rest is rounding
+
+
+class Bridge(NamedTuple):
+    """An effect given one earlier and one later: its weights on them, and its sd over σ."""
+
+    earlier: Array
+    later: Array
+    sd: Array
+
+    @classmethod
+    def of(cls, log_rho: Array, since: Any, until: Any) -> "Bridge":
+        """Take the steps since the earlier effect, and until the later one."""
+        xp = namespace(log_rho)
+        a, b = xp.exp(log_rho * since), xp.exp(log_rho * until)
+        both = 1 - (a * b) ** 2
+        sd = xp.sqrt((1 - a**2) * (1 - b**2) / both)
+        return cls(a * (1 - b**2) / both, b * (1 - a**2) / both, sd)
+
+
+class _Stage(NamedTuple):
+    """Effects that lie between those of earlier stages."""
+
+    own: np.ndarray
+    earlier: np.ndarray
+    later: np.ndarray
+    since: np.ndarray
+    until: np.ndarray
+
+
+class Ar1Term(StructuredTerm):
+    """An effect for each time, in one series or in one for each group of `by`."""
+
+    share: ClassVar = "rho"
+
+    def __init__(self, time: str, by: str | None) -> None:
+        factors = [time] if by is None else [by, time]
+        self._factors = [code_of_labels(x) for x in factors]
+        self.name = ":".join(x.strip("`") for x in factors)
+        self.names = [variable_name(f"ar1({self.name})")]
+
+    @classmethod
+    def parse(cls, text: str, negated: bool) -> Sequence[Self]:
+        """Take ``ar1(time)`` and ``ar1(time, by=group)``."""
+        arguments = inside(text, "ar1(")
+        if arguments is None:
+            return []
+        time, *rest = pieces(arguments, ",")
+        if negated or not time or len(rest) > 1:
+            raise ValueError(f"Cannot read '{text}'. Write + ar1(year) or + ar1(year, by=area).")
+        return [cls(time, re.sub(r"^by\s*=\s*", "", rest[0]).strip("'\"") if rest else None)]
+
+    @property
+    def group_codes(self) -> list[str]:
+        """The series' labels, if any, and then the times."""
+        return self._factors
+
+    @property
+    def time_code(self) -> str:
+        """The times."""
+        return self._factors[-1]
+
+    def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
+        """Put the groups in order of time, within each series."""
+        groups = Groups.of(self.name, self._factors, frame.rows, predictor.sampling_weights)
+        times = self._as_numbers(groups.levels.get_level_values(-1))
+        distinct = np.unique(times)
+        if len(distinct) < 2:
+            raise ValueError(f"{self.names[0]} needs at least two times. Use (1 | group).")
+        self._origin = distinct[0]
+        self._step = np.quantile(np.diff(distinct), 0.5, method="lower")
+        self._series, self._times = self._series_and_times(groups.levels)
+        return self.fit_groups(predictor, groups, priors)
+
+    def add_variables(self, given: ScoreAndInformation) -> list[TensorVariable]:
+        """Add the effects by repeated halving: each stage's lie between those before it.
+
+        That is the same prior as one step after another, in a few operations on whole vectors.
+        """
+        dimension = dimension_for(self.name)
+        pm.modelcontext(None).add_coord(dimension, storable(self.groups.labels))
+        sd, rho = self.add_hyperparameters()
+        stages = list(self._stages())
+        bridges = [Bridge.of(pt.log(rho), x.since, x.until) for x in stages]
+
+        # An effect is also informed by the data of those that are placed beside it later.
+        score, information = map(pt.as_tensor, given([]))
+        for stage, bridge in zip(stages[:0:-1], bridges[:0:-1], strict=True):
+            passed = 1 / (1 + (sd * bridge.sd) ** 2 * information[stage.own])
+            of_score = passed * score[stage.own]
+            of_information = passed * information[stage.own] * (bridge.earlier + bridge.later)
+            for side, weight in (stage.earlier, bridge.earlier), (stage.later, bridge.later):
+                score = score[side].inc(weight * of_score)
+                information = information[side].inc(weight * of_information)
+
+        effects = pt.zeros(len(self.groups))
+        for name, stage, bridge in zip(self._offset_sizes(), stages, bridges, strict=True):
+            mean = bridge.earlier * effects[stage.earlier] + bridge.later * effects[stage.later]
+            known = Conditional(mean, sd * bridge.sd, score[stage.own], information[stage.own])
+            effects = effects[stage.own].inc(known.add(name))
+        return [pm.Deterministic(self.names[0], effects, dims=dimension)]
+
+    def part(self, request: Request) -> Part:
+        """Draw each new time's effect given the one before it and the next fitted one."""
+        if request.groups is None:
+            return self.part_of_population(request)
+        asked = Groups.of(self.name, self._factors, request.groups, np.ones(len(request.groups)))
+        wanted = list(zip(*self._series_and_times(asked.levels), strict=True))
+        places = {x: k for k, x in enumerate(zip(self._series, self._times, strict=True))}
+        unseen = [x for x in wanted if x not in places]
+        request.new_groups[self.name] = len(unseen)
+        new = self._with_times_between(unseen, places)
+        places |= {x: len(places) + k for k, x in enumerate(new)}
+        neighbours = list(self._neighbours(places))
+
+        draws = request.draws
+        known = effects_in(draws, self.names[0], dimension_for(self.name), self.groups.labels)
+        sds, rhos = (draws[name] for name in self.summarized())
+        draw = request.drawer_for(self.names[0], [f"{s} {t}" for s, t in new], NORMAL.draw)
+
+        def effects(run: slice) -> np.ndarray:
+            values = np.vstack([known[run].T, sds[run] * draw(run).T])
+            log_rho = np.log(rhos[run])
+            for own, earlier, later, since, until in neighbours:
+                bridge = Bridge.of(log_rho, since, until)
+                mean = bridge.earlier * values[earlier] + bridge.later * values[later]
+                values[own] = mean + bridge.sd * values[own]
+            return values.T
+
+        codes = np.array([places[x] for x in wanted])[asked.codes]
+        return Part(indicators(codes, len(places)), effects)
+
+    def describe(self) -> dict[str, str]:
+        """Count the effects, and give the step to which ρ refers."""
+        return {"Groups": f"{len(self.groups)} of {self.name}, in steps of {self._step:g}"}
+
+    def _as_numbers(self, times: pd.Index) -> np.ndarray:
+        """Count dates in days."""
+        if isinstance(times, pd.PeriodIndex):
+            return times.asi8.astype(float)
+        if times.inferred_type in ("datetime64", "datetime", "date"):
+            days = (pd.to_datetime(times, utc=True) - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(
+                "1D"
+            )
+            return days.to_numpy(float)
+        if not pd.api.types.is_numeric_dtype(times):
+            raise ValueError(
+                f"The times of {self.names[0]} must be numbers or dates, not {times[0]!r}. "
+                "Convert them with pd.to_numeric or pd.to_datetime."
+            )
+        return times.to_numpy(float)
+
+    def _series_and_times(self, levels: pd.MultiIndex) -> tuple[list[object], list[float]]:
+        steps = (self._as_numbers(levels.get_level_values(-1)) - self._origin) / self._step
+        series = levels.get_level_values(0).tolist() if levels.nlevels > 1 else [""] * len(levels)
+        return series, steps.round(_DIGITS).tolist()
+
+    def _stages(self) -> Iterator[_Stage]:
+        """Yield the 2ᵏ-th effects of each series, from the largest k to the odd ones."""
+        series, _ = pd.factorize(pd.Index(self._series))
+        order = np.lexsort((self._times, series))
+        series, times = series[order], np.array(self._times)[order]
+        number = 1 + np.arange(len(order)) - np.searchsorted(series, series)
+        length = np.bincount(series)[series]
+        reach = number & -number  # the largest power of 2 that divides it
+        for distance in np.unique(reach)[::-1]:
+            own = np.flatnonzero(reach == distance)
+            earlier = np.where(number[own] > distance, own - distance, own)
+            later = np.where(number[own] + distance <= length[own], own + distance, own)
+            since = np.where(earlier < own, times[own] - times[earlier], _FAR)
+            until = np.where(later > own, times[later] - times[own], _FAR)
+            yield _Stage(order[own], order[earlier], order[later], since, until)
+
+    def _offset_sizes(self) -> dict[str, int]:
+        return {f"{self.names[0]}_{k}_offset": len(x.own) for k, x in enumerate(self._stages())}
+
+    def _with_times_between(self, unseen: list[tuple], known: dict[tuple, int]) -> list[tuple]:
+        """Add the steps that lead to the unseen ones, so that separate calls draw one path."""
+        fitted = np.unique(self._times)
+        grid = np.r_[fitted, fitted[-1] + np.arange(1, _MOST_FILLED)].round(_DIGITS)
+        latest = dict(sorted(unseen, key=lambda x: x[1]))
+        between = [(s, t) for s, last in latest.items() for t in grid[grid < last].tolist()]
+        return [x for x in dict.fromkeys([*unseen, *between]) if x not in known]
+
+    def _neighbours(self, places: dict[tuple, int]) -> Iterator[tuple]:
+        """Yield each new effect in order of time, with the two that it is drawn between."""
+        by_series: dict[object, list[tuple[float, int]]] = {}
+        for (series, time), place in places.items():
+            by_series.setdefault(series, []).append((time, place))
+        for entries in map(sorted, by_series.values()):
+            for k, (time, own) in enumerate(entries):
+                if own < len(self.groups):
+                    continue
+                before, earlier = entries[k - 1] if k else (-_FAR, own)
+                fitted = (x for x in entries[k:] if x[1] < len(self.groups))
+                after, later = next(fitted, (_FAR, own))
+                yield own, earlier, later, time - before, after - time
