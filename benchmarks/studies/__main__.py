@@ -14,6 +14,7 @@ from . import (
     paper_bayes,
     paper_regions,
     populations,
+    poverty,
     surveys,
 )
 from .runner import Runner
@@ -26,6 +27,7 @@ STUDIES = {
         *(defaults.default_intervals, defaults.default_regions, defaults.bootstrap_regions),
         *(populations.populations, populations.sampled_populations),
         *(surveys.informative, surveys.estimated_errors, surveys.maps_and_series),
+        poverty.indicators,
         *(mixed.counts, mixed.slopes, hierarchy.hierarchy),
         *(handwritten.hand_written, handwritten.shared_conditions),
     )

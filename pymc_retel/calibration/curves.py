@@ -139,7 +139,8 @@ def _knots(mixture: _Mixture, peak: _Tilt, powers: np.ndarray, side: int) -> lis
     unit = side / np.sqrt(powers * peak.variance)
     trials = _side_by_side([mixture.at(peak.multiplier + x * unit) for x in _TRIALS])
     roots = _root(trials, peak, powers)
-    bends = abs(np.diff(np.log(trials.variance), prepend=np.log(peak.variance)[:, None]))
+    log_variances = np.log(np.maximum(trials.variance, np.finfo(float).tiny))  # on one far row
+    bends = abs(np.diff(log_variances, prepend=np.log(peak.variance)[:, None]))
     progress = roots + np.cumsum(bends, axis=1)
 
     multiples = np.empty((_KNOTS, len(powers)))

@@ -8,6 +8,7 @@ import numpy as np
 from ..data.sample import Sample
 
 _ROUNDING = 1e-14  # relative; a smaller deviation is the error of a mean
+_LEAST_REST = 0.25  # of a group's weight beside one unit; less would let that unit decide
 _POOLED_DESIGN_EFFECT = 30  # the degrees of freedom that it is worth beside a group's own
 
 
@@ -94,8 +95,11 @@ def design_effects(sample: Sample, rows: GroupedValues, counted: np.ndarray) -> 
     if not sample.units:
         return np.ones(len(rows.sizes))
     shares = rows.weights / rows.sizes[rows.codes]
+    # A unit with a large weight draws the mean toward itself. The jackknife allows for that.
+    even = 1 / np.bincount(rows.codes)[rows.codes]
+    jackknife = (1 - even) / np.maximum(1 - shares, _LEAST_REST)
     totals = np.zeros((1, len(counted), 3))
-    totals[0, counted] = np.column_stack([shares * rows.deviations, shares, shares**2])
+    totals[0, counted] = np.column_stack([shares * rows.deviations * jackknife, shares, shares**2])
     deviations = sample.units.deviations(totals)
     products = sample.squares(deviations)[0, np.unique(sample.grouping.codes[counted])]
 
@@ -105,5 +109,12 @@ def design_effects(sample: Sample, rows: GroupedValues, counted: np.ndarray) -> 
     expected *= rows.variances
     own = np.divide(products[:, 0, 0], expected, out=np.ones_like(expected), where=expected > 0)
     freedom = np.where(expected > 0, rows.freedom, 0.0)
+    effects = _shrunk(own, freedom)
+    # A group that happens to lack the rare large weights is no more precise for that.
+    of_weights = np.bincount(rows.codes) / rows.sizes
+    return effects * np.maximum(_shrunk(of_weights, np.bincount(rows.codes) - 1) / of_weights, 1.0)
+
+
+def _shrunk(own: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     pooled = np.average(own, weights=freedom)
     return (freedom * own + _POOLED_DESIGN_EFFECT * pooled) / (freedom + _POOLED_DESIGN_EFFECT)

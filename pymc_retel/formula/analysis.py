@@ -26,6 +26,7 @@ from .reading.expressions import Expression
 from .reading.sums import quoted
 from .reading.tables import Table, index_of, names_of, read_columns
 from .response import read_df, read_positive, read_response
+from .scales import Scale, normal_scores, scale_of
 from .syntax import Spec, parse
 from .terms.absorbed import AbsorbedTerm
 from .terms.fixed import FixedTerms
@@ -73,8 +74,9 @@ class Analysis:
             taken = {*design_names, *named, *(x for e in expressions for x in e.columns)}
             return [name for name in names_of(data) if name not in taken]
 
-        spec = parse(choices.formula, other_columns)
+        spec = parse(choices.formula, other_columns, choices.namespace)
         self.response = spec.response_name
+        self.ranked = spec.ranked
         (self.fixed,) = (x for x in spec.terms if isinstance(x, FixedTerms))
         self.pooled = [x for x in spec.terms if isinstance(x, GroupSpecificTerm | StructuredTerm)]
         absorbed = [AbsorbedTerm(choices.absorb, self.fixed)] if choices.absorb else []
@@ -104,6 +106,10 @@ class Analysis:
             design = design.on_table(table.__getitem__, self.frame.rows.kept)
 
         predictor = self._start(choices, spec, design)
+        if spec.ranked:
+            scores, scale = normal_scores(self.response, predictor.y, predictor.sampling_weights)
+            predictor = replace(predictor, y=scores)
+        self._scale = scale if spec.ranked else scale_of(spec.response, predictor.y, self.frame)
         self.observed = predictor  # before any term has changed the response
         priors = Priors(choices.priors)
         for term in self.terms:
@@ -130,9 +136,24 @@ class Analysis:
         choices = self.choices
         parts = [choices.family.name, f"{choices.family.link.name} link"]
         parts += [f"quantile {choices.quantile}"] * (choices.quantile is not None)
+        parts += ["ranks"] * self.ranked
         parts += [f"{name} absorbed" for name in sorted(choices.absorb)]
         parts += [name for term in self.pooled for name in term.names]
         return Identity.of(", ".join(parts), self.observed, self._predictor)
+
+    @property
+    def predicted_response(self) -> np.ndarray:
+        """The fitted rows' response, on the scale on which its mean is predicted."""
+        return self.own_scale().values if self.ranked else self.observed.y
+
+    def own_scale(self) -> Scale:
+        """Return the response without its transformation, if that can be undone."""
+        if self._scale is None:
+            raise ValueError(
+                f"The model cannot invert '{self.response}', to return to its own scale. "
+                "Write ranks(y), log(y), log(y + c) or sqrt(y), or make the response a column."
+            )
+        return self._scale
 
     def on_complete_rows(self) -> "Analysis":
         """Return the analysis of a format 2 fit, whose transforms saw only the complete rows."""
@@ -179,6 +200,9 @@ class Analysis:
         refusals = {
             '`quantile` needs the family "gaussian". Transform the response instead.': (
                 quantile and not gaussian
+            ),
+            'ranks(...) needs the family "gaussian", and takes no `se`.': (
+                self.ranked and (choices.se or not gaussian)
             ),
             "`bandwidth` applies only with `quantile`.": (
                 choices.bandwidth is not None and not quantile

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..posterior.storage import Trace, format_version
 
-_FEW = 40  # draws, whose mean is within a sixth of an sd of all the draws'
+FEW = 40  # draws, whose mean is within a sixth of an sd of all the draws'
 
 
 class Draws:
@@ -25,10 +25,15 @@ class Draws:
         self.beta = self["beta"]
 
     def few(self) -> "Draws":
-        """Return some of the draws, spread over the chains."""
-        stride = max(len(self) // _FEW, 1)
+        """Return enough of the draws for a rough mean."""
+        return self.thinned(FEW)
+
+    def thinned(self, count: int) -> "Draws":
+        """Return about so many of the draws, spread over the chains."""
+        stride = max(len(self) // count, 1)
         thinned = copy.copy(self)
         thinned._posterior = self._posterior.isel(draw=slice(None, None, stride))
+        thinned.coords = self.coords | {"draw": self.coords["draw"][::stride]}
         thinned.beta = thinned["beta"]
         return thinned
 

@@ -4,7 +4,7 @@ import io
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import cloudpickle
 import numpy as np
@@ -33,8 +33,9 @@ from .families import find_family
 from .likelihoods.method import Method
 from .reading.names import callers_names
 from .reading.tables import Table, as_table
-from .results import effects, plots, prediction, summary
+from .results import effects, indicators, observations, plots, prediction, report, summary
 from .results.benchmarks import Benchmark
+from .results.inequality import Functions
 from .results.prediction import Question, Seed, Whose
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ class Model:
         have ``[endogenous ~ instruments]``, ``offset(log(exposure))``, and pooled effects in lme4's
         spelling: ``(1 | group)``, ``(x | group)``, ``(x || group)`` and ``(1 | a/b)``. Effects that
         are alike among neighbours or over time are ``car(area, W)``, ``ar1(year)`` and
-        ``ar1(year, by=area)``.
+        ``ar1(year, by=area)``. The response ``ranks(y)`` stands for y's normal scores.
     data : DataFrame
         From pandas or polars.
     family : {"gaussian", "binomial", "poisson", "gamma"}, default "gaussian"
@@ -282,15 +283,13 @@ class Model:
         by: str | list[str] | None = None,
         weights: ArrayLike | str | None = None,
         *,
+        kind: Literal["mean", "response"] = "mean",
         groups: Whose = "own",
         sampled: bool | None = None,
         benchmark: Benchmark | None = None,
         random_seed: Seed = 0,
     ) -> xr.DataArray:
-        """Draw the response's mean or quantile, for each row or averaged. See `fit` for an example.
-
-        These are not draws of new observations, whose distribution the model does not know. With
-        `trials`, they are probabilities.
+        """Draw means or new observations, for each row or averaged. See `fit` for an example.
 
         Parameters
         ----------
@@ -305,6 +304,10 @@ class Model:
             The rows' weights in that average, such as a cell's count of people. Without `by`,
             there is one average over all the rows. The fitted rows have their sampling weights
             and trials by default. Weights with an index are matched to the rows by it.
+        kind : {"mean", "response"}, default "mean"
+            The mean is that of the response as the formula has it, or of y for ``ranks(y)``. It is
+            a probability with `trials`, and the quantile with `quantile`. "response" draws new
+            observations from the residuals, on the response's own scale.
         groups : {"own", "population", "typical"}, default "own"
             Whose pooled effects a row gets: those of its own groups, an average over the
             population of groups, or effects of zero. The last two need no column of labels.
@@ -324,10 +327,135 @@ class Model:
             With the dimensions ``chain``, ``draw``, and ``row`` or `by`. With pooled effects,
             its attribute ``new_groups`` counts the groups that the fit did not have.
         """
-        return prediction.predict(
-            self._question(idata, _table(new_data), by, weights, groups, sampled, random_seed),
-            benchmark,
+        question = self._question(
+            idata, _table(new_data), by, weights, groups, sampled, random_seed
         )
+        if kind == "mean":
+            return prediction.predict(question, benchmark)
+        if kind != "response":
+            raise ValueError(f'`kind` must be "mean" or "response", not {kind!r}.')
+        if benchmark is not None:
+            raise ValueError("To benchmark the areas' actual values, use `indicators`.")
+        return observations.predict_observations(question)
+
+    @shows_progress("Reading the census")
+    def indicators(
+        self,
+        idata: Trace,
+        census: Table,
+        by: str | list[str] | None = None,
+        weights: ArrayLike | str | None = None,
+        line: float | str | None = None,
+        quantiles: Sequence[float] = (0.5, 0.9),
+        *,
+        functions: Functions | None = None,
+        household_size: str | None = None,
+        known: str | None = None,
+        benchmark: Benchmark | Mapping[str, Benchmark] | None = None,
+        draws: int = 1000,
+        random_seed: Seed = 0,
+    ) -> xr.Dataset:
+        """Draw measures of poverty and inequality for each area's actual population.
+
+        For each draw, everybody in the census gets a new observation, as from `predict`.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+        census : DataFrame
+            It needs the formula's covariates and groups, but not the response.
+        by : str or list of str, optional
+            The areas, which may be unsampled. The default is the whole census.
+        weights : str or array_like, optional
+            How many people or households each row stands for. Each gets an error of its own.
+        line : float or str
+            The poverty line: a number, or a share of the census's median such as ``"60%"``. A
+            response of 0 and 1 takes none.
+        quantiles : sequence of float, default (0.5, 0.9)
+        functions : mapping, optional
+            Your own indicators by name. Each takes an area's sorted values and their weights.
+        household_size : str, optional
+            The column that counts the people who share a row's value.
+        known : str, optional
+            A column with the response of the sampled people, who keep it, and NaN for the others.
+        benchmark : float, Series or mapping, optional
+            As for `predict`, for the mean. A mapping may name ``"head_count"`` and
+            ``"poverty_gap"`` too. Each moves only its own indicator.
+        draws : int, default 1000
+            The posterior is thinned to about so many.
+        random_seed : int or Generator, default 0
+
+        Returns
+        -------
+        Dataset
+            Draws of ``mean``, ``head_count``, ``poverty_gap``, ``gini``, ``quintile_share`` and
+            ``quantiles``. For a response of 0 and 1, only ``mean``, which is the actual rate.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> census = {"area": np.arange(4000) % 10}
+        >>> survey = {"area": np.arange(400) % 10, "income": rng.lognormal(size=400)}
+        >>> model = pr.Model("ranks(income) ~ (1 | area)", survey)
+        >>> idata = model.fit(chains=2, cores=1, random_seed=0, progressbar=False)
+        >>> found = model.indicators(idata, census, by="area", line="60%")
+        >>> print(found["gini"].mean().values.round(1))
+        0.5
+        >>> print(model.report(idata, census, by="area")["n"].sum())
+        400
+        """
+        wanted = indicators.Wanted(
+            line, quantiles, functions or {}, household_size, known, benchmark
+        )
+        question = self._about_census(idata, census, by, weights, draws, random_seed)
+        return indicators.indicators(question, wanted)
+
+    @shows_progress("Reading the census")
+    def report(
+        self,
+        idata: Trace,
+        census: Table,
+        by: str | list[str],
+        weights: ArrayLike | str | None = None,
+        *,
+        indicator: str | float | None = None,
+        line: float | str | None = None,
+        level: float = 0.95,
+        largest_cv: float = 0.3,
+        household_size: str | None = None,
+        known: str | None = None,
+        benchmark: Benchmark | None = None,
+        draws: int = 1000,
+        random_seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Tabulate one indicator for publication. See `indicators` for an example.
+
+        Parameters
+        ----------
+        idata, census, by, weights, line, household_size, known, draws, random_seed
+            As for `indicators`.
+        indicator : str or float, optional
+            Its name, or a quantile's level. The default is the head count if there is a `line`, and
+            otherwise the mean.
+        level : float, default 0.95
+        largest_cv : float, default 0.3
+            An estimate with a larger coefficient of variation is flagged as unreliable.
+        benchmark : float or Series, optional
+            As for `predict`, for this indicator.
+
+        Returns
+        -------
+        DataFrame
+            For each area, the sample size ``n``, the ``direct`` estimate with ``direct_se``, the
+            posterior mean ``estimate`` with its ``sd``, ``cv``, ``lower`` and ``upper``, the limits
+            ``rank_lower`` and ``rank_upper`` of its rank from the lowest, and a ``flag``.
+        """
+        checks.level(level)
+        if indicator is None:
+            indicator = "mean" if line is None else "head_count"
+        wanted = indicators.Wanted(line, (), {}, household_size, known, benchmark)
+        question = self._about_census(idata, census, by, weights, draws, random_seed)
+        return report.report(question, wanted, indicator, level, largest_cv)
 
     @shows_progress("Predicting")
     def effect(
@@ -474,6 +602,14 @@ class Model:
         if format_version(idata) == 2 and self.n_dropped:
             analysis = analysis.on_complete_rows()
         return Question(analysis, self._draws(idata), *details)
+
+    def _about_census(
+        self, idata: Trace, census: Table, by: Any, weights: Any, draws: int, seed: Seed
+    ) -> Question:
+        if not draws >= 1:
+            raise ValueError(f"`draws` must be positive, not {draws}.")
+        question = self._question(idata, as_table(census), by, weights, "own", False, seed)
+        return replace(question, draws=question.draws.thinned(draws))
 
 
 class _Pickler(cloudpickle.Pickler):

@@ -103,6 +103,12 @@ class Predictor:
         return np.ones(len(self.y)) if self.trials is None else self.trials
 
     @property
+    def is_binary(self) -> bool:
+        """Whether the response is one trial's 0 or 1."""
+        zero_or_one = np.isin(self.y, [0, 1]).all() and (self.row_trials == 1).all()
+        return bool(self.family.name == "binomial" and zero_or_one and self.standard_errors is None)
+
+    @property
     def population_weights(self) -> np.ndarray:
         """How many of the population each row stands for, up to a factor."""
         return self.sampling_weights * self.row_trials

@@ -1,7 +1,7 @@
 """Read a formula's text into a response and terms. It touches no data but the columns' names."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from keyword import iskeyword
 
@@ -15,6 +15,7 @@ from .terms.offset import OffsetTerm
 
 # Each of these is offered every piece of the sum. What none of them takes is a fixed term.
 KINDS: list[type[Term]] = [OffsetTerm, GroupSpecificTerm, CarTerm, Ar1Term]
+_YIELDING = "ranks", "car", "ar1"  # an author's own function of such a name keeps its meaning
 
 _DOT = r"(?<![\w.)\]])\.(?![\w.])"  # on its own, and not in a number or before a method
 _POWER = r"\^(?=\s*[-.\d]|\s*\([-+*/.\d\s]+\))|(?<=\b\d)\^|(?<=\b\d\d)\^"  # ^ beside a number
@@ -26,6 +27,7 @@ class Spec:
 
     response: str  # Python code
     terms: list[Term]
+    ranked: bool = False  # whether the model is for the response's normal scores
 
     @property
     def response_name(self) -> str:
@@ -33,7 +35,11 @@ class Spec:
         return self.response.strip("`") if self.response.count("`") == 2 else self.response
 
 
-def parse(formula: str, other_columns: Callable[[Sequence[str]], list[str]]) -> Spec:
+def parse(
+    formula: str,
+    other_columns: Callable[[Sequence[str]], list[str]],
+    namespace: Mapping[str, object],
+) -> Spec:
     """Read a formula. `other_columns` lists those that some code leaves for a dot to stand for."""
     sides = pieces(formula, "~") if isinstance(formula, str) else []
     if len(sides) != 2 or not sides[0]:
@@ -47,13 +53,17 @@ def parse(formula: str, other_columns: Callable[[Sequence[str]], list[str]]) -> 
         )
     response = _with_powers(sides[0])
     response = inside(response, "{") or response
+    redefined = tuple(f"{name}(" for name in _YIELDING if callable(namespace.get(name)))
+    ranked = None if response.startswith(redefined) else inside(response, "ranks(")
+    response = ranked or response
 
     terms: list[Term] = []
     plain = []
     instrumented = []
     for sign, piece in split(_with_powers(sides[1]), "+-"):
         piece = _with_safe_names(piece)
-        found = [term for kind in KINDS for term in kind.parse(piece, negated=sign == "-")]
+        kinds = [] if piece.startswith(redefined) else KINDS
+        found = [term for kind in kinds for term in kind.parse(piece, negated=sign == "-")]
         bracketed = inside(piece, "[")
         if found:
             terms += found
@@ -71,7 +81,7 @@ def parse(formula: str, other_columns: Callable[[Sequence[str]], list[str]]) -> 
         taken = [response, *(code for term in terms for code in term.codes)]
         taken += FixedTerms("1", instrumented).instrument_codes
         text = _replaced(_DOT, f"({' + '.join(map(quoted, other_columns(taken))) or '1'})", text)
-    return Spec(response, [*terms, FixedTerms(text, instrumented)])
+    return Spec(response, [*terms, FixedTerms(text, instrumented)], bool(ranked))
 
 
 def _with_powers(text: str) -> str:

@@ -5,9 +5,9 @@ import numpy as np
 from ...calibration.shrinkage import shrink_variances
 from ..predictor import Predictor
 
-# The share of its degrees of freedom that a variance is trusted for. Skewed data make a sample's
-# variance noisier than a chi-square, and low just when its mean is.
-_TRUSTED = 0.25
+# In skewed data, a few rows give a low variance just when they give a low mean, and the error is
+# then too small where it matters most. So a variance is hardly trusted below this many degrees.
+_FEW_DF = 20.0
 
 
 def smoothed_precisions(predictor: Predictor) -> np.ndarray:
@@ -27,5 +27,6 @@ def smoothed_precisions(predictor: Predictor) -> np.ndarray:
     dispersions = np.where(shown, squares / np.where(shown, expected, 1.0), 0.0)
     pooled = np.average(dispersions, weights=df * shown)
     _, prior_df = shrink_variances(dispersions[:, None] / pooled, df * shown)
-    own_share = _TRUSTED * df * shown / (_TRUSTED * df + prior_df)
+    trust = df**3 / (df**3 + _FEW_DF**3)
+    own_share = shown * trust * df / (df + prior_df)
     return (df + 1) / (own_share * dispersions + (1 - own_share) * pooled)

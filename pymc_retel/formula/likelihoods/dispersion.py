@@ -68,18 +68,18 @@ def _overdispersion(
     family = predictor.family
     average = squares.sum() / freedom.sum()
     if predictor.trials is not None:
-        _, rho = _linear_dispersion(squares, freedom, predictor.trials - 1, least=1.0, most=1.0)
+        _, rho = linear_dispersion(squares, freedom, predictor.trials - 1, least=1.0, most=1.0)
         dispersions = 1 + rho * np.maximum(predictor.trials - 1, 0)
         return family, dispersions, dispersions
     if family.name != "poisson":
         return family, average, np.full(len(squares), average)
     whole = (predictor.y % 1 == 0).all()
     least = min(average, 1.0) if whole else _LEAST_LINEAR_SHARE * average
-    a, b = _linear_dispersion(squares, freedom, pilot.working.means, least, np.inf)
+    a, b = linear_dispersion(squares, freedom, pilot.working.means, least, np.inf)
     return overdispersed_counts(a / b) if b else family, a, a + b * pilot.working.means
 
 
-def _linear_dispersion(
+def linear_dispersion(
     squares: np.ndarray, freedom: np.ndarray, size: np.ndarray, least: float, most: float
 ) -> tuple[float, float]:
     """Fit the dispersion a + b × size, with b ≥ 0 and a from `least` to `most`."""

@@ -39,8 +39,8 @@ class QuasiLikelihood:
             self._variances = self._with_design(prior)
         family, weights, _ = self._variances
         self.pilot = fit_pilot(predictor, family, weights, prior, known_dispersion=True)
-        has_own_level = self._known and not method.design  # an exact likelihood needs no other
-        self._level = None if has_own_level else level_of_rows(predictor, self.pilot, method.design)
+        is_exact = self._known and not method.design and predictor.standard_errors_df is None
+        self._level = None if is_exact else level_of_rows(predictor, self.pilot, method.design)
 
         # What `within` accounts for is held at its estimate here, so as not to count it twice.
         self.within = None if self._known else self._regress_within(self.pilot)
@@ -77,10 +77,10 @@ class QuasiLikelihood:
         """Name the likelihood."""
         predictor = self._predictor
         if predictor.standard_errors_df is not None:
-            return "quasi-likelihood, with smoothed standard errors"
+            return "quasi-likelihood, with smoothed standard errors; RETEL for the overall level"
         if predictor.standard_errors is not None:
             return "normal, with the given standard errors"
-        if _is_binary(predictor) and not self._method.design:
+        if predictor.is_binary and not self._method.design:
             return "Bernoulli, which is exact for a response of 0 and 1"
         variances = "the family's own variance" if self._known else "estimated variances"
         parts = [f"quasi-likelihood, with {variances}"]
@@ -134,7 +134,7 @@ def _known_variances(predictor: Predictor) -> Variances | None:
     if predictor.standard_errors is not None:
         weights = predictor.standard_errors**-2
         return Variances(with_normal_errors(family), weights, weights)
-    if _is_binary(predictor):
+    if predictor.is_binary:
         return known  # the mean of a 0 or 1 fixes its whole distribution
     for term in predictor.pooled:
         same_groups = [x for x in predictor.pooled if x.groups.name == term.groups.name]
@@ -146,9 +146,3 @@ def _known_variances(predictor: Predictor) -> Variances | None:
             return known  # the effects are the overdispersion
         raise too_few_rows(term.groups.name, effects, len(predictor.y))
     return None
-
-
-def _is_binary(predictor: Predictor) -> bool:
-    one_trial = (predictor.row_trials == 1).all()
-    zero_or_one = np.isin(predictor.y, [0, 1]).all()
-    return bool(predictor.family.name == "binomial" and one_trial and zero_or_one)

@@ -34,6 +34,8 @@ class AreaWeights(NamedTuple):
         """Scale them to each area's effective sample size, given a pilot's Pearson residuals."""
         weights = self.areas.weights
         kish = weights * self._ratio(self._sum(weights), self._sum(weights**2))
+        # Weights that are large where the errors are cost more than Kish's formula says.
+        kish /= np.average(pearson**2, weights=kish**2) / np.average(pearson**2, weights=kish)
         errors = self.areas.demean(pearson)
         if isinstance(design, Replicates):
             return kish / self._effect_of_replicates(design, errors)

@@ -208,7 +208,7 @@ class _Comparison:
             length = self.distances[:, None] / self.scenarios.fitted_values.std()
         unknown = abs(second - first) > _ESTIMABLE * length + rounding
         rows = unknown.any(axis=1)
-        if self.ratio or analysis.observed.family.link.name != "identity":  # the level matters too
+        if self.ratio or self.scenarios.question.inverse_link:  # the level matters too
             rows |= unestimable_rows(analysis, self.baseline)
         return self.averages.matrix @ rows > 0
 

@@ -29,7 +29,7 @@ def plot_areas(question: Question, group: str | None, level: float, ax: "Axes | 
     averager = indicators(groups.codes, len(groups), groups.shares).T.tocsr()
     pooled = question.means(question.request(analysis.frame.rows), averager)
     low, median, high = np.quantile(pooled, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
-    direct = groups.means(observed.y)
+    direct = groups.means(analysis.predicted_response)
     margins = _direct_margins(analysis, groups, level)
 
     sizes = np.bincount(groups.codes, observed.trials)
@@ -92,7 +92,8 @@ def _direct_margins(analysis: Analysis, groups: Groups, level: float) -> np.ndar
         return stats.norm.ppf(upper) * np.sqrt(rates * (1 - rates) / trials)
     rows = np.bincount(groups.codes, groups.weights > 0)
     freedom = np.where(rows > 1, rows - 1, np.nan)
-    squares = np.bincount(groups.codes, (groups.shares * groups.demean(observed.y)) ** 2)
+    errors = groups.demean(analysis.predicted_response)
+    squares = np.bincount(groups.codes, (groups.shares * errors) ** 2)
     return stats.t.ppf(upper, freedom) * np.sqrt(squares * rows / freedom)
 
 

@@ -1,24 +1,28 @@
 """Draws of the response's mean, for each row or averaged over groups of rows."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from functools import cached_property
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.interpolate import PchipInterpolator
 
 from ...data import checks
 from ...runtime.memory import memory_limit
 from ..analysis import Analysis
-from ..draws import Draws
+from ..draws import FEW, Draws
 from ..groups import indicators
 from ..reading.rows import Rows
 from ..reading.tables import Table
 from ..terms.base import MEMBERS, Request
 from .averages import Averages, averages_for
 from .benchmarks import Benchmark, Targets, region_column
+from .errors import Errors
 
 Seed: TypeAlias = int | np.random.Generator | None
 Whose: TypeAlias = Literal["own", "population", "typical"]
@@ -28,6 +32,8 @@ _SHARE_OF_MEMORY = 0.5  # that a result may take, since nearly anything done wit
 _ESTIMABLE = 1e-6  # of the spread of the columns in a collinearity
 _ROUNDING = 1e-13  # of their size
 _ALIKE = 1e-9  # relative; predictions that differ by less are the same
+_SCORES = np.linspace(-6, 6, 121)  # at which the mean of a ranked response is tabulated
+_Result = TypeVar("_Result", xr.DataArray, xr.Dataset)
 _log = logging.getLogger("pymc_retel")
 
 
@@ -65,6 +71,33 @@ class Question:
             else self.analysis.covariate_codes
         )
 
+    @property
+    def is_averaged(self) -> bool:
+        """Whether it asks for averages over the rows."""
+        return self.by is not None or self.weights is not None
+
+    @cached_property
+    def fitted_predictors(self) -> np.ndarray:
+        """A few draws of the fitted rows' linear predictors."""
+        own = replace(self, groups="own")
+        return linear_predictors(self.analysis, own.request(self.analysis.frame.rows))
+
+    @cached_property
+    def inverse_link(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """The mean as a function of the linear predictor, or None if they are the same."""
+        analysis = self.analysis
+        if not analysis.ranked:
+            link = analysis.observed.family.link
+            return None if link.name == "identity" else link.inverse
+        back = analysis.own_scale().back
+        if analysis.choices.quantile is not None:
+            return back
+        # The mean of a normal score would tell nobody anything (Duan's smearing, 1983).
+        errors = Errors(analysis, self.fitted_predictors)
+        scores = _SCORES[:, None] + errors.trend(_SCORES)[:, None] * errors.atoms
+        curve = PchipInterpolator(_SCORES, back(scores).mean(axis=1))
+        return lambda eta: curve(eta.clip(_SCORES[0], _SCORES[-1]))
+
     def rows(self) -> Rows:
         """Read the rows."""
         frame = self.analysis.frame
@@ -82,10 +115,12 @@ class Question:
 
     def means(self, request: Request, averager: sparse.csr_array | None = None) -> np.ndarray:
         """Return the (draws, rows) means, or their (draws, groups) averages."""
-        if self.groups != "population" or self.analysis.observed.family.link.name == "identity":
-            return means(self.analysis, request, averager)
+        inverse_link = self.inverse_link
+        if self.groups != "population" or inverse_link is None:
+            return means(self.analysis, request, averager, inverse_link)
         members = (replace(request, member=k) for k in range(MEMBERS))
-        return np.divide(sum(means(self.analysis, x, averager) for x in members), MEMBERS)
+        total = sum(means(self.analysis, x, averager, inverse_link) for x in members)
+        return np.divide(total, MEMBERS)
 
     def by_row(self, request: Request) -> np.ndarray:
         """Return roughly each row's posterior mean, from a few of the draws."""
@@ -95,20 +130,19 @@ class Question:
 def predict(question: Question, benchmark: Benchmark | None = None) -> xr.DataArray:
     """Do the work of `Model.predict`."""
     analysis, draws = question.analysis, question.draws
-    is_averaged = question.by is not None or question.weights is not None
-    if not is_averaged:
+    if not question.is_averaged:
         if question.sampled:
             raise ValueError("`sampled=True` applies to averages. Give `by` or `weights`.")
         if benchmark is not None:
             raise ValueError("`benchmark` applies to the areas' means. Name the areas with `by`.")
-        _require_room(
+        require_room(
             draws, len(analysis.frame.rows if question.new_data is None else question.new_data)
         )
     rows = question.rows()
     request = question.request(rows)
     unknown = unestimable_rows(analysis, request)
 
-    if is_averaged:
+    if question.is_averaged:
         averages = question.averages(rows)
         if benchmark is None:
             values = _averaged(question, request, averages)
@@ -118,25 +152,30 @@ def predict(question: Question, benchmark: Benchmark | None = None) -> xr.DataAr
         result = averages.labelled(values, draws, analysis.response)
     else:
         values = without_unestimable(analysis, question.means(request), unknown)
-        index = rows.index[rows.kept]
-        if question.new_data is not None and not rows.kept.all():  # as under a lag, in the first
-            values, known, index = np.full((len(draws), len(rows.kept)), np.nan), values, rows.index
-            values[:, rows.kept] = known
-        result = draws.as_result(values, analysis.response, {"row": index})
+        result = by_row(question, rows, values, analysis.response)
     return with_new_groups(result, request)
+
+
+def by_row(question: Question, rows: Rows, values: np.ndarray, name: str) -> xr.DataArray:
+    """Label (draws, rows) values. A new row that has none, as under a lag, gets NaN."""
+    if question.new_data is None or rows.kept.all():
+        return question.draws.as_result(values, name, {"row": rows.index[rows.kept]})
+    padded = np.full((len(values), len(rows.kept)), np.nan)
+    padded[:, rows.kept] = values
+    return question.draws.as_result(padded, name, {"row": rows.index})
 
 
 def _averaged(question: Question, request: Request, averages: Averages) -> np.ndarray:
     analysis = question.analysis
-    _require_room(question.draws, averages.matrix.shape[0])
+    require_room(question.draws, averages.matrix.shape[0])
     values = question.means(request, averages.matrix)
     is_quantile = analysis.choices.quantile is not None
     if not (averages.sampled or is_quantile):
         return values
 
-    by_row = question.by_row(request)
-    pulls = averages.pulls(by_row)
-    if is_quantile and abs(pulls).sum(axis=1).max() > _ALIKE * abs(by_row).max():
+    of_rows = question.by_row(request)
+    pulls = averages.pulls(of_rows)
+    if is_quantile and abs(pulls).sum(axis=1).max() > _ALIKE * abs(of_rows).max():
         checks.warn(
             "This is an average of the rows' conditional quantiles, which is not the quantile of "
             "the group that they form. For that, fit the quantile on the groups alone, as in "
@@ -162,13 +201,22 @@ def _benchmarked(
     return (averages.matrix @ in_cells @ values.T).T
 
 
+def linear_predictors(analysis: Analysis, request: Request) -> np.ndarray:
+    """Return them for a few draws, and for fewer if there are very many rows."""
+    count = int(np.clip(_CHUNK // len(request.rows), 2, FEW))
+    with checks.silenced():  # the prediction itself gives any warning
+        return means(analysis, replace(request.afresh(), draws=request.draws.thinned(count)))
+
+
 def means(
-    analysis: Analysis, request: Request, averager: sparse.csr_array | None = None
+    analysis: Analysis,
+    request: Request,
+    averager: sparse.csr_array | None = None,
+    inverse_link: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> np.ndarray:
-    """Add up the terms' parts, a few draws at a time, and apply the inverse link."""
-    link = analysis.observed.family.link
+    """Add up the terms' parts, a few draws at a time, and apply any inverse link."""
     parts = [term.part(request) for term in analysis.terms]
-    if averager is not None and link.name == "identity":  # average first, which is much less work
+    if averager is not None and inverse_link is None:  # average first, which is much less work
         parts = [part._replace(matrix=averager @ part.matrix) for part in parts]
         averager = None
 
@@ -178,7 +226,7 @@ def means(
     for first in range(0, len(result), length):
         run = slice(first, first + length)
         eta: Any = sum(part.matrix @ part.coefficients(run).T for part in parts)
-        values = link.inverse(eta)
+        values = inverse_link(eta) if inverse_link else eta
         result[run] = (values if averager is None else averager @ values).T
     return result
 
@@ -221,7 +269,7 @@ def without_unestimable(analysis: Analysis, values: np.ndarray, unknown: np.ndar
     return values
 
 
-def with_new_groups(result: xr.DataArray, request: Request) -> xr.DataArray:
+def with_new_groups(result: _Result, request: Request) -> _Result:
     """Say how many groups had no sample, in the log and in the result's attributes."""
     for name, count in request.new_groups.items():
         if count:
@@ -232,7 +280,8 @@ def with_new_groups(result: xr.DataArray, request: Request) -> xr.DataArray:
     return result.assign_attrs(new_groups=sum(request.new_groups.values()))
 
 
-def _require_room(draws: Draws, columns: int) -> None:
+def require_room(draws: Draws, columns: int) -> None:
+    """Refuse a result that would not fit in memory."""
     size = np.dtype(float).itemsize * len(draws) * columns
     if size > _SHARE_OF_MEMORY * memory_limit():
         raise ValueError(

@@ -1,0 +1,255 @@
+"""How new observations scatter around their means, as far as the residuals show."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ...calibration.grouped_rows import GroupedValues
+from ...calibration.shrinkage import effective_freedom, shrink_variances
+from ..analysis import Analysis
+from ..groups import combined
+from ..likelihoods.dispersion import linear_dispersion
+from ..terms.base import Request
+
+# New observations from their (draws, rows) linear predictors, the run of draws, the rows' positions
+# among those that were asked for, and a generator.
+Drawer = Callable[[np.ndarray, slice, np.ndarray, np.random.Generator], np.ndarray]
+
+_ATOMS = 1024  # equally likely values that stand for the residuals
+_TREND_STEPS = 10  # of Fisher's scoring, which settles in about five
+_CLEAR_TREND = 2.0  # standard errors
+_MEANS = 96  # at which quantiles are tabulated; they are nearly linear in between
+_BEYOND = 3.0  # how far that table reaches past the rows' linear predictors
+_LEAST_EXCESS = 1e-6  # a negative binomial's variance must exceed its mean
+
+
+def drawer_for(
+    analysis: Analysis, fitted: np.ndarray, request: Request, asked: np.ndarray, sizes: np.ndarray
+) -> Drawer:
+    """Learn from a few draws' linear predictors for the `fitted` rows and for those `asked` about.
+
+    `sizes` has the latter's trials or standard errors.
+    """
+    observed = analysis.observed
+    family = observed.family
+    if analysis.choices.quantile is not None:
+        raise ValueError(
+            "A model of one quantile says nothing of the others, so it cannot draw observations. "
+            'Model the whole distribution, as with "ranks(y) ~ x".'
+        )
+    if observed.standard_errors is not None:
+        return lambda eta, run, rows, rng: np.clip(
+            rng.normal(family.link.inverse(eta), sizes[rows]), family.low, family.high
+        )
+    if family.name == "binomial" and (observed.trials is not None or observed.is_binary):
+        return _successes(analysis, fitted, sizes)
+    if family.name == "gaussian":
+        errors = Errors(analysis, fitted)
+        return errors.drawer(request, asked.mean(axis=0))
+    return _by_quantiles(analysis, fitted, request, asked)
+
+
+class Errors:
+    """Errors that add to the mean: one shape, times a trend along the fit and an area's scale."""
+
+    def __init__(self, analysis: Analysis, fitted: np.ndarray) -> None:
+        observed = analysis.observed
+        counted = observed.counted
+        self._weights = observed.sampling_weights[counted]
+        # Each draw's residuals are a draw of the errors themselves, and so need no correction.
+        errors = observed.y[counted] - fitted[:, counted]
+        self.trend = _trend_along(fitted[:, counted].mean(axis=0), errors, self._weights)
+        errors = errors / self.trend(fitted[:, counted].mean(axis=0))
+
+        self._areas = max((term.groups for term in analysis.pooled), key=len, default=None)
+        if self._areas is not None:
+            errors = errors / self._fit_scales(errors, self._areas.codes[counted])
+        self.atoms = _atoms(errors, self._weights)
+
+    def drawer(self, request: Request, asked: np.ndarray) -> Drawer:
+        """Take the mean linear predictor of the request's rows."""
+        spreads = self.trend(asked)
+        atoms = self.atoms[_bootstrapped(self._weights, len(request.draws), request.rng)]
+        atoms -= atoms.mean(axis=1, keepdims=True)
+        codes, scales = self._scales_for(request)
+
+        def draw(
+            eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator
+        ) -> np.ndarray:
+            chosen = rng.integers(_ATOMS, size=eta.shape, dtype=np.uint16)
+            errors = atoms[run].take(chosen + _ATOMS * np.arange(len(eta))[:, None])
+            areas = codes[rows]
+            errors *= scales[run, areas[:1] if np.ptp(areas) == 0 else areas]
+            errors *= spreads[rows]
+            errors += eta
+            return errors
+
+        return draw
+
+    def _fit_scales(self, errors: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """Shrink the areas' variances toward each other. Return each row's area's sd."""
+        assert self._areas is not None
+        sampled, local = np.unique(codes), combined([codes])
+        totals, squares = np.bincount(local, self._weights), np.bincount(local, self._weights**2)
+        rows = GroupedValues(errors.mean(axis=0), self._weights * (totals / squares)[local], local)
+        self._variances, self._df = (
+            np.ones(len(self._areas) + 1),
+            np.full(len(self._areas) + 1, np.inf),
+        )
+        if not rows.variances.any():
+            return np.ones(len(codes))
+        df = effective_freedom(rows.freedom, rows.sizes, rows.kurtoses)
+        # One more area, which has no rows, stands for all the new ones.
+        ratios, own_df = np.zeros((2, len(self._areas) + 1))
+        ratios[sampled], own_df[sampled] = rows.variances / rows.pooled_variance, df
+        shrunk, prior_df = shrink_variances(ratios[:, None], own_df)
+        self._variances, self._df = shrunk[:, 0], own_df + prior_df
+        return np.sqrt(self._variances[codes])
+
+    def _scales_for(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows' areas, and (draws, areas) draws of their scales."""
+        draws = len(request.draws)
+        if self._areas is None or request.groups is None or np.isinf(self._df).all():
+            return np.zeros(len(request.rows), int), np.ones((draws, 1))
+        codes, unseen = self._areas.locate(request.groups)
+        own = np.minimum(np.arange(len(self._areas) + len(unseen)), len(self._areas))
+        # A lognormal with the posterior's spread, whose mean is the shrunk variance.
+        spread = np.sqrt(2 / self._df[own])
+        logs = request.rng.normal(-(spread**2) / 2, spread, (draws, len(own)))
+        return codes, np.sqrt(self._variances[own] * np.exp(logs))
+
+
+def _trend_along(
+    means: np.ndarray, errors: np.ndarray, weights: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Fit a log sd that is linear in the fit, within its range, if the residuals show one."""
+    center, spread = np.average(means, weights=weights), means.std()
+    if spread <= 1e-9 * errors.std():
+        return np.ones_like
+    x = (means - center) / spread
+    squares = np.mean(errors**2, axis=0)
+    pulls = weights * x / (weights @ x**2)
+    slope = 0.0
+    for _ in range(_TREND_STEPS):
+        ratios = squares * np.exp(-slope * x)
+        ratios = ratios / np.average(ratios, weights=weights) - 1
+        slope += np.clip(pulls @ ratios, -0.5, 0.5)
+    if abs(slope) < _CLEAR_TREND * np.linalg.norm(pulls * ratios):
+        return np.ones_like
+    return lambda m: np.exp(slope * (m.clip(means.min(), means.max()) - center) / spread / 2)
+
+
+def _atoms(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the mean of each of many equally likely slices of some draws' errors."""
+    order = np.argsort(errors, axis=None)
+    shares = np.tile(weights / weights.sum() / len(errors), len(errors))[order]
+    below, totals = np.r_[0, np.cumsum(shares)], np.r_[0, np.cumsum(shares * errors.ravel()[order])]
+    return _ATOMS * np.diff(np.interp(np.linspace(0, 1, _ATOMS + 1), below, totals))
+
+
+def _bootstrapped(weights: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Return (draws, atoms) positions among the atoms, by Rubin's (1981) Bayesian bootstrap."""
+    effective_rows = weights.sum() ** 2 / (weights @ weights)
+    below = rng.dirichlet(np.full(_ATOMS, effective_rows / _ATOMS), draws).cumsum(axis=1)
+    levels = (np.arange(_ATOMS) + rng.random((draws, 1))) / _ATOMS
+    return np.minimum(list(map(np.searchsorted, below, levels)), _ATOMS - 1)
+
+
+def _successes(analysis: Analysis, fitted: np.ndarray, trials: np.ndarray) -> Drawer:
+    """Draw proportions of successes. Those of one row share a beta-distributed chance."""
+    observed = analysis.observed
+    inverse = observed.family.link.inverse
+    if (trials % 1).any():
+        raise ValueError("New observations need whole numbers of `trials`. Round them.")
+    rho = 0.0
+    if (observed.row_trials > 1).any():
+        squares = observed.row_trials * _pearson_squares(analysis, inverse(fitted))
+        weights = observed.sampling_weights
+        _, rho = linear_dispersion(weights * squares, weights, observed.row_trials - 1, 1.0, 1.0)
+
+    def draw(eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        chances = inverse(eta)
+        if rho > 0:
+            chances = _beta(chances, rho).rvs(random_state=rng)
+        return rng.binomial(trials[rows].astype(int), chances) / trials[rows]
+
+    return draw
+
+
+def _by_quantiles(
+    analysis: Analysis, fitted: np.ndarray, request: Request, asked: np.ndarray
+) -> Drawer:
+    """Carry each residual to other means by its level in a distribution of the fitted variance.
+
+    Those levels are resampled, so the distribution only says how the shape follows the mean.
+    """
+    observed = analysis.observed
+    link, counted = observed.family.link, observed.counted
+    are_counts = observed.family.name == "poisson" and not (observed.y % 1).any()
+    working = _working_distribution(analysis, link.inverse(fitted), are_counts)
+    weights = observed.sampling_weights[counted]
+    at_fit, y = working(link.inverse(fitted[:, counted])), observed.y[counted]
+    levels = at_fit.cdf(y)
+    if are_counts:  # a count k stands for the interval from k to k + 1
+        levels -= request.rng.random(levels.shape) * at_fit.pmf(y)
+    everywhere = np.broadcast_to(weights, levels.shape).ravel()
+    wanted = (np.arange(_ATOMS) + 0.5) / _ATOMS
+    levels = np.quantile(levels.ravel(), wanted, weights=everywhere, method="inverted_cdf")
+    levels = levels.clip(0.0, 1 - np.finfo(float).eps ** 0.75)
+
+    grid = np.linspace(asked.min() - _BEYOND, asked.max() + _BEYOND, _MEANS)
+    means = link.inverse(grid)
+    on_grid = working(means[:, None])
+    table = np.maximum(on_grid.ppf(levels), 0.0)
+    if are_counts:
+        with np.errstate(all="ignore"):
+            table += np.nan_to_num((levels - on_grid.cdf(table - 1)) / on_grid.pmf(table)).clip(
+                0, 1
+            )
+    positions = _bootstrapped(weights, len(request.draws), request.rng)
+
+    def draw(eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        chosen = np.take_along_axis(positions[run], rng.integers(_ATOMS, size=eta.shape), axis=1)
+        below = ((eta - grid[0]) / (grid[1] - grid[0])).astype(int).clip(0, _MEANS - 2)
+        share = (link.inverse(eta) - means[below]) / np.maximum(np.diff(means), 1e-300)[below]
+        values = (1 - share) * table[below, chosen] + share * table[below + 1, chosen]
+        values = values.clip(observed.family.low, observed.family.high)
+        return np.floor(values) if are_counts else values
+
+    return draw
+
+
+def _working_distribution(
+    analysis: Analysis, means: np.ndarray, are_counts: bool
+) -> Callable[[np.ndarray], Any]:
+    """Return a negative binomial, a gamma or a beta, as a function of the mean."""
+    observed = analysis.observed
+    weights = observed.sampling_weights
+    squares = _pearson_squares(analysis, means)
+    dispersion = float(np.average(squares, weights=weights))
+    if observed.family.name == "binomial":
+        return lambda mu: _beta(mu, dispersion)
+    if observed.family.name == "gamma":
+        return lambda mu: stats.gamma(1 / dispersion, scale=mu * dispersion)
+    least = 1.0 if are_counts else dispersion / len(weights)
+    a, b = linear_dispersion(weights * squares, weights, means.mean(axis=0), least, np.inf)
+    if not are_counts:
+        return lambda mu: stats.gamma(mu / (a + b * mu), scale=a + b * mu)
+    a += _LEAST_EXCESS
+    return lambda mu: stats.nbinom(mu / (a + b * mu - 1), 1 / (a + b * mu))
+
+
+def _pearson_squares(analysis: Analysis, means: np.ndarray) -> np.ndarray:
+    """Return each row's squared error over the family's variance, averaged over the draws."""
+    observed = analysis.observed
+    variances = observed.family.variance(means).mean(axis=0)
+    return np.mean((observed.y - means) ** 2, axis=0) / np.maximum(variances, np.finfo(float).tiny)
+
+
+def _beta(means: np.ndarray, dispersion: float) -> Any:
+    """Return the beta distributions whose variances are `dispersion` × μ(1 - μ)."""
+    means = means.clip(1e-12, 1 - 1e-12)
+    size = 1 / min(dispersion, 0.99) - 1
+    return stats.beta(size * means, size * (1 - means))

@@ -1,0 +1,200 @@
+"""Indicators of each area's actual population, by simulating a census for each draw."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from ...data.designs.survey import checked_weights
+from ...data.inputs import as_array
+from ...runtime.progress import working
+from ..families import find_family
+from ..groups import Groups
+from ..reading.tables import read_columns
+from .benchmarks import Benchmark, Targets, region_column
+from .inequality import NAMES, Functions, Incomes
+from .observations import Simulator
+from .prediction import Question, with_new_groups, without_unestimable
+
+_MOST_COPIES = 20_000  # in an area; its actual values then hardly differ from their expectations
+_FOR_THE_MEDIAN = 100_000  # people, whose median is within 0.005 sds of the whole census's
+_MOST_THREADS = 4
+_RATES = "head_count", "poverty_gap", "gini"
+
+
+@dataclass(frozen=True, eq=False)
+class Wanted:
+    """What `indicators` takes, beside a `Question`."""
+
+    line: float | str | None = None
+    quantiles: Sequence[float] = (0.5, 0.9)
+    functions: Functions = field(default_factory=dict)
+    household_size: str | None = None
+    known: str | None = None
+    benchmark: Benchmark | Mapping[str, Benchmark] | None = None
+
+    def __post_init__(self) -> None:
+        """Check what needs no data."""
+        levels = np.asarray(self.quantiles, float)
+        if levels.ndim != 1 or not ((levels > 0) & (levels < 1)).all():
+            raise ValueError("`quantiles` must list levels between 0 and 1, as in [0.5, 0.9].")
+        if taken := set(self.functions) & {*NAMES, "quantiles", "quantile"}:
+            raise ValueError(f"'{min(taken)}' is an indicator already. Rename your function.")
+        is_number = isinstance(self.line, Real) and np.isfinite(float(self.line))
+        if not (self.line is None or is_number or self.share_of_median):
+            raise ValueError(
+                f'`line` must be a number, or a share of the median as in "60%": {self.line!r}.'
+            )
+
+    @property
+    def share_of_median(self) -> float | None:
+        """The poverty line, if it is relative."""
+        found = re.fullmatch(r"(\d+\.?\d*) ?%( of (the )?median)?", str(self.line))
+        return float(found[1]) / 100 if found else None
+
+    @property
+    def benchmarks(self) -> Mapping[str, Benchmark]:
+        """The published figures, by indicator."""
+        if self.benchmark is None:
+            return {}
+        return self.benchmark if isinstance(self.benchmark, Mapping) else {"mean": self.benchmark}
+
+
+class Census:
+    """The rows of a census, by area. A row stands for a count of people or of households."""
+
+    def __init__(self, question: Question, wanted: Wanted) -> None:
+        analysis = question.analysis
+        if analysis.observed.standard_errors is not None:
+            raise ValueError(
+                "A model with `se` describes the areas' estimates, and not their people. Use "
+                "`predict`, or fit the survey's own rows."
+            )
+        self.question, self.wanted = question, wanted
+        rows = question.rows()
+        averages = question.averages(rows)
+        self._counts = averages.groups.weights
+        named = [x for x in (wanted.household_size, wanted.known) if x is not None]
+        table = read_columns(question.new_data, named)
+        self._sizes = np.ones(len(rows))
+        if wanted.household_size is not None:
+            self._sizes = checked_weights("household_size", table[wanted.household_size], rows.kept)
+        self._known = None if wanted.known is None else as_array("known", table[wanted.known])
+        self.areas = replace(
+            averages, groups=replace(averages.groups, weights=self._counts * self._sizes)
+        )
+        self.simulator = Simulator(question, rows, np.ones(len(rows)), analysis.own_scale().back)
+        self._rng = self.simulator.request.rng
+
+    @cached_property
+    def lines(self) -> np.ndarray:
+        """Each draw's poverty line. A relative one follows that draw's own median."""
+        lines = np.empty(len(self.question.draws))
+        if not self.wanted.share_of_median:
+            return np.full(len(lines), self.wanted.line or 0.0, float)
+        people = self.areas.groups.weights
+        rows, weights = self._copies(np.flatnonzero(people))
+        if len(rows) > _FOR_THE_MEDIAN:
+            rows = self._rng.choice(rows, _FOR_THE_MEDIAN, p=weights / weights.sum())
+            weights = np.ones(len(rows))
+        for run, values in self.simulator.runs(rows, self._rng):
+            lines[run] = Incomes(self._with_known(values, rows), weights).quantiles([0.5])[:, 0]
+        return self.wanted.share_of_median * lines
+
+    def measures(self) -> dict[str, np.ndarray]:
+        """Return (draws, areas, ...) values of every indicator."""
+        groups = self.areas.groups
+        counted = np.flatnonzero(groups.weights)
+        by_area = pd.Series(counted).groupby(groups.codes[counted]).indices
+        lines = self.lines
+        shape = len(lines), len(groups)
+        results = {name: np.full(shape, np.nan) for name in [*NAMES, *self.wanted.functions]}
+        results["quantiles"] = np.full((*shape, len(self.wanted.quantiles)), np.nan)
+
+        def simulate(area: int, rng: np.random.Generator) -> None:
+            rows, weights = self._copies(counted[by_area[area]])
+            for run, values in self.simulator.runs(rows, rng):
+                incomes = Incomes(self._with_known(values, rows), weights)
+                found = incomes.measures(lines[run], self.wanted.quantiles, self.wanted.functions)
+                for name, x in found.items():
+                    results[name][run, area] = x
+
+        threads = min(os.cpu_count() or 1, _MOST_THREADS)
+        with (
+            working("Simulating the areas", total=len(by_area)) as advance,
+            threadpool_limits(1, "blas"),
+            ThreadPoolExecutor(threads) as pool,
+        ):
+            for _ in pool.map(simulate, by_area, self._rng.spawn(len(by_area))):
+                advance()
+        return results
+
+    def _copies(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Repeat each row by its count, since each unit has an error of its own."""
+        counts = self._counts[rows]
+        copies = np.ceil(counts * min(1.0, max(_MOST_COPIES, len(rows)) / counts.sum())).astype(int)
+        return np.repeat(rows, copies), np.repeat(counts * self._sizes[rows] / copies, copies)
+
+    def _with_known(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if self._known is None:
+            return values
+        return np.where(np.isnan(self._known[rows]), values, self._known[rows])
+
+
+def indicators(question: Question, wanted: Wanted) -> xr.Dataset:
+    """Do the work of `Model.indicators`."""
+    is_rate = question.analysis.observed.is_binary or question.analysis.observed.trials is not None
+    if is_rate and wanted.line is not None:
+        raise ValueError("A response of 0 and 1 needs no `line`. Its `mean` is the area's rate.")
+    if not is_rate and wanted.line is None:
+        raise ValueError(
+            'The poverty line is missing. Give `line` as a number, or as "60%" of the median.'
+        )
+    return labelled_measures(Census(question, wanted), only_mean=is_rate)
+
+
+def labelled_measures(census: Census, only_mean: bool = False) -> xr.Dataset:
+    """Simulate, benchmark and label the indicators."""
+    question, wanted, areas = census.question, census.wanted, census.areas
+    adding_up = ["mean"] if only_mean else ["mean", "head_count", "poverty_gap"]
+    if others := set(wanted.benchmarks) - set(adding_up):
+        raise ValueError(
+            f"`benchmark` names {min(map(repr, others))}, but here only {', '.join(adding_up)} can "
+            "add up. For regions, give a Series whose index is named after their column."
+        )
+    targets = {x: Targets.of(y, _with_regions(census, y)) for x, y in wanted.benchmarks.items()}
+    found = census.measures()
+    for name, target in targets.items():
+        is_rate = name in _RATES or question.analysis.observed.family.name == "binomial"
+        family = "binomial" if is_rate else "gaussian" if (found[name] < 0).any() else "gamma"
+        found[name] = target.met_by(found[name], find_family(family))
+
+    unknown = areas.matrix @ census.simulator.unestimable > 0
+    without_unestimable(question.analysis, found["mean"], unknown)
+    arrays = {}
+    for name in ["mean", *wanted.functions] if only_mean else found:
+        found[name][:, unknown] = np.nan
+        more = {"quantile": list(wanted.quantiles)} if name == "quantiles" else {}
+        arrays[name] = areas.labelled(found[name], question.draws, name, **more)
+    attributes = {} if wanted.line is None else {"line": float(census.lines.mean())}
+    return with_new_groups(xr.Dataset(arrays, attrs=attributes), census.simulator.request)
+
+
+def _with_regions(census: Census, benchmark: Benchmark) -> Groups:
+    """Return the areas, labelled by their regions too."""
+    areas = census.areas.groups
+    by = list(dict.fromkeys([*areas.factors, *region_column(benchmark)]))
+    cells = replace(census.question, by=by).averages(census.simulator.request.rows).groups
+    if len(cells) != len(areas):
+        raise ValueError(
+            f"Each area must lie in one region of the `benchmark`. Pass by={by} to split them."
+        )
+    return replace(cells, weights=areas.weights)

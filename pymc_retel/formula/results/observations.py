@@ -1,0 +1,98 @@
+"""Draws of new observations, a few rows and draws at a time."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from ..reading.rows import Rows
+from ..reading.tables import read_columns
+from .errors import drawer_for
+from .prediction import (
+    Question,
+    by_row,
+    linear_predictors,
+    require_room,
+    unestimable_rows,
+    with_new_groups,
+    without_unestimable,
+)
+
+_CHUNK = 2**17  # observations that are drawn at once, which then stay in the cache
+
+
+class Simulator:
+    """New observations for some rows. `sizes` has their trials or standard errors."""
+
+    def __init__(
+        self,
+        question: Question,
+        rows: Rows,
+        sizes: np.ndarray,
+        back: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    ) -> None:
+        if question.groups != "own":
+            raise ValueError(
+                "New observations need groups of their own. For one from the population of groups, "
+                "give the row a label that the fit has not seen."
+            )
+        analysis = question.analysis
+        self.request = question.request(rows)
+        self.unestimable = unestimable_rows(analysis, self.request)
+        self._back = back
+        parts = [term.part(self.request) for term in analysis.terms]
+        self._parts = [(x.matrix, x.coefficients(slice(None)).T.copy()) for x in parts]
+        asked = linear_predictors(analysis, self.request)
+        self._draw = drawer_for(analysis, question.fitted_predictors, self.request, asked, sizes)
+
+    def runs(
+        self, rows: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield runs of draws, each with (run, rows) observations for the rows at these places."""
+        parts = [(matrix[rows], coefficients) for matrix, coefficients in self._parts]
+        length = max(_CHUNK // len(rows), 1)
+        for first in range(0, len(self.request.draws), length):
+            run = slice(first, first + length)
+            eta = np.ascontiguousarray(sum(matrix @ x[:, run] for matrix, x in parts).T)  # type: ignore[union-attr]
+            yield run, self._back(self._draw(eta, run, rows, rng))
+
+
+def predict_observations(question: Question, own_scale: bool = True) -> xr.DataArray:
+    """Do the work of `Model.predict` for new observations. With trials, they count successes."""
+    analysis, draws = question.analysis, question.draws
+    if question.sampled:
+        raise ValueError("`sampled=True` applies to averages of means. Leave it out.")
+    rows = question.rows()
+    averages = question.averages(rows) if question.is_averaged else None
+    require_room(draws, len(averages.groups if averages else rows))
+    sizes = _sizes(question, rows)
+    back = analysis.own_scale().back if own_scale else np.asarray
+    name = analysis.own_scale().name if own_scale else analysis.response
+    simulator = Simulator(question, rows, sizes, back)
+
+    values = np.empty((len(draws), len(averages.groups if averages else rows)))
+    for run, found in simulator.runs(np.arange(len(rows)), simulator.request.rng):
+        if analysis.observed.trials is not None:
+            found = np.round(found * sizes)
+        values[run] = (averages.matrix @ found.T).T if averages else found
+    unknown = simulator.unestimable
+    values = without_unestimable(
+        analysis, values, averages.matrix @ unknown > 0 if averages else unknown
+    )
+    if averages:
+        return with_new_groups(averages.labelled(values, draws, name), simulator.request)
+    return with_new_groups(by_row(question, rows, values, name), simulator.request)
+
+
+def _sizes(question: Question, rows: Rows) -> np.ndarray:
+    """Read the rows' trials or standard errors."""
+    observed, choices = question.analysis.observed, question.analysis.choices
+    column = choices.trials or choices.se
+    if column is None:
+        return np.ones(len(rows))
+    if question.new_data is None:
+        return observed.row_trials if observed.standard_errors is None else observed.standard_errors
+    sizes = read_columns(question.new_data, [column])[column].to_numpy(float)[rows.kept]
+    if not (sizes > 0).all():
+        raise ValueError(f"'{column}' must be positive in every row of the new data.")
+    return sizes

@@ -1,0 +1,139 @@
+"""The table of small-area estimates that an office publishes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from ...data.checks import listing
+from ...data.groups import NO_GROUPS
+from ..analysis import Analysis
+from .averages import Averages
+from .indicators import Census, Wanted, labelled_measures
+from .inequality import NAMES, Incomes
+from .prediction import Question, predict
+
+_BOOTSTRAPS = 400  # a standard error is then right to 4%
+
+
+def report(
+    question: Question, wanted: Wanted, indicator: str | float, level: float, largest_cv: float
+) -> pd.DataFrame:
+    """Do the work of `Model.report`."""
+    analysis = question.analysis
+    draws, line = _draws_of(question, wanted, indicator)
+    index = draws.get_index(draws.dims[-1])
+    values = draws.values.reshape(-1, len(index))
+    table = direct_estimates(question, indicator, line).reindex(index)
+    table["n"] = table["n"].fillna(0).astype(int)
+    table.index.name = ":".join(np.atleast_1d(question.by))
+
+    tails = (1 - level) / 2, (1 + level) / 2
+    table["estimate"] = values.mean(axis=0)
+    table["sd"] = values.std(axis=0)
+    table["cv"] = table["sd"] / abs(table["estimate"])
+    table["lower"], table["upper"] = np.quantile(values, tails, axis=0)
+    for name, tail, ties in zip(["rank_lower", "rank_upper"], tails, ["min", "max"], strict=True):
+        ranks = rankdata(values, ties, axis=1, nan_policy="omit")
+        table[name] = pd.array(np.quantile(ranks, tail, axis=0, method="nearest"), "Int64")
+    unreliable = ~(table["cv"] <= largest_cv) & (table["sd"] != 0)
+    flags = np.where(unreliable, "unreliable", "")
+    table["flag"] = np.where(
+        table["n"] > 0, flags, np.where(unreliable, "unsampled, unreliable", "unsampled")
+    )
+    table.attrs = {"response": analysis.response, "indicator": indicator, "level": level}
+    return table
+
+
+def _draws_of(question: Question, wanted: Wanted, indicator: str | float) -> tuple:
+    """Return the indicator's draws, and the poverty line."""
+    is_quantile = not isinstance(indicator, str)
+    if not (is_quantile or indicator in NAMES):
+        raise ValueError(f"`indicator` must be a quantile's level, or one of {', '.join(NAMES)}.")
+    if (indicator in ("head_count", "poverty_gap")) != (wanted.line is not None):
+        raise ValueError(
+            'Give `line` for the indicators "head_count" and "poverty_gap", and for no other. '
+            'It is a number, or "60%" of the median.'
+        )
+    if question.analysis.observed.standard_errors is not None and indicator == "mean":
+        if wanted.household_size or wanted.known:
+            raise ValueError("A model with `se` has no people, so leave out their columns.")
+        return predict(question, wanted.benchmark), 0.0  # type: ignore[arg-type]
+    wanted = replace(wanted, quantiles=[indicator] if is_quantile else [])  # type: ignore[list-item]
+    if wanted.benchmark is not None:
+        wanted = replace(wanted, benchmark={str(indicator): wanted.benchmark})  # type: ignore[dict-item]
+    found = labelled_measures(Census(question, wanted))
+    draws = found["quantiles"].isel(quantile=0) if is_quantile else found[indicator]
+    return draws, found.attrs.get("line", 0.0)
+
+
+def direct_estimates(question: Question, indicator: str | float, line: float) -> pd.DataFrame:
+    """Return each sampled area's size, its estimate from its own rows, and that one's error."""
+    analysis = question.analysis
+    observed = analysis.observed
+    missing = [x for x in np.atleast_1d(question.by) if x not in analysis.frame.table]
+    if missing:
+        raise ValueError(
+            f"The direct estimates need '{listing(missing)}' from the survey, but the model does "
+            f"not use it. Add it to the formula, as in (1 | {missing[0]})."
+        )
+    areas = replace(question, new_data=None, weights=None).averages(analysis.frame.rows)
+    groups = areas.groups
+    y = analysis.own_scale().values
+    per_row = {
+        "mean": y,
+        "head_count": 1.0 * (y < line),
+        "poverty_gap": np.clip(1 - y / line, 0, 1) if line > 0 else np.nan * y,
+    }
+    units = _units(analysis)
+    pairs = np.unique(np.column_stack([groups.codes, units])[observed.counted], axis=0)
+    count = np.bincount(pairs[:, 0], minlength=len(groups))
+
+    if indicator in per_row:
+        direct = areas.matrix @ per_row[indicator]  # type: ignore[index]
+        variances = areas.variances(areas.pulls(per_row[indicator]))  # type: ignore[index]
+        if analysis.likelihood.method.design is None:
+            variances = variances * count / np.maximum(count - 1, 1)
+    else:
+        direct, variances = _bootstrap(
+            areas, y, units, indicator, question.request(analysis.frame.rows).rng
+        )
+    errors = np.where(count > 1, np.sqrt(variances), np.nan)
+    if observed.standard_errors is not None:
+        errors = np.sqrt(areas.matrix**2 @ observed.standard_errors**2)
+    sizes = np.bincount(groups.codes, observed.row_trials * observed.counted)
+    return pd.DataFrame({"n": sizes, "direct": direct, "direct_se": errors}, groups.labels)
+
+
+def _units(analysis: Analysis) -> np.ndarray:
+    """Return each fitted row's sampling unit."""
+    design, n = analysis.likelihood.method.design, len(analysis.frame.rows)
+    return np.arange(n) if design is None else design.units(n, NO_GROUPS, None).of_observations
+
+
+def _bootstrap(
+    areas: Averages,
+    y: np.ndarray,
+    units: np.ndarray,
+    indicator: str | float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return the estimates and variances of what is no mean, by reweighting the sampling units."""
+    groups = areas.groups
+    results = np.full((2, len(groups)), np.nan)
+    for area in np.flatnonzero(groups.sizes):
+        rows = np.flatnonzero((groups.codes == area) & (groups.weights > 0))
+        _, own = np.unique(units[rows], return_inverse=True)
+        factors = rng.exponential(size=(1 + _BOOTSTRAPS, own.max() + 1))
+        factors[0] = 1.0
+        incomes = Incomes(
+            np.tile(y[rows], (len(factors), 1)), factors[:, own] * groups.weights[rows]
+        )
+        if isinstance(indicator, str):
+            values = incomes.measures(np.zeros(len(factors)), [], {})[indicator]
+        else:
+            values = incomes.quantiles([indicator])[:, 0]
+        with np.errstate(invalid="ignore"):  # a quintile share may be infinite
+            results[:, area] = values[0], values[1:].var()
+    return results
