@@ -3,6 +3,8 @@
 from importlib.metadata import version
 
 from . import auxiliary, datasets, design, moments
+from .comparison.bayes_factor import BayesFactor, bayes_factor
+from .comparison.cross_validation import compare, plot_comparison
 from .data.checks import DiagnosticWarning
 from .estimation.bootstrap import bootstrap_scale
 from .estimation.eel import eel
@@ -31,6 +33,7 @@ __all__ = [
     "ETEL",
     "RETEL",
     "WETEL",
+    "BayesFactor",
     "ConvergenceWarning",
     "DiagnosticWarning",
     "Estimate",
@@ -40,7 +43,9 @@ __all__ = [
     "Solution",
     "Status",
     "auxiliary",
+    "bayes_factor",
     "bootstrap_scale",
+    "compare",
     "datasets",
     "design",
     "diagnose",
@@ -49,6 +54,7 @@ __all__ = [
     "find_start",
     "moments",
     "normal_quantiles",
+    "plot_comparison",
     "plot_log_ratio",
     "plot_weights",
     "sample",

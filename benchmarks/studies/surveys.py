@@ -219,7 +219,7 @@ STRUCTURES = {  # the rows, their groups, the rows sampled in each, and the two 
     "Counties' incomes in 1990, on the map of states": (
         lambda: _counties().query("year == 1990").rename(columns={"income": "y"}),
         ["state"],
-        3,
+        5,
         ["y ~ car(state, W)", "y ~ (1 | state)"],
     ),
     "Counties' incomes, by year": (

@@ -20,6 +20,8 @@ from .scale import default_tau
 # How often the groups' prior is counted, for each group, in choosing how they move with the level.
 # It can then draw the level from the sample's by a fifth of a standard error at most.
 _PRIOR_WEIGHT = 6.0
+_MOST_MOVE = 0.75  # of a group's standard error for each of the level's, which widens it by 25%
+_RESCALINGS = 20
 _MOST_LEVERAGE = 0.9  # a residual that is smaller than this implies is mostly rounding
 _LEAST_BETWEEN = 0.1  # the share of the means' variance that is taken to be real
 
@@ -41,6 +43,15 @@ class Shift(NamedTuple):
         borrowed = pull / (precisions + pull)
         own = shares / (precisions + pull)
         direction = own + borrowed * own.sum() / np.sum(1 - borrowed)
+
+        # A precise group must not inherit the error of imprecise ones.
+        variances = 1 / np.where(precisions > 0, precisions, np.inf)
+        total = shares**2 @ variances
+        most = np.maximum(_MOST_MOVE * np.sqrt(variances / total), shares * variances / total)
+        for _ in range(_RESCALINGS):
+            direction = np.minimum(
+                direction / (shares @ direction), np.where(most > 0, most, np.inf)
+            )
         direction /= shares @ direction
         return cls(direction, precisions * direction / (precisions @ direction**2))
 

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ..data.checks import silenced
-from ..data.designs import Design
+from ..data.designs import Design, TimeSeries
 from ..data.designs.base import require_design
+from ..data.groups import NO_GROUPS
 from ..data.labels import common_rows
 from .families import Family
 from .frame import Frame
+from .groups import combined
 from .identity import Identity
 from .likelihoods.method import Method
 from .likelihoods.mixed import MixedLikelihood
@@ -74,7 +76,15 @@ class Analysis:
             taken = {*design_names, *named, *(x for e in expressions for x in e.columns)}
             return [name for name in names_of(data) if name not in taken]
 
-        spec = parse(choices.formula, other_columns, choices.namespace)
+        def is_authors(code: str) -> bool:
+            try:
+                expression = Expression(code, names_of(data), choices.namespace)
+                expression.fit(read_columns(data, expression.columns))
+            except (ValueError, Warning):  # it is undefined, or is meant for something else
+                return False
+            return True
+
+        spec = parse(choices.formula, other_columns, is_authors)
         self.response = spec.response_name
         self.ranked = spec.ranked
         (self.fixed,) = (x for x in spec.terms if isinstance(x, FixedTerms))
@@ -141,10 +151,23 @@ class Analysis:
         parts += [name for term in self.pooled for name in term.names]
         return Identity.of(", ".join(parts), self.observed, self._predictor)
 
+    @cached_property
+    def sampling_units(self) -> np.ndarray:
+        """Each fitted row's cluster, or its own position if the design has none."""
+        design, n = self.likelihood.method.design, len(self.frame.rows)
+        if design is None or isinstance(design, TimeSeries):
+            return np.arange(n)
+        return combined([design.units(n, NO_GROUPS, None).members.codes])
+
     @property
     def predicted_response(self) -> np.ndarray:
         """The fitted rows' response, on the scale on which its mean is predicted."""
         return self.own_scale().values if self.ranked else self.observed.y
+
+    @property
+    def has_own_scale(self) -> bool:
+        """Whether any transformation of the response can be undone."""
+        return self._scale is not None
 
     def own_scale(self) -> Scale:
         """Return the response without its transformation, if that can be undone."""
@@ -157,12 +180,15 @@ class Analysis:
 
     def on_complete_rows(self) -> "Analysis":
         """Return the analysis of a format 2 fit, whose transforms saw only the complete rows."""
-        table = self.frame.table.set_axis(self.frame.rows.index)
         incomplete = (
             self.frame.table[self.frame.columns_of(self.frame.expressions)].isna().any(axis=1)
         )
         with silenced():  # the warnings were given before
-            return Analysis(self.choices, table, incomplete.to_numpy())
+            return self.without(incomplete.to_numpy())
+
+    def without(self, masked: np.ndarray) -> "Analysis":
+        """Return the same analysis with some rows of the table hidden. A design keeps its units."""
+        return Analysis(self.choices, self.frame.table.set_axis(self.frame.rows.index), masked)
 
     def _start(self, choices: Choices, spec: Spec, design: Design | None) -> Predictor:
         rows = self.frame.rows

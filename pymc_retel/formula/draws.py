@@ -15,7 +15,12 @@ class Draws:
     """The draws of all chains in one sequence. `estimate` gives β's estimate, when asked."""
 
     def __init__(self, idata: Trace, terms: list[str], estimate: Callable[[], np.ndarray]) -> None:
-        self._posterior = getattr(idata, "posterior", xr.Dataset())
+        # Draws from the prior serve too, as a whole result or as its group `prior`.
+        bare = idata if "beta" in getattr(idata, "data_vars", ()) else xr.Dataset()
+        self._posterior = getattr(idata, "posterior", getattr(idata, "prior", bare))
+        self.are_prior = (
+            not hasattr(idata, "posterior") and "sampled_by" not in self._posterior.attrs
+        )
         self.format = format_version(idata)
         self.estimate = estimate
         beta = self.labelled("beta")

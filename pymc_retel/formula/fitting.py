@@ -12,6 +12,7 @@ from .analysis import Analysis
 from .draws import Draws
 from .likelihoods.mixed import MixedLikelihood
 from .likelihoods.weak_terms import warn_of_sliding
+from .results.checking import add_log_likelihood
 
 _DRAWS = 1000
 _QUANTILE_DRAWS = 2000  # its rougher posterior yields about half as many effective draws
@@ -36,9 +37,10 @@ def fit(
             arguments["initvals"] = start | dict(given)
         else:
             arguments["initvals"] = [start | dict(each or {}) for each in given]
-        return _identified(sample_model(model, draws, arguments, fixed.variable_names), analysis)
+        idata = sample_model(model, draws, arguments, fixed.variable_names)
+        return _completed(idata, analysis, estimate)
 
-    idata = _identified(sample_model(model, draws, arguments), analysis)
+    idata = _completed(sample_model(model, draws, arguments), analysis, estimate)
     has_link = likelihood.regression.family.link.name != "identity"
     if has_link and "beta" in getattr(idata, "posterior", ()):
         terms = fixed.covariates.names
@@ -47,7 +49,13 @@ def fit(
     return idata
 
 
-def _identified(idata: Trace, analysis: Analysis) -> Trace:
-    if hasattr(idata, "posterior"):
-        analysis.identity.store(idata)
+def _completed(idata: Trace, analysis: Analysis, estimate: Callable[[], Estimate]) -> Trace:
+    """Store the fit's identity, and its log likelihood unless `var_names` left something out."""
+    if not hasattr(idata, "posterior"):
+        return idata
+    analysis.identity.store(idata)
+    needed = [x for term in analysis.pooled for x in [*term.names, *term.summarized()]]
+    if all(name in idata.posterior for name in ["beta", *needed]):
+        draws = Draws(idata, analysis.fixed.covariates.names, lambda: estimate().params)
+        add_log_likelihood(analysis, draws, idata, always=False)
     return idata

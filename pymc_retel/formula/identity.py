@@ -47,7 +47,7 @@ class Identity(NamedTuple):
 
     def require(self, idata: Trace) -> None:
         """Raise if the draws say that they come from another fit. Older ones cannot tell."""
-        attributes = idata.posterior.attrs
+        attributes = getattr(getattr(idata, "posterior", idata), "attrs", {})
         if _MODEL not in attributes:
             return
         if attributes[_MODEL] != self.model:

@@ -33,13 +33,24 @@ from .families import find_family
 from .likelihoods.method import Method
 from .reading.names import callers_names
 from .reading.tables import Table, as_table
-from .results import effects, indicators, observations, plots, prediction, report, summary
+from .results import (
+    checking,
+    effects,
+    indicators,
+    observations,
+    plots,
+    prediction,
+    report,
+    residuals,
+    summary,
+)
 from .results.benchmarks import Benchmark
 from .results.inequality import Functions
 from .results.prediction import Question, Seed, Whose
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Model:
@@ -146,8 +157,11 @@ class Model:
             se_df=se_df,
         )
         with working("Reading the data and calibrating"), new_garbage_only():
-            self._analysis = analysis = Analysis(choices, as_table(data))
-        self.formula = formula
+            self._hold(Analysis(choices, as_table(data)))
+
+    def _hold(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+        self.formula = analysis.choices.formula
         self.terms = analysis.fixed.covariates.names
         self.dropped_terms = analysis.fixed.dropped
         self.n_rows = len(analysis.frame.rows)
@@ -575,6 +589,113 @@ class Model:
         checks.level(level)
         return plots.plot_areas(self._question(idata), group, level, ax)
 
+    @shows_progress("Predicting")
+    def add_predictive(self, idata: Trace, *, random_seed: Seed = 0) -> None:
+        """Add ``posterior_predictive`` and ``observed_data``, for ArviZ's predictive checks.
+
+        The draws are those of ``predict(kind="response")``. Their errors come from the residuals,
+        so check them by groups or along a covariate, and not only all together.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            It is changed in place.
+        random_seed : int or Generator, default 0
+
+        Examples
+        --------
+        >>> model = pr.Model("y ~ x", {"x": np.arange(40), "y": np.sin(np.arange(40.0) ** 2)})
+        >>> idata = model.fit(chains=2, cores=1, random_seed=0, progressbar=False)
+        >>> model.add_predictive(idata)
+        >>> model.add_log_prior(idata)
+        >>> idata.posterior_predictive["y"].shape, list(idata.log_prior.data_vars)
+        ((2, 1000, 40), ['beta_scaled'])
+        >>> model.residuals(idata).shape, bool(model.residual_means(idata)["flagged"].any())
+        ((40, 3), False)
+        """
+        checking.add_predictive(replace(self._question(idata), seed=random_seed), idata)
+
+    @shows_progress("Evaluating the priors")
+    def add_log_prior(self, idata: Trace) -> None:
+        """Add what ArviZ's ``psense`` needs. See `add_predictive` for an example.
+
+        That is the group ``log_prior``, and the ``log_likelihood`` of every draw.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            It is changed in place.
+        """
+        draws = self._draws(idata)
+        checking.add_log_likelihood(self._analysis, draws, idata, always=True)
+        checking.add_log_prior(self.pymc_model, draws, idata)
+
+    def sample_prior(self, draws: int = 500, *, random_seed: Seed = None) -> Trace:
+        """Draw the parameters from their priors, for `predict` and `effect`.
+
+        Parameters
+        ----------
+        draws : int, default 500
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With the group ``prior``.
+
+        Examples
+        --------
+        >>> model = pr.Model("y ~ 1", {"y": np.arange(20.0)})
+        >>> model.predict(model.sample_prior(random_seed=0)).shape
+        (1, 500, 20)
+        """
+        return checking.sample_prior(self.pymc_model, draws, random_seed)
+
+    def residuals(self, idata: Trace) -> pd.DataFrame:
+        """Tabulate the fitted rows' residuals. See `add_predictive` for an example.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+
+        Returns
+        -------
+        DataFrame
+            The ``observed`` response on the formula's scale, its ``fitted`` posterior mean, and the
+            ``residual``. For a quantile q, that is q less 1 if the row lies below the fit.
+        """
+        return residuals.residuals(self._question(idata))
+
+    def residual_means(self, idata: Trace) -> pd.DataFrame:
+        """Average the residuals along the fit, along each covariate and in each area.
+
+        See `add_predictive` for an example.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+
+        Returns
+        -------
+        DataFrame
+            Each ``group``'s ``n``, ``mean`` and ``se``, and whether it is ``flagged``. An
+            area's mean leaves out the pooled effects, and its error has the areas' spread in it.
+        """
+        return residuals.residual_means(self._question(idata))
+
+    def plot_residuals(self, idata: Trace) -> "Figure":
+        """Plot `residual_means`, and any areas' direct estimates against the model's.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+
+        Returns
+        -------
+        Figure
+        """
+        return residuals.plot_residuals(self._question(idata))
+
     def __repr__(self) -> str:
         """Show the rows, the moments, and each term with its prior."""
         return summary.as_text(*summary.describe(self.formula, self._analysis))
@@ -591,6 +712,14 @@ class Model:
     def __setstate__(self, state: bytes) -> None:
         """Undo `__getstate__`."""
         vars(self).update(cloudpickle.loads(state))
+
+    def _without(self, hidden: np.ndarray) -> "Model":
+        """Return the same model without the flagged ones of its rows."""
+        masked = np.zeros(len(self._analysis.frame.table), bool)
+        masked[self._analysis.frame.rows.kept] = hidden
+        model = object.__new__(Model)
+        model._hold(self._analysis.without(masked))
+        return model
 
     def _draws(self, idata: Trace) -> Draws:
         draws = Draws(idata, self.terms, lambda: self.estimate().params)

@@ -1,7 +1,7 @@
 """Read a formula's text into a response and terms. It touches no data but the columns' names."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from keyword import iskeyword
 
@@ -15,7 +15,6 @@ from .terms.offset import OffsetTerm
 
 # Each of these is offered every piece of the sum. What none of them takes is a fixed term.
 KINDS: list[type[Term]] = [OffsetTerm, GroupSpecificTerm, CarTerm, Ar1Term]
-_YIELDING = "ranks", "car", "ar1"  # an author's own function of such a name keeps its meaning
 
 _DOT = r"(?<![\w.)\]])\.(?![\w.])"  # on its own, and not in a number or before a method
 _POWER = r"\^(?=\s*[-.\d]|\s*\([-+*/.\d\s]+\))|(?<=\b\d)\^|(?<=\b\d\d)\^"  # ^ beside a number
@@ -38,9 +37,13 @@ class Spec:
 def parse(
     formula: str,
     other_columns: Callable[[Sequence[str]], list[str]],
-    namespace: Mapping[str, object],
+    is_authors: Callable[[str], bool],
 ) -> Spec:
-    """Read a formula. `other_columns` lists those that some code leaves for a dot to stand for."""
+    """Read a formula.
+
+    `other_columns` lists those that some code leaves for a dot to stand for. `is_authors` tells
+    whether a call is to a function of the author's own, which keeps its meaning.
+    """
     sides = pieces(formula, "~") if isinstance(formula, str) else []
     if len(sides) != 2 or not sides[0]:
         raise ValueError(
@@ -53,8 +56,9 @@ def parse(
         )
     response = _with_powers(sides[0])
     response = inside(response, "{") or response
-    redefined = tuple(f"{name}(" for name in _YIELDING if callable(namespace.get(name)))
-    ranked = None if response.startswith(redefined) else inside(response, "ranks(")
+    ranked = inside(response, "ranks(")
+    if ranked and is_authors(response):
+        ranked = None
     response = ranked or response
 
     terms: list[Term] = []
@@ -62,7 +66,7 @@ def parse(
     instrumented = []
     for sign, piece in split(_with_powers(sides[1]), "+-"):
         piece = _with_safe_names(piece)
-        kinds = [] if piece.startswith(redefined) else KINDS
+        kinds = [] if piece.startswith(("car(", "ar1(")) and is_authors(piece) else KINDS
         found = [term for kind in kinds for term in kind.parse(piece, negated=sign == "-")]
         bracketed = inside(piece, "[")
         if found:

@@ -31,6 +31,7 @@ _FAR_SMALLER = 100  # moments that much smaller at zero than at the priors' cent
 _PRIOR_STARTS = 18  # for least squares, which finds a logistic curve from about one in three
 _ROOT_STARTS = 6  # of those, for the slower search for a root
 _SHARES_OF_A_DRAW = 1, 0.1, 0.01  # of the way from the centre, since a vague prior goes too far
+_VAGUE = 0.3  # a prior's sd over its centre; a half-normal's is about 0.6
 _MOST_ROWS = 0.5
 
 
@@ -270,8 +271,10 @@ class PilotSearch:
     def _prior_starts(self) -> np.ndarray:
         draws = islice(prior_draws(self.parameters.variables), _PRIOR_STARTS)
         center = self.parameters.vector
-        steps = np.array([Packing.join(x) for x in draws]) - center
-        return center + np.resize(_SHARES_OF_A_DRAW, len(steps))[:, None] * steps
+        points = np.array([Packing.join(x) for x in draws])
+        # The centre of a vague prior on a positive parameter is itself too far out.
+        origin = np.where(points.std(axis=0) > _VAGUE * abs(center), 0.0, center)
+        return origin + np.resize(_SHARES_OF_A_DRAW, len(points))[:, None] * (points - origin)
 
     @cached_property
     def _alike(self) -> np.ndarray:

@@ -66,7 +66,7 @@ def store(
         batch_dims = dims[: probabilities.ndim - 2]
         array = labelled(probabilities, [*batch_dims, row_dim])
         arrays[f"{name}_probabilities"] = _with_row_labels(array, model, node, even)
-    _update(idata, GROUP, arrays, stale=[f"{name}_probabilities"])
+    update(idata, GROUP, arrays, stale=[f"{name}_probabilities"])
 
     if log_likelihood:
         value = results["potential"]
@@ -86,7 +86,7 @@ def store_log_likelihood(
     if not dims:  # ArviZ needs an axis of observations
         values = values[:, None]
         dims = [f"{name}_group"]
-    _update(idata, "log_likelihood", {name: _labelled(values, dims, coords or {}, sample_coords)})
+    update(idata, "log_likelihood", {name: _labelled(values, dims, coords or {}, sample_coords)})
 
 
 def _labelled(
@@ -125,7 +125,7 @@ def add_observed_log_likelihood(idata: Trace, model: pm.Model) -> None:
         computed = pm.compute_log_likelihood(
             idata, var_names=missing, extend_inferencedata=False, model=model, progressbar=False
         )
-        _update(idata, "log_likelihood", {name: computed[name] for name in missing})
+        update(idata, "log_likelihood", {name: computed[name] for name in missing})
 
 
 def add_data(idata: Trace, model: pm.Model) -> None:
@@ -137,7 +137,7 @@ def add_data(idata: Trace, model: pm.Model) -> None:
             dims = _dims(name, model.named_vars_to_dims.get(name, ()), np.ndim(values))
             arrays[name] = xr.DataArray(values, _coords(model, dims), dims)
         if arrays or isinstance(idata, xr.DataTree):  # PyMC 6 keeps empty groups
-            _update(idata, group, arrays)
+            update(idata, group, arrays)
 
 
 def new_trace() -> Trace:
@@ -190,7 +190,7 @@ def drop(idata: Trace, names: Sequence[str]) -> None:
     """Remove variables from the draws."""
     for group in "posterior", "warmup_posterior":
         if names and group in idata:
-            _update(idata, group, {}, names)
+            update(idata, group, {}, names)
 
 
 def _dims(name: str, named: Sequence[str | None], ndim: int) -> list[str]:
@@ -229,7 +229,7 @@ def _row_dim(model: pm.Model, node: Node, n: int, taken: list[str]) -> str:
     return candidates.pop() if len(candidates) == 1 else f"{node.name}_row"
 
 
-def _update(
+def update(
     idata: Trace, group: str, arrays: Mapping[str, xr.DataArray], stale: Sequence[str] = ()
 ) -> None:
     """Add to a group, keeping what others put there unless it covers other draws."""

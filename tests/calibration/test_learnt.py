@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from curves import each_alone
 from independent import mean_and_sd, retel_log_ratio
 from modes import PYTHON
 from scipy import special, stats
@@ -36,6 +37,17 @@ def by_group(moments, count=24, groups=GROUP, mode=PYTHON, **options):
     return pytensor.function([means], value, mode=mode)
 
 
+def joint_sds(value, centers, errors):
+    """Invert the curvature of all the groups together, in these units."""
+    steps = np.diag(errors) / 4
+
+    def fall(step):
+        return -16 * (value(centers + step) + value(centers - step)).sum()
+
+    precision = [[(fall(a + b) - fall(a - b)) / 4 for a in steps] for b in steps]
+    return np.sqrt(np.diag(np.linalg.inv(precision)))
+
+
 def posterior_sds(value, centers, errors):
     grid = np.linspace(-8, 8, 161)
     heights = np.array([value(centers + z * errors) for z in grid])
@@ -47,7 +59,7 @@ def test_the_curves_are_reduced_retel_with_that_auxiliary(name):
     y = RESPONSES[name]
     rows = GroupedValues(y, np.ones(len(y)), GROUP)
     points, probabilities, kernel, tau = learn_auxiliaries(rows)
-    value = by_group(lambda m: y - m)
+    value = each_alone(y, 24, GROUP)
 
     def exact(g, shift):
         def exponents(lam):
@@ -99,9 +111,12 @@ def test_groups_with_very_different_sds_keep_their_own_errors(seed):
     rng = np.random.default_rng(seed)
     y = rng.normal(rng.normal(0, 2, 18)[group], np.tile([0.3, 2, 15], 6)[group])
     table = y.reshape(18, 25)
-    ratios = posterior_sds(by_group(lambda m: y - m, 18, group), table.mean(1), stats.sem(table, 1))
-    assert ratios.min() > 0.8
-    assert ratios.max() < 1.5
+    estimates = table.mean(1), stats.sem(table, 1)
+    alone = posterior_sds(each_alone(y, 18, group), *estimates)
+    assert alone.min() > 0.8
+    assert alone.max() < 1.5
+    together = joint_sds(by_group(lambda m: y - m, 18, group), *estimates)
+    np.testing.assert_allclose(together, alone, rtol=0.25)
 
 
 def test_the_spelling_does_not_matter():
@@ -146,7 +161,7 @@ def test_a_survey_gives_the_designs_standard_errors(stratified):
     y = 3 * stratum + rng.normal(size=600)[unit] + rng.normal(size=3600)
     design = pr.design.Survey(weights, unit, stratum if stratified else None)
     right = pr.estimate(lambda m: y - m[group], np.zeros(4), groups=group, design=design)
-    value = by_group(lambda m: y - m, 4, group, design=design)
+    value = each_alone(y, 4, group, design=design)
     np.testing.assert_allclose(posterior_sds(value, right.params, right.stderr), 1, atol=0.08)
 
 
@@ -167,7 +182,9 @@ def test_the_stored_probabilities_are_the_tilt():
     node = pr.RETEL.log_ratio(SKEWED - means[GROUP], groups=GROUP, calibrate=True)
     rows = GroupedValues(SKEWED, np.ones(len(GROUP)), GROUP)
     points, masses, kernel, tau = learn_auxiliaries(rows)
-    _, details = node.owner.op.notes.calibration.solve((SKEWED - MEANS[GROUP])[None, :, None])
+    learnt = node.owner.op.notes.calibration
+    _, details = learnt.solve((SKEWED - MEANS[GROUP])[None, :, None])
+    level = learnt.level.shift.part_of(rows.means - MEANS)
 
     lam = details.multiplier[0]
     of_rows = np.exp(lam[GROUP, 0] * rows.deviations)
@@ -175,7 +192,7 @@ def test_the_stored_probabilities_are_the_tilt():
     c = rows.sum(of_rows) + of_points.sum(axis=1)
     mean = rows.sum(of_rows * rows.deviations)
     mean += np.sum(of_points * (points + lam * kernel[:, None]), axis=1)
-    np.testing.assert_allclose(rows.means + mean / c, MEANS, rtol=0.005)
+    np.testing.assert_allclose(rows.means + mean / c, MEANS + level, rtol=0.005)
     np.testing.assert_allclose(details.probabilities[0], of_rows / c[GROUP], rtol=0.005)
 
 

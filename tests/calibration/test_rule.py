@@ -8,6 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import statsmodels.api as sm
+from curves import each_alone
 from independent import mean_and_sd
 from modes import PYTHON
 from scipy import special, stats
@@ -90,7 +91,7 @@ def test_saturated_moments_keep_falling():
 def test_each_group_gets_its_own_variance(sizes):
     group = np.repeat(np.arange(len(sizes)), sizes)
     y = np.random.default_rng(1).normal(0, np.array([0.2, 1, 10, 1, 1, 1])[group])
-    value = node(lambda mean: y - mean[group], len(sizes), groups=group)
+    value = each_alone(y, len(sizes), group)
     means = np.bincount(group, y) / sizes
     errors = np.r_[[stats.sem(y[group == g]) for g in range(3)], 10, 10, 10][: len(sizes)]
     grid = np.linspace(-8, 8, 161)

@@ -96,14 +96,20 @@ def test_pooling_takes_a_design_or_refuses_it(name):
         assert model.estimate().params[1] == pytest.approx(
             right.params["x"], abs=right.bse["x"] / 2
         )
+    elif name in ("survey of states", "replicates"):
+        assert "RETEL" in repr(pr.Model("y ~ x + (1 | firm)", PANEL, design=DESIGNS[name]))
     else:
         with pytest.raises(ValueError, match="design"):
             pr.Model("y ~ x + (1 | firm)", PANEL, design=DESIGNS[name])
 
 
-def test_sampling_units_that_cross_the_pooled_groups_are_warned_of():
-    with pytest.warns(pr.DiagnosticWarning, match="reach across"):
-        pr.Model("y ~ (1 | firm)", PANEL, design=Survey("w", "year"))
+def test_the_level_allows_for_sampling_units_that_cross_the_pooled_groups():
+    data = PANEL.assign(y=np.sin(PANEL.index**2) + np.cos(PANEL.year))
+    model = pr.Model("y ~ (1 | firm)", data, design=Survey("w", "year"))
+    right = pr.Model("y ~ 1", data, design=Survey("w", "year")).estimate()
+    means = data.groupby("firm").apply(lambda x: np.average(x.y, weights=x.w))
+    fall = model.log_likelihood(right.stderr, means) + model.log_likelihood(-right.stderr, means)
+    assert 1 / 3 < -fall < 1  # it is 1 for a normal, and Student's interval for 6 units is longer
 
 
 def test_several_effects_are_absorbed_in_an_unbalanced_panel():

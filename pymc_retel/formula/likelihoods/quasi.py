@@ -7,6 +7,7 @@ condition E[y - μ] = 0 is weighed by an estimated variance instead: a quasi-lik
 import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
+from scipy.special import gammaln
 
 from ...ops.arrays import Array
 from ...posterior.nodes import vouched_for
@@ -73,6 +74,26 @@ class QuasiLikelihood:
         eta = eta + (self._predictor.offset + self._held)
         return weights * family.quasi_likelihood(self._predictor.y, eta)
 
+    @property
+    def is_a_density(self) -> bool:
+        """Whether the rows are exactly normal, binomial or Poisson."""
+        return self._level is None
+
+    def log_densities(self, eta: np.ndarray) -> np.ndarray:
+        """Return that distribution's, for (..., n) whole linear predictors."""
+        predictor = self._predictor
+        family, weights, _ = self._variances
+        y, trials = predictor.y, predictor.row_trials
+        if predictor.standard_errors is not None:
+            constants = np.log(weights / (2 * np.pi)) / 2
+        elif family.name == "poisson":
+            constants = -gammaln(y + 1)
+        else:
+            constants = (
+                gammaln(trials + 1) - gammaln(trials * y + 1) - gammaln(trials * (1 - y) + 1)
+            )
+        return constants + weights * family.quasi_likelihood(y, eta)
+
     def describe(self) -> str:
         """Name the likelihood."""
         predictor = self._predictor
@@ -82,6 +103,8 @@ class QuasiLikelihood:
             return "normal, with the given standard errors"
         if predictor.is_binary and not self._method.design:
             return "Bernoulli, which is exact for a response of 0 and 1"
+        if self.is_a_density:
+            return f"{predictor.family.name}, since each group's effect is its one row's dispersion"
         variances = "the family's own variance" if self._known else "estimated variances"
         parts = [f"quasi-likelihood, with {variances}"]
         parts += [f"{self._method.describe()}, within cells"] * bool(self.within)

@@ -39,7 +39,7 @@ class SingleLevelLikelihood:
         instruments = predictor.instruments
         assert covariates is not None
         assert instruments is not None
-        self._instrument_names = instruments.names
+        self.instrument_names = instruments.names
         Z = instruments.values
         if method.has_units:
             Z = Z * instruments.spread + instruments.center
@@ -98,7 +98,7 @@ class SingleLevelLikelihood:
         return {
             "Family": f"{family.name}, {family.link.name} link",
             "Likelihood": self.regression.method.describe(),
-            "Moments": f"{family.equation}, times each of {', '.join(self._instrument_names)}",
+            "Moments": f"{family.equation}, times each of {', '.join(self.instrument_names)}",
             "Trials": "" if self.regression.frequencies is None else _INDEPENDENT_TRIALS,
             "First stage": ", ".join(strengths),
         }

@@ -14,8 +14,9 @@ from ..groups import Groups, indicators
 
 Benchmark: TypeAlias = float | pd.Series
 
-_STEPS = 60  # of Newton's method, which takes about five
+_STEPS = 200  # of Newton's method, which takes about five
 _LONGEST_STEP = 2.0  # under a link, in units of the linear predictor
+_OFF_A_BOUND = 1e-6  # relative to the figures
 _AGREEMENT = 1e-11  # relative to the size of the means
 # A figure that is off both by this factor and by this many sds is in other units, as a total is.
 _OTHER_UNITS, _OTHER_UNITS_SDS = 5.0, 10.0
@@ -63,10 +64,10 @@ class Targets:
         """Shift the (draws, cells) means on the link's scale, each in proportion to its sd."""
         self._require_plausible(np.nan_to_num(means) @ self.averager, family)
         link = family.link
-        with np.errstate(divide="ignore"):  # an actual rate may be 0, and then stays there
-            eta = link.forward(np.nan_to_num(means))
-        inner = np.ma.masked_invalid(eta)
-        sds = inner.std(axis=0).filled(0.0)
+        margin = _OFF_A_BOUND * abs(self.values).max()  # an actual rate may be 0
+        inner = np.nan_to_num(means).clip(family.low + margin, family.high - margin)
+        eta = link.forward(inner)
+        sds = inner.std(axis=0) / link.slope(link.forward(inner.mean(axis=0)))
         direction = sds / sds.max() if sds.any() else np.ones(len(sds))
         longest = np.inf if link.name == "identity" else _LONGEST_STEP
         for _ in range(_STEPS):
@@ -79,8 +80,8 @@ class Targets:
                 steps = np.clip(gaps / slopes, -longest, longest)
             eta = eta + direction * np.nan_to_num(steps)[:, self.codes]
         raise ValueError(
-            "The `benchmark` cannot be met, since in some draws all of a region's areas are at a "
-            "bound. Benchmark larger regions."
+            "The `benchmark` cannot be met, since the areas that could move toward it are known "
+            "exactly. Check it, or benchmark larger regions."
         )
 
     def _require_plausible(self, found: np.ndarray, family: Family) -> None:

@@ -79,6 +79,11 @@ class Question:
     @cached_property
     def fitted_predictors(self) -> np.ndarray:
         """A few draws of the fitted rows' linear predictors."""
+        if self.draws.are_prior:
+            raise ValueError(
+                "The errors' distribution has no prior, so this needs the posterior. Draws "
+                'from the prior give kind="mean", for any response but ranks.'
+            )
         own = replace(self, groups="own")
         return linear_predictors(self.analysis, own.request(self.analysis.frame.rows))
 
@@ -121,6 +126,10 @@ class Question:
         members = (replace(request, member=k) for k in range(MEMBERS))
         total = sum(means(self.analysis, x, averager, inverse_link) for x in members)
         return np.divide(total, MEMBERS)
+
+    def on_the_models_scale(self, request: Request) -> np.ndarray:
+        """Return the (draws, rows) means of what the formula models, such as normal scores."""
+        return means(self.analysis, request, None, self.analysis.observed.family.link.inverse)
 
     def by_row(self, request: Request) -> np.ndarray:
         """Return roughly each row's posterior mean, from a few of the draws."""

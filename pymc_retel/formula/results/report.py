@@ -7,8 +7,6 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from ...data.checks import listing
-from ...data.groups import NO_GROUPS
-from ..analysis import Analysis
 from .averages import Averages
 from .indicators import Census, Wanted, labelled_measures
 from .inequality import NAMES, Incomes
@@ -86,7 +84,7 @@ def direct_estimates(question: Question, indicator: str | float, line: float) ->
         "head_count": 1.0 * (y < line),
         "poverty_gap": np.clip(1 - y / line, 0, 1) if line > 0 else np.nan * y,
     }
-    units = _units(analysis)
+    units = analysis.sampling_units
     pairs = np.unique(np.column_stack([groups.codes, units])[observed.counted], axis=0)
     count = np.bincount(pairs[:, 0], minlength=len(groups))
 
@@ -104,12 +102,6 @@ def direct_estimates(question: Question, indicator: str | float, line: float) ->
         errors = np.sqrt(areas.matrix**2 @ observed.standard_errors**2)
     sizes = np.bincount(groups.codes, observed.row_trials * observed.counted)
     return pd.DataFrame({"n": sizes, "direct": direct, "direct_se": errors}, groups.labels)
-
-
-def _units(analysis: Analysis) -> np.ndarray:
-    """Return each fitted row's sampling unit."""
-    design, n = analysis.likelihood.method.design, len(analysis.frame.rows)
-    return np.arange(n) if design is None else design.units(n, NO_GROUPS, None).of_observations
 
 
 def _bootstrap(

@@ -59,6 +59,12 @@ class FixedTerms(Term):
         return self.instruments.codes if self.instruments else []
 
     @property
+    def endogenous_codes(self) -> list[str]:
+        """The factors that only endogenous terms have."""
+        exogenous = self.instruments.instruments.codes if self.instruments else self.codes
+        return [code for code in self.codes if code not in exogenous]
+
+    @property
     def fitting_codes(self) -> list[str]:
         """The factors of the covariates and of the instruments."""
         return self.codes + self.instrument_codes

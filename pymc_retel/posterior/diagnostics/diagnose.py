@@ -125,7 +125,9 @@ def examine(
             inspection = Inspection(evaluate, draws, results, density, geometry, ours, by_gradient)
             rows[node.name] = inspection.row()
             findings += inspection.findings()
-        for potential in density.own_potentials if whole_log_likelihood else ():
+        stored = storage.dataset(idata, "log_likelihood")  # a formula may have it row by row
+        lacking = [x for x in density.own_potentials if x.name not in stored]
+        for potential in lacking if whole_log_likelihood else ():
             value_at = function_of_draws(model, draws[0], [potential])
             values = np.array([value_at(*draw)[0] for draw in draws])
             storage.store_log_likelihood(idata, model, potential.name, values, coords)

@@ -1,0 +1,265 @@
+"""Rank formulas by how well they predict rows that they were not fitted to."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from ..data import checks
+from ..formula.analysis import Analysis
+from ..formula.model import Model
+from ..formula.reading.rows import Rows
+from ..formula.results.observations import Simulator
+from ..formula.results.plots import axes_or_new
+from ..formula.results.prediction import Question
+from ..runtime.progress import working
+from .folds import make_folds
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Claim: TypeAlias = Literal["mean", "quantile", "distribution"]
+
+_SCORES = {"mean": "squared error", "quantile": "pinball loss", "distribution": "CRPS"}
+# One short chain finds a mean to a twentieth of its sd, which no score can notice.
+_SAMPLING = {"draws": 400, "chains": 1, "cores": 1, "progressbar": False}
+_MOST_UNSCORED = 0.1  # of the rows; with more, the ranking would be about other data
+
+
+def compare(
+    models: Mapping[str, Model],
+    *,
+    folds: int = 5,
+    by: str | None = None,
+    score: Claim | None = None,
+    n_jobs: int | None = None,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Rank formulas by cross-validation. Each is fitted again for each fold.
+
+    The folds keep a design's clusters whole, and the scores use its weights. Under a time series or
+    an ``ar1`` term, each fold of the later half is predicted from the times before it.
+
+    Parameters
+    ----------
+    models : mapping of str to Model
+        They must have the same rows, response and design.
+    folds : int, default 5
+    by : str, optional
+        Hold out whole groups of this column, to ask how well unsampled areas are predicted.
+    score : {"mean", "quantile", "distribution"}, optional
+        What is judged: the mean by squared error, the quantile by pinball loss, or new observations
+        by the continuous ranked probability score (CRPS). The default is what the models claim,
+        or the distribution if one has ranks or they transform the response differently.
+    n_jobs : int, optional
+        For joblib, whose ``parallel_config`` can send the folds to Dask.
+    random_seed : int or Generator, optional
+    progressbar : bool, default True
+
+    Returns
+    -------
+    DataFrame
+        A row for each model, the best first. ``score`` is the average loss, with its error ``se``,
+        and ``difference`` is its excess over the best model's, with the error ``difference_se``.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 60)
+    >>> data = {"x": x, "y": x + np.sin(99 * x) / 5}
+    >>> models = {"flat": pr.Model("y ~ 1", data), "line": pr.Model("y ~ x", data)}
+    >>> list(pr.compare(models, folds=2, random_seed=0, progressbar=False).index)
+    ['line', 'flat']
+    """
+    if not (isinstance(models, Mapping) and len(models) > 1 and folds > 1):
+        raise ValueError("Give at least two models, as a dict by name, and at least two `folds`.")
+    if not all(isinstance(x, Model) for x in models.values()):
+        raise TypeError("Give the models themselves, from pr.Model, and not their draws.")
+    analyses = {name: model._analysis for name, model in models.items()}
+    claim = _claim(analyses, score)
+    _require_same_rows(analyses, claim)
+    rng = np.random.default_rng(random_seed)
+    split = make_folds(list(analyses.values()), folds, by, rng)
+
+    seeds = rng.integers(2**31, size=split.codes.max() + 1)  # the models share a fold's noise
+    tasks = [(name, fold) for fold in range(len(seeds)) for name in models]
+    jobs = (
+        delayed(_held_out_losses)(models[x], split.hidden(k), split.codes == k, claim, seeds[k])
+        for x, k in tasks
+    )
+    losses = pd.DataFrame(np.nan, range(len(split.codes)), list(models))
+    with working("Cross-validating", progressbar, total=len(tasks)) as advance:
+        for (name, fold), found in zip(
+            tasks, Parallel(n_jobs, return_as="generator")(jobs), strict=True
+        ):
+            losses.loc[split.codes == fold, name] = found
+            advance()
+
+    weights = next(iter(analyses.values())).observed.population_weights * (split.codes >= 0)
+    table = _ranked(losses, _without_unscored(losses, weights), split.units)
+    table.attrs = {"score": _SCORES[claim], "folds": split.description}
+    return table
+
+
+def plot_comparison(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot each model's excess loss over the best, with two standard errors to each side.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `compare`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from matplotlib.figure import Figure
+    >>> table = pd.DataFrame({"difference": [0, 2], "difference_se": [0, 0.5]}, ["line", "flat"])
+    >>> len(pr.plot_comparison(table, ax=Figure().subplots()).get_yticks())
+    2
+    """
+    ax = axes_or_new(ax, figsize=(6.4, 1.2 + 0.4 * len(table)))
+    places = np.arange(len(table))
+    ax.axvline(0, color="0.6", linewidth=1)
+    ax.errorbar(table["difference"], places, xerr=2 * table["difference_se"], fmt="o")
+    ax.set_yticks(places, list(map(str, table.index)))
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.set_xlabel(f"Excess {table.attrs.get('score', 'loss')} over the best, ± 2 standard errors")
+    return ax
+
+
+def _claim(analyses: Mapping[str, Analysis], given: Claim | None) -> Claim:
+    """Choose what all the models can be judged on."""
+    if given not in (None, *_SCORES):
+        raise ValueError(f"`score` must be one of {', '.join(_SCORES)}, not {given!r}.")
+    levels = {x.choices.quantile for x in analyses.values()}
+    is_quantile = levels != {None}
+    if len(levels) > 1 or (given and (given == "quantile") != is_quantile):
+        raise ValueError(
+            'A quantile is compared only with the same quantile, and by score="quantile".'
+        )
+    if is_quantile:
+        return "quantile"
+    transformed = len({x.response for x in analyses.values()}) > 1
+    has_ranks = any(x.ranked for x in analyses.values())
+    return given or ("distribution" if has_ranks or transformed else "mean")
+
+
+def _require_same_rows(analyses: Mapping[str, Analysis], claim: Claim) -> None:
+    (first_name, first), *others = analyses.items()
+    for name, other in others:
+        pair = f"'{first_name}' and '{name}'"
+        if not np.array_equal(first.frame.rows.kept, other.frame.rows.kept):
+            raise ValueError(
+                f"{pair} use different rows ({len(first.frame.rows)} and {len(other.frame.rows)}). "
+                "Drop every row that is incomplete for some model, and make them all from the rest."
+            )
+        y, other_y = _target(first, claim), _target(other, claim)
+        if not np.allclose(y, other_y, rtol=0, atol=1e-9 * y.std()):
+            raise ValueError(
+                f"{pair} have different responses, or their rows are in another order. Only "
+                'score="distribution" compares one response under several transformations.'
+            )
+        weights = first.observed.population_weights, other.observed.population_weights
+        kinds = {type(x.choices.method.design) for x in (first, other)}
+        same_units = np.array_equal(first.sampling_units, other.sampling_units)
+        if len(kinds) > 1 or not (same_units and np.allclose(*weights)):
+            raise ValueError(f"{pair} have different designs or trials. Give them the same.")
+
+
+def _target(analysis: Analysis, claim: Claim) -> np.ndarray:
+    return analysis.own_scale().values if claim == "distribution" else analysis.predicted_response
+
+
+def _held_out_losses(
+    model: Model, hidden: np.ndarray, held_out: np.ndarray, claim: Claim, seed: int
+) -> np.ndarray:
+    """Fit without the hidden rows, and return each held-out row's loss, or NaN if it has none."""
+    whole = model._analysis
+    with checks.silenced():  # the model itself gave any warning, and the chain is short by design
+        try:
+            part = model._without(hidden)
+        except ValueError as error:
+            raise ValueError(f"'{model.formula}' cannot be fitted to a fold. {error}") from error
+        idata = part.fit(random_seed=int(seed), compute_convergence_checks=False, **_SAMPLING)
+        question = replace(part._question(idata), seed=int(seed))
+        rows, scored = _predictable(part._analysis, whole, held_out)
+        losses = np.full(len(held_out), np.nan)
+        if scored.any():
+            losses[scored] = _losses(
+                question, rows, _target(whole, claim)[scored], claim, whole, scored
+            )
+    return losses[held_out]
+
+
+def _predictable(part: Analysis, whole: Analysis, held_out: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """Read the held-out rows as the fold's fit does, except those with levels that it lacks."""
+    scored = held_out.copy()
+    for code, levels in part.fixed.coding.levels.items():
+        scored &= np.asarray(whole.frame.rows.labels(code).isin(levels))
+    for name in whole.choices.absorb:
+        labels = whole.frame.table[name]
+        scored &= labels[whole.frame.rows.kept].isin(labels[part.frame.rows.kept]).to_numpy()
+    in_table = np.zeros(len(whole.frame.table), bool)
+    in_table[whole.frame.rows.kept] = scored
+    # A lag needs the rows before it. Otherwise the others would only bring their own levels.
+    table = whole.frame.table.copy()
+    unlagged = part.frame.columns_of(part.prediction_codes, lagged=False)
+    if unlagged == part.frame.columns_of(part.prediction_codes):
+        table = table.mask(pd.Series(~in_table), axis=0) if scored.any() else table
+    rows = part.frame.evaluate(table, part.prediction_codes, whole.frame.rows.index)
+    rows = rows.only(in_table[rows.kept])
+    return rows, rows.kept[whole.frame.rows.kept]
+
+
+def _losses(
+    question: Question, rows: Rows, y: np.ndarray, claim: Claim, whole: Analysis, scored: np.ndarray
+) -> np.ndarray:
+    if claim != "distribution":
+        errors = y - question.means(question.request(rows)).mean(axis=0)
+        level = question.analysis.choices.quantile
+        return errors**2 if level is None else errors * (level - (errors < 0))
+    observed = whole.observed
+    sizes = observed.row_trials if observed.standard_errors is None else observed.standard_errors
+    simulator = Simulator(question, rows, sizes[scored], question.analysis.own_scale().back)
+    runs = simulator.runs(np.arange(len(rows)), simulator.request.rng)
+    draws = np.sort(np.vstack([values for _, values in runs]), axis=0)
+    # The CRPS is E|X - y| less half of E|X - X'|, and the sorted draws give the second at once.
+    m = len(draws)
+    return abs(draws - y).mean(axis=0) - (2 * np.arange(m) + 1 - m) @ draws / (m * (m - 1))
+
+
+def _without_unscored(losses: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
+    unscored = losses.isna().any(axis=1).to_numpy() & (weights > 0)
+    if not unscored.any():
+        return weights
+    problem = (
+        f"{unscored.sum()} held-out rows have a level of a fixed effect that the other folds lack"
+    )
+    if unscored.sum() > _MOST_UNSCORED * np.count_nonzero(weights):
+        raise ValueError(f"{problem}. Pool that effect, as in (1 | group), or fold in another way.")
+    checks.warn(f"{problem}. They are left out of every model's score.")
+    return weights * ~unscored
+
+
+def _ranked(losses: pd.DataFrame, weights: np.ndarray, units: np.ndarray) -> pd.DataFrame:
+    """Average the losses. The errors take the units to be independent."""
+    counted = weights > 0
+    losses, shares, units = losses[counted], weights[counted] / weights.sum(), units[counted]
+
+    def standard_errors(values: pd.DataFrame) -> pd.Series:
+        totals = (values - shares @ values).mul(shares, axis=0).groupby(units).sum()
+        return np.sqrt(len(totals)) * totals.std()
+
+    scores = shares @ losses
+    excess = losses.sub(losses[scores.idxmin()], axis=0)
+    columns = {"score": scores, "se": standard_errors(losses)}
+    columns |= {"difference": shares @ excess, "difference_se": standard_errors(excess)}
+    return pd.DataFrame(columns).sort_values("score", kind="stable")
