@@ -20,7 +20,8 @@ from .scale import default_tau
 # How often the groups' prior is counted, for each group, in choosing how they move with the level.
 # It can then draw the level from the sample's by a fifth of a standard error at most.
 _PRIOR_WEIGHT = 6.0
-_MOST_MOVE = 0.75  # of a group's standard error for each of the level's, which widens it by 25%
+_MOST_MOVE = 0.45  # of a group's standard error for each of the level's; that widens it by a fifth
+_USUAL = 0.9  # the share of the groups whose variances are not counted as extreme
 _RESCALINGS = 20
 _MOST_LEVERAGE = 0.9  # a residual that is smaller than this implies is mostly rounding
 _LEAST_BETWEEN = 0.1  # the share of the means' variance that is taken to be real
@@ -44,9 +45,11 @@ class Shift(NamedTuple):
         own = shares / (precisions + pull)
         direction = own + borrowed * own.sum() / np.sum(1 - borrowed)
 
-        # A precise group must not inherit the error of imprecise ones.
+        # A precise group must not inherit the error of a whole class of imprecise ones. A rare
+        # extreme value is another matter, since any group could have had it.
         variances = 1 / np.where(precisions > 0, precisions, np.inf)
-        total = shares**2 @ variances
+        usual = np.quantile(variances[precisions > 0], _USUAL, method="higher")
+        total = shares**2 @ np.minimum(variances, usual)
         most = np.maximum(_MOST_MOVE * np.sqrt(variances / total), shares * variances / total)
         for _ in range(_RESCALINGS):
             direction = np.minimum(

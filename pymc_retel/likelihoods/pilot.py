@@ -192,7 +192,8 @@ class PilotSearch:
             return None
         # Seen from far below, an exponential looks like a jump.
         is_solved = root.fits_every_group if root.failure else not self.sample.grouping.single
-        if is_solved and (root.failure or root.local.jumps):
+        is_flat = root.local.rank < len(root.params) and not self._is_linear
+        if is_solved and (root.failure or root.local.jumps or is_flat):
             root = short_of_infinity(conditions, root)
         return Pilot(start.at(root.params), conditions, root, self._is_linear)
 

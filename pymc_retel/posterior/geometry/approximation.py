@@ -5,6 +5,7 @@ are *held* at their initial values and left to the sampler's own tuning, because
 would collapse a hierarchy's variances, or inflate them.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..nodes import Node
 from .mode import Mode, Quadratic, find_mode, height
 
 _LARGEST = 1500  # free variables; beyond that, dense matrices cost more than tuning does
+_CLIMBS = 8  # a bounded variable's transformation bends the way from a vague prior's centre
 _NEARBY = 0.1  # a step from the initial point, in the sampler's unbounded coordinates
 _LARGEST_SCALE = 1e30  # of a parameter that hardly changes the moments
 _CHECKED_DIRECTIONS = 30
@@ -103,10 +105,13 @@ def _near_the_pilots(density: Density) -> np.ndarray:
     moved = _informed(quadratics, density.start) & ~density.hyperparameters
     if not moved.any() or not np.isfinite(density.rest(density.start)[1]).all():
         return density.start
-    try:
-        return find_mode(density, quadratics, density.start, np.eye(len(moved))[:, moved]).x
-    except np.linalg.LinAlgError:
-        return density.start
+    x = density.start
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(_CLIMBS):
+            x, _, _, converged = find_mode(density, quadratics, x, np.eye(len(x))[:, moved])
+            if converged:
+                break
+    return x
 
 
 def _distance_from_pilot(density: Density, node: Node) -> Quadratic | None:
