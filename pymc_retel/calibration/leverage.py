@@ -4,6 +4,7 @@ With Dᵢ the derivative of row i and G = (Σ Dᵢ)⁻¹, the row's leverage is 
 in the coordinates of a `Linearization`, in which G is the Jacobian's transpose.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -18,6 +19,7 @@ from .linearization import Linearization
 _LARGEST_INFLATION = 20.0
 _TERMS = 300
 _NEGLIGIBLE_TERM = 1e-10  # of the row's own length
+_MOST_STORED = 2**23  # floats in the units' derivatives
 _DIVERGED = 5 * _LARGEST_INFLATION  # only a leverage beyond 1, as weak instruments give, does this
 
 
@@ -49,11 +51,11 @@ class RowDerivatives:
     def inflated(self, weights: np.ndarray) -> Inflated:
         """Apply (I - Hᵢ)^(-1/2) by its binomial series, which needs no matrix for each row."""
         lengths = np.linalg.norm(self.values, axis=1)
-        term, derivatives = self.unabsorbed
+        term = self.unabsorbed[0]
         shifts = term - self.values
         active = np.arange(len(shifts))  # the rows whose series has not ended
         for power in range(1, _TERMS + 1):
-            term = (1 - 0.5 / power) * np.einsum("irk,ik->ir", derivatives, term @ self.influence)
+            term = (1 - 0.5 / power) * self._times(term @ self.influence, active)
             shifts[active] += term
             sizes = np.linalg.norm(term, axis=1)
             diverged = np.linalg.norm(shifts[active], axis=1) > _DIVERGED * lengths[active]
@@ -61,20 +63,49 @@ class RowDerivatives:
             going = ~diverged & (sizes > _NEGLIGIBLE_TERM * lengths[active])
             if not going.any():
                 break
-            if not going.all():
-                active = active[going]
-                term = term[going]
-                derivatives = derivatives[going]
+            active = active[going]
+            term = term[going]
         pull = weights @ shifts @ self.influence
-        return Inflated(self.values + shifts, self.values + shifts - self.derivatives @ pull)
+        return Inflated(self.values + shifts, self.values + shifts - self.moved(pull[None])[0])
+
+    def _times(self, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Multiply each of these rows' derivative, with any absorption undone, by its own step."""
+        derivatives = self.unabsorbed[1]
+        chosen = derivatives if len(rows) == len(derivatives) else derivatives[rows]
+        return np.einsum("irk,ik->ir", chosen, steps)
 
     def expected_shares(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return left' G Dᵢ right: what a row adds to a variance, if its own follows its slope."""
-        return self.derivatives @ right @ (self.influence @ left)
+        return self.moved(right[None])[0] @ (self.influence @ left)
 
     def pulls(self, contrast: np.ndarray) -> np.ndarray:
         """Return contrast' G gᵢ: how far each row moves the estimate."""
         return self.values @ (self.influence @ contrast)
+
+
+@dataclass(frozen=True)
+class UnstoredDerivatives(RowDerivatives):
+    """The same for a regression under a design, from its (N, k) residuals' `derivatives`.
+
+    This is only to save memory: a matrix for each of many units would take k times the data's.
+    """
+
+    totals: Callable[[np.ndarray], np.ndarray]  # from (N,) residuals to (n, r) whitened totals
+
+    def moved(self, steps: np.ndarray) -> np.ndarray:
+        """Return the (m, n, r) change in the values over (m, k) steps."""
+        return np.array([self.totals(self.derivatives @ step) for step in steps])
+
+    def leverage_of(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the (k, k) G Σ Dᵢ over some rows."""
+        sums = [weights[rows] @ self.totals(slope)[rows] for slope in self.derivatives.T]
+        return self.influence.T @ np.transpose(sums)
+
+    def _times(self, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        product = np.zeros((len(rows), self.values.shape[1]))
+        for slope, step in zip(self.derivatives.T, steps.T, strict=True):
+            product += self.totals(slope)[rows] * step[:, None]
+        return product
 
 
 @dataclass(frozen=True)
@@ -135,7 +166,9 @@ def derivatives_at(
 
     at_pilot = conditions(local.params)
     values = by_row(at_pilot)
-    derivatives = np.empty((*values.shape, local.rank))
+    is_large = values.size * local.rank > _MOST_STORED and np.ndim(absorbed.leverage) == 0
+    unstored = is_large and instruments is None and conditions.instruments is not None
+    derivatives = np.empty((*(at_pilot if unstored else values).shape, local.rank))
     in_units = bool(sample.units and absorbed.means)
     for_leverage = np.empty_like(derivatives) if in_units else derivatives
     # Each direction is shortened to the size of the steps that were found to work.
@@ -144,10 +177,13 @@ def derivatives_at(
         slope = (conditions(local.params + step) - conditions(local.params - step)) / (
             2 * lengths[j]
         )
-        derivatives[..., j] = by_row(slope)
+        derivatives[..., j] = slope if unstored else by_row(slope)
         if in_units:
             for_leverage[..., j] = unabsorbed(slope, power=1)
 
+    if unstored:
+        both = values, derivatives
+        return UnstoredDerivatives(*both, local.jacobian, both, by_row)
     if instruments is not None:
         influence = whitener @ local.jacobian
         return ResidualDerivatives(values, derivatives, influence, instruments, absorbed.leverage)

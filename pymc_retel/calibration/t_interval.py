@@ -26,6 +26,7 @@ _DIRECTIONS = 12  # and their opposites
 _RADII = np.linspace(0.05, 1, 11)  # shares of the farthest
 _BEYOND_TYPICAL = 2.5  # the farthest radius is √k plus that many t quantiles
 _FINE_RADII = 200
+_CHUNK = 2**22  # floats of rows that are held at once
 
 
 def marginal_target(
@@ -52,9 +53,18 @@ def marginal_target(
     radii = _RADII * (np.sqrt(k) + _BEYOND_TYPICAL * half_length)
     at_pilot = rows_at(np.zeros((1, k)))
 
+    batches = np.array_split(
+        directions, min(1 + len(directions) * at_pilot.size // _CHUNK, len(directions))
+    )
+
     def excess(jointness: float) -> float:
         trial = replace(joint, jointness=jointness)
-        heights = [_log_likelihood(trial, sample, rows_at(r * directions), at_pilot) for r in radii]
+        heights = [
+            np.concatenate(
+                [_log_likelihood(trial, sample, rows_at(r * x), at_pilot) for x in batches]
+            )
+            for r in radii
+        ]
         return np.log(_half_length(radii, np.logaddexp.reduce(heights, axis=1), k) / half_length)
 
     if_joint = excess(1.0)

@@ -12,7 +12,7 @@ from ...ops.arrays import Array, namespace
 from .mode import Quadratic
 
 _FEWEST = 3  # parameters; with one other, the funnel is too slight to matter
-_LARGEST = 3e7  # floats in the rows' derivatives
+_LARGEST = 2**23  # floats in the rows' derivatives
 _NOTICEABLE = 0.1  # twice the log volume that the others gain over one standard deviation
 _LARGEST_CORRELATION = 0.95  # of the rows with their derivative; it keeps the variance positive
 
