@@ -2,6 +2,11 @@
 
 from importlib import metadata
 
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
+
 project, author = "pymc_retel", "The pymc_retel developers"
 copyright, release = f"2026, {author}", metadata.version("pymc-retel")
 
@@ -24,3 +29,21 @@ exclude_patterns = ["_templates"]
 html_theme, html_title = "pydata_sphinx_theme", project
 html_show_sourcelink = False
 html_sidebars = {page: [] for page in ("tutorial", "method", "performance", "architecture")}
+html_math_renderer = "mathml"
+html_static_path, html_css_files = ["_static"], ["manual.css"]
+
+
+def write_mathml(translator: HTML5Translator, node: nodes.Element) -> None:
+    """Write a formula as MathML, which browsers show with no script and no network."""
+    if isinstance(node, nodes.math_block):
+        translator.body.append(
+            f'<div class="formula">{convert(node.astext(), display="block")}</div>'
+        )
+    else:
+        translator.body.append(convert(node.astext()))
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    """Offer that in place of MathJax."""
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

@@ -562,7 +562,7 @@ class Model:
         """Plot each group's direct and pooled mean with their intervals, by sample size.
 
         Both are means over the group's sampled rows. The direct interval takes those rows to be
-        independent.
+        independent. More than 60 groups are sorted by their pooled means, without direct intervals.
 
         Parameters
         ----------

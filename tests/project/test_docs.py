@@ -2,35 +2,12 @@
 
 import inspect
 import re
-from functools import partial
-from pathlib import Path
 
-import pymc as pm
+import numpy as np
 import pytest
-from matplotlib import pyplot
+from manual import PAGES, ROOT, SAMPLES, last_digits, numbers, run, words
 
 import pymc_retel as pr
-from pymc_retel.posterior.sampling import sample_model
-
-ROOT = Path(__file__).parents[2]
-PAGES = {
-    path: path.read_text("utf-8")
-    for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
-}
-# Code, then what it prints, then hidden assertions about its results.
-EXAMPLE = re.compile(
-    r"```python\n(.*?)```\n(?:\n```text\n(.*?)```\n)?(?:\n<!--\s(.*?)-->)?", re.DOTALL
-)
-NUMBER = re.compile(r"-?\d+\.?\d*(?:e-?\d+)?")
-SAMPLES = re.compile(r"\.fit\((random_seed=\d+)?\)(?!\.)|summary\(|sample(_smc)?\(|idata")
-
-
-def words(text):
-    return re.findall(r"[^\W\d]+", text)
-
-
-def numbers(text):
-    return [float(x) for x in NUMBER.findall(text)]
 
 
 @pytest.mark.parametrize(
@@ -41,28 +18,19 @@ def numbers(text):
         if "```python" in text
     ],
 )
-def test_the_examples(page, monkeypatch, capsys):
-    quiet = {"cores": 1, "progressbar": False}
-    seeded = {"chains": 2, "random_seed": 0, **quiet}
-    monkeypatch.setattr(pm, "sample", partial(pm.sample, **seeded))
-
-    def sample_seeded(model, draws, arguments, *rest):
-        return sample_model(model, draws, seeded | arguments, *rest)
-
-    for module in "posterior.sampling", "formula.fitting":
-        monkeypatch.setattr(f"pymc_retel.{module}.sample_model", sample_seeded)
-    monkeypatch.setattr(pm, "sample_smc", partial(pm.sample_smc, **quiet))
-    names = {"__name__": "page"}
-    for code, shown, claims in EXAMPLE.findall(PAGES[page]):
-        exec(code, names)
-        printed = capsys.readouterr().out
-        exec(claims, names)
+def test_the_examples(page):
+    for example, printed, names in run(PAGES[page], seed=0):
+        exec(example["claims"] or "", names)
+        shown = example["shown"] or ""
         assert words(printed) == words(shown)
-        if SAMPLES.search(code):  # the numbers vary with the sampler
-            assert claims or not shown
+        if shown and SAMPLES.search(example["code"]):
+            # Both runs have that error, and the errors are themselves estimates.
+            allowed = 6 * np.array(numbers(example["errors"])) + 1.01 * last_digits(shown)
+            np.testing.assert_array_less(
+                abs(np.subtract(numbers(printed), numbers(shown))), allowed
+            )
         else:
             assert numbers(printed) == pytest.approx(numbers(shown), rel=1e-4)
-    pyplot.close("all")
 
 
 def test_links_lead_somewhere():

@@ -20,6 +20,7 @@ LAYERS = [
     "estimation",
     "posterior",
     "formula",
+    "comparison",
 ]
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NAMED_AREAS = 60  # more labels than that overlap
+_LONGEST_LABEL = 28  # characters
 _APART = 0.17  # how far to each side of its place an area's two estimates stand
 _MARGIN = 0.08  # of the estimates' range; the direct intervals of tiny areas may run out of view
 _GRID = 40
@@ -35,21 +36,29 @@ def plot_areas(question: Question, group: str | None, level: float, ax: "Axes | 
     sizes = np.bincount(groups.codes, observed.trials)
     known_errors = observed.standard_errors is not None
     order = np.argsort(-margins if known_errors else sizes, kind="stable")
+    if len(order) > _NAMED_AREAS:  # without names, only a sorted line can be read
+        order = np.argsort(median)
     order = order[groups.sizes[order] > 0]
     places = np.arange(len(order))
     named = len(order) <= _NAMED_AREAS
 
     ax = axes_or_new(ax, figsize=(9, 5.5))
-    style: dict[str, Any] = {"markersize": 4 if named else 1.5, "elinewidth": 1 if named else 0.4}
-    ax.errorbar(
-        places - _APART,
-        direct[order],
-        margins[order],
-        fmt="x",
-        color="0.6",
-        label="direct",
-        **style,
-    )
+    if named:
+        style: dict[str, Any] = {"markersize": 4, "elinewidth": 1}
+        ax.errorbar(
+            places - _APART,
+            direct[order],
+            margins[order],
+            fmt="x",
+            color="0.6",
+            label="direct",
+            **style,
+        )
+    else:  # the direct intervals would hide everything else
+        style = {"markersize": 1.5, "elinewidth": 0.4}
+        ax.errorbar(
+            places, direct[order], fmt="x", color="0.4", label="direct", markersize=2.5, mew=0.5
+        )
     arms = np.array([median - low, high - median])[:, order]
     ax.errorbar(places + _APART, median[order], arms, fmt="o", color="C0", label="pooled", **style)
 
@@ -57,15 +66,30 @@ def plot_areas(question: Question, group: str | None, level: float, ax: "Axes | 
     ax.set_ylim(shown.min() - _MARGIN * np.ptp(shown), shown.max() + _MARGIN * np.ptp(shown))
     ticks = places if named else np.linspace(0, len(order) - 1, 10).astype(int)
     counts = ["" if known_errors else f" ({sizes[g]:g})" for g in order]
-    labels = [f"{groups.labels[order[k]]}{counts[k]}" for k in ticks]
+    names = shortened([str(groups.labels[order[k]]) for k in ticks])
+    labels = [name + counts[k] for name, k in zip(names, ticks, strict=True)]
     ax.set_xticks(ticks, labels, rotation=90, fontsize="small")
     ordering = (
         "from the least to the most precise" if known_errors else "by sample size (in brackets)"
     )
+    ordering = ordering if named else f"by pooled mean, with {len(ticks)} of {len(order)} named"
     ax.set_xlabel(f"{groups.name}, {ordering}")
     ax.set_ylabel(f"Mean of {analysis.response}, with {100 * level:g}% intervals")
     ax.legend()
     return ax
+
+
+def shortened(labels: list[str]) -> list[str]:
+    """Cut long labels, and first what they all begin with, so that they leave room for the plot."""
+    if max(map(len, labels)) <= _LONGEST_LABEL:
+        return labels
+    words = [x.split(" ") for x in labels]
+    shared = 0
+    while all(len(x) > shared + 1 and x[shared] == words[0][shared] for x in words):
+        shared += 1
+    labels = ["…" * bool(shared) + " ".join(x[shared:]) for x in words]
+    half = _LONGEST_LABEL // 2
+    return [x if len(x) <= _LONGEST_LABEL else f"{x[:half]}…{x[1 - half :]}" for x in labels]
 
 
 def _grouping(analysis: Analysis, name: str | None) -> Groups:

@@ -10,6 +10,7 @@ from scipy import stats
 from ..groups import Groups
 from ..reading.tables import is_number
 from .averages import Averages
+from .plots import shortened
 from .prediction import Question
 
 if TYPE_CHECKING:
@@ -155,13 +156,14 @@ def _plot_panel(ax: "Axes", name: str, panel: pd.DataFrame) -> None:
     for flagged, color in (False, "C0"), (True, "C3"):
         own = (panel["flagged"] == flagged).to_numpy()
         ax.errorbar(x[own], panel["mean"][own], 2 * panel["se"][own], fmt="o", color=color, **style)
+    names = shortened(list(map(str, labels)))
     if not has_positions and len(panel) <= _MOST_TICKS:
-        ax.set_xticks(x, list(map(str, labels)), rotation=30, ha="right", fontsize="small")
+        ax.set_xticks(x, names, rotation=30, ha="right", fontsize="small")
     elif not has_positions:
         ax.set_xticks([])
         oddness = (abs(panel["mean"]) / panel["se"] * panel["flagged"]).fillna(0).to_numpy()
         for k in np.argsort(-oddness)[: min(panel["flagged"].sum(), _MOST_NAMED)]:
-            ax.annotate(f" {labels[k]}", (x[k], panel["mean"].iloc[k]), fontsize="small")
+            ax.annotate(f" {names[k]}", (x[k], panel["mean"].iloc[k]), fontsize="small")
     ax.set_xlabel(f"{name}, without pooled effects" if are_areas else name)
 
 
