@@ -70,10 +70,12 @@ class Level:
     shares: np.ndarray  # of the residuals in that mean
     shift: Shift
     curve: Curves
+    offset: float  # see `excess_of_weighted_total`
 
     def log_ratio(self, residuals: Array) -> Array:
         """Return the (..., 1) log ratio."""
-        return self.curve.log_ratios(-(residuals * self.shares).sum(axis=-1, keepdims=True))
+        mean = (residuals * self.shares).sum(axis=-1, keepdims=True)
+        return self.curve.log_ratios(-mean - self.offset)
 
 
 def level_of_means(
@@ -100,7 +102,34 @@ def level_of_means(
     fitted = own_share * means + (1 - own_share) * (shares @ means)
     leverage = own_share[codes] * in_group
     curve = curve_of_total(data - fitted[codes], leverage, weights, design, frequencies)
-    return Level(shares, Shift.of(precisions, shares, between), curve)
+    offset = excess_of_weighted_total(data, weights, codes, own_share[codes], design)
+    return Level(shares, Shift.of(precisions, shares, between), curve, offset)
+
+
+def excess_of_weighted_total(
+    values: np.ndarray,
+    weights: np.ndarray,
+    codes: np.ndarray,
+    own_share: np.ndarray,
+    design: Design | None,
+) -> float:
+    """Estimate how far pooled means, averaged with the sample's weights, exceed the population's.
+
+    If the weights follow the response, a group with a large total weight also has a high estimate,
+    as far as that is its own. It is the average over the population that must not be biased.
+    """
+    if design is None:
+        return 0.0
+    totals = np.bincount(codes, weights)
+    shares = weights / np.where(totals > 0, totals, 1.0)[codes]
+    errors = values - np.bincount(codes, shares * values)[codes]
+    units = design.units(len(codes), NO_GROUPS, None).of_observations
+    _, first, unit = np.unique(codes * (units.max() + 1) + units, True, True)
+    count = np.bincount(codes[first], np.bincount(unit, weights) > 0)[codes]
+    covariances = (
+        np.bincount(unit, weights)[unit] * shares * errors * count / np.maximum(count - 1, 1)
+    )
+    return float(own_share @ covariances / weights.sum())
 
 
 def are_within_units(codes: np.ndarray, design: Design | None) -> bool:

@@ -11,7 +11,6 @@ from joblib import Parallel, delayed
 from ..data import checks
 from ..formula.analysis import Analysis
 from ..formula.model import Model
-from ..formula.reading.rows import Rows
 from ..formula.results.observations import Simulator
 from ..formula.results.plots import axes_or_new
 from ..formula.results.prediction import Question
@@ -190,38 +189,27 @@ def _held_out_losses(
             raise ValueError(f"'{model.formula}' cannot be fitted to a fold. {error}") from error
         idata = part.fit(random_seed=int(seed), compute_convergence_checks=False, **_SAMPLING)
         question = replace(part._question(idata), seed=int(seed))
-        rows, scored = _predictable(part._analysis, whole, held_out)
+        scored = held_out & _has_known_levels(part._analysis, whole)
         losses = np.full(len(held_out), np.nan)
         if scored.any():
-            losses[scored] = _losses(
-                question, rows, _target(whole, claim)[scored], claim, whole, scored
-            )
+            losses[scored] = _losses(question, whole, scored, claim)
     return losses[held_out]
 
 
-def _predictable(part: Analysis, whole: Analysis, held_out: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """Read the held-out rows as the fold's fit does, except those with levels that it lacks."""
-    scored = held_out.copy()
+def _has_known_levels(part: Analysis, whole: Analysis) -> np.ndarray:
+    """Flag the rows whose fixed effects the fold's fit has all seen."""
+    rows = whole.frame.rows
+    known = np.ones(len(rows), bool)
     for code, levels in part.fixed.coding.levels.items():
-        scored &= np.asarray(whole.frame.rows.labels(code).isin(levels))
+        known &= np.asarray(rows.labels(code).isin(levels))
     for name in whole.choices.absorb:
         labels = whole.frame.table[name]
-        scored &= labels[whole.frame.rows.kept].isin(labels[part.frame.rows.kept]).to_numpy()
-    in_table = np.zeros(len(whole.frame.table), bool)
-    in_table[whole.frame.rows.kept] = scored
-    # A lag needs the rows before it. Otherwise the others would only bring their own levels.
-    table = whole.frame.table.copy()
-    unlagged = part.frame.columns_of(part.prediction_codes, lagged=False)
-    if unlagged == part.frame.columns_of(part.prediction_codes):
-        table = table.mask(pd.Series(~in_table), axis=0) if scored.any() else table
-    rows = part.frame.evaluate(table, part.prediction_codes, whole.frame.rows.index)
-    rows = rows.only(in_table[rows.kept])
-    return rows, rows.kept[whole.frame.rows.kept]
+        known &= labels[rows.kept].isin(labels[part.frame.rows.kept]).to_numpy()
+    return known
 
 
-def _losses(
-    question: Question, rows: Rows, y: np.ndarray, claim: Claim, whole: Analysis, scored: np.ndarray
-) -> np.ndarray:
+def _losses(question: Question, whole: Analysis, scored: np.ndarray, claim: Claim) -> np.ndarray:
+    rows, y = whole.frame.rows.only(scored), _target(whole, claim)[scored]
     if claim != "distribution":
         errors = y - question.means(question.request(rows)).mean(axis=0)
         level = question.analysis.choices.quantile

@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -55,7 +54,7 @@ class Choices:
     def named_columns(self) -> list[str]:
         """List the columns that arguments name."""
         given = [("trials", self.trials), ("se", self.se), *(("absorb", x) for x in self.absorb)]
-        given += [] if isinstance(self.se_df, Real) else [("se_df", self.se_df)]
+        given += [("se_df", self.se_df)] if isinstance(self.se_df, str) else []
         for argument, name in given:
             if not isinstance(name, str | None):
                 raise TypeError(f"`{argument}` takes the name of a column, not {name!r}.")
@@ -63,9 +62,19 @@ class Choices:
 
 
 class Analysis:
-    """A formula on a table, of which any `masked` rows are hidden from the transforms."""
+    """A formula on a table.
 
-    def __init__(self, choices: Choices, data: Table, masked: np.ndarray | None = None) -> None:
+    Any `masked` rows are hidden from the transforms. Those that are `held_out` are hidden from the
+    fit alone, so that a spline still reaches them.
+    """
+
+    def __init__(
+        self,
+        choices: Choices,
+        data: Table,
+        masked: np.ndarray | None = None,
+        held_out: np.ndarray | None = None,
+    ) -> None:
         design = choices.method.design
         require_design(design)
         design_names = design.column_names() if design else []
@@ -110,6 +119,8 @@ class Analysis:
         table = read_columns(data, [*used, *design_names])
         seen = table if masked is None else table.mask(pd.Series(masked), axis=0)
         self.frame = Frame(expressions, seen, index_of(data), namespace)
+        if held_out is not None:
+            self.frame.rows = self.frame.rows.only(~held_out)
         if design:
             common_rows(data=data, **design.columns())
             design.check_index(getattr(data, "index", None))
@@ -184,11 +195,15 @@ class Analysis:
             self.frame.table[self.frame.columns_of(self.frame.expressions)].isna().any(axis=1)
         )
         with silenced():  # the warnings were given before
-            return self.without(incomplete.to_numpy())
+            return Analysis(self.choices, self._table, masked=incomplete.to_numpy())
 
-    def without(self, masked: np.ndarray) -> "Analysis":
-        """Return the same analysis with some rows of the table hidden. A design keeps its units."""
-        return Analysis(self.choices, self.frame.table.set_axis(self.frame.rows.index), masked)
+    def without(self, held_out: np.ndarray) -> "Analysis":
+        """Return the same analysis without some of its rows. A design keeps their units."""
+        return Analysis(self.choices, self._table, held_out=held_out)
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        return self.frame.table.set_axis(self.frame.rows.index)
 
     def _start(self, choices: Choices, spec: Spec, design: Design | None) -> Predictor:
         rows = self.frame.rows

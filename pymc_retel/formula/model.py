@@ -715,10 +715,8 @@ class Model:
 
     def _without(self, hidden: np.ndarray) -> "Model":
         """Return the same model without the flagged ones of its rows."""
-        masked = np.zeros(len(self._analysis.frame.table), bool)
-        masked[self._analysis.frame.rows.kept] = hidden
         model = object.__new__(Model)
-        model._hold(self._analysis.without(masked))
+        model._hold(self._analysis.without(hidden))
         return model
 
     def _draws(self, idata: Trace) -> Draws:

@@ -60,6 +60,8 @@ def read_df(rows: Rows, given: str | float | None) -> np.ndarray | None:
     """Return the standard errors' degrees of freedom, from a column or one number."""
     if given is None:
         return None
+    if np.ndim(given):
+        raise TypeError("`se_df` takes one number, or the name of a column.")
     is_column = isinstance(given, str)
     df = rows.numbers(quoted(given), "`se_df` column") if is_column else np.full(len(rows), given)  # type: ignore[arg-type]
     if not (np.isfinite(df).all() and (df >= 0).all() and df.any()):

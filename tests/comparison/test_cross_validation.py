@@ -77,6 +77,11 @@ def test_transformations_are_compared_by_their_distributions():
     assert table.score["log(y)"] == pytest.approx(best.mean(), rel=0.03)
 
 
+def test_a_spline_reaches_the_rows_that_are_held_out():
+    models = {x: pr.Model(f"log(y) ~ {x}", DATA) for x in ["bs(x, df=4)", "x"]}
+    np.testing.assert_allclose(pr.compare(models, folds=2, **QUIET).score, 0.25, rtol=0.15)
+
+
 def test_a_quantile_gets_the_weighted_pinball_loss():
     models = {x: pr.Model(f"log(y) ~ {x}", DATA, quantile=0.8, design=Survey("w")) for x in "1x"}
     errors = np.log(DATA.y) - DATA.x - stats.norm.ppf(0.8, 0, 0.5)

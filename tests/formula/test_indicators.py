@@ -53,6 +53,16 @@ def test_new_observations_follow_the_true_distribution(response, family, truth):
     assert family != "binomial" or draws.max() <= 1
 
 
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+def test_new_observations_have_the_models_mean_even_if_its_variance_is_wrong(family):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(X + 1) * rng.lognormal(-((X - 1) ** 2) / 2, abs(X - 1)))
+    model = pr.Model("y ~ x", {"x": X, "y": y}, family)
+    fit, new = at_estimate(model), {"x": np.full(50, 0.8)}
+    draws = model.predict(fit, new, kind="response")
+    assert draws.mean() == pytest.approx(model.predict(fit, new).values.mean(), rel=0.03)
+
+
 def test_new_successes_have_the_fitted_overdispersion():
     y = stats.betabinom(20, 2, 6).rvs(3000, random_state=0)
     model = pr.Model("y ~ 1", {"y": y, "n": np.full(3000, 20)}, "binomial", trials="n")

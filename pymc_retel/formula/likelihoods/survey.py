@@ -4,7 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...calibration.level import Level, Shift, are_within_units, curve_of_total
+from ...calibration.level import (
+    Level,
+    Shift,
+    are_within_units,
+    curve_of_total,
+    excess_of_weighted_total,
+)
 from ...data.designs import Design, Replicates
 from ...data.groups import NO_GROUPS
 from ..groups import Groups, combined, indicators
@@ -94,7 +100,7 @@ def level_of_rows(predictor: Predictor, pilot: Pilot, design: Design | None) -> 
     precisions = pilot.working.weights
     eta = pilot.fitted + predictor.offset
     slopes = link.slope(eta)
-    leverage = np.zeros(len(eta))
+    leverage, own_share = np.zeros((2, len(eta)))
     for column, effects, sd in zip(predictor.columns, pilot.effects, pilot.sds, strict=True):
         if are_within_units(column.codes, design):
             eta = eta - column.values * effects[column.codes]
@@ -102,6 +108,7 @@ def level_of_rows(predictor: Predictor, pilot: Pilot, design: Design | None) -> 
         information = precisions * column.values**2
         in_group = np.bincount(column.codes, information)[column.codes]
         leverage += (1 - leverage) * information / (in_group + sd**-2)
+        own_share = in_group / (in_group + sd**-2)  # the finest grouping's is the last
 
     weights = predictor.population_weights
     relative_trials = predictor.row_trials * predictor.sampling_weights.sum() / weights.sum()
@@ -114,4 +121,6 @@ def level_of_rows(predictor: Predictor, pilot: Pilot, design: Design | None) -> 
     between = np.mean(predictor.Z**2, axis=0) @ pilot.sds**2
     direction = Shift.of(of_cells, np.bincount(cells, shares * slopes), between).direction[cells]
     shift = Shift(direction, precisions * direction / (precisions @ direction**2))
-    return Level(shares, shift, curve)
+    areas = predictor.columns[-1].codes
+    offset = excess_of_weighted_total(predictor.y, weights, areas, own_share, design)
+    return Level(shares, shift, curve, offset)

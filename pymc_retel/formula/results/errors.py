@@ -22,6 +22,7 @@ _TREND_STEPS = 10  # of Fisher's scoring, which settles in about five
 _CLEAR_TREND = 2.0  # standard errors
 _MEANS = 96  # at which quantiles are tabulated; they are nearly linear in between
 _BEYOND = 3.0  # how far that table reaches past the rows' linear predictors
+_STRETCHES = 10
 _LEAST_EXCESS = 1e-6  # a negative binomial's variance must exceed its mean
 
 
@@ -208,6 +209,8 @@ def _by_quantiles(
             table += np.nan_to_num((levels - on_grid.cdf(table - 1)) / on_grid.pmf(table)).clip(
                 0, 1
             )
+    if observed.family.name != "binomial":
+        table = _with_means(table, means[:, None], are_counts)
     positions = _bootstrapped(weights, len(request.draws), request.rng)
 
     def draw(eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -219,6 +222,15 @@ def _by_quantiles(
         return np.floor(values) if are_counts else values
 
     return draw
+
+
+def _with_means(table: np.ndarray, means: np.ndarray, are_counts: bool) -> np.ndarray:
+    """Stretch each row of quantiles until the observations that it gives have the model's mean."""
+    if not are_counts:
+        return table * means / np.maximum(table.mean(axis=1, keepdims=True), np.finfo(float).tiny)
+    for _ in range(_STRETCHES):  # the counts are the quantiles' whole parts
+        table = table * (means + 1) / (np.floor(table).mean(axis=1, keepdims=True) + 1)
+    return table
 
 
 def _working_distribution(

@@ -72,6 +72,11 @@ class Question:
         )
 
     @property
+    def by_columns(self) -> list[str]:
+        """The names in `by`."""
+        return [self.by] if isinstance(self.by, str) else list(self.by or [])
+
+    @property
     def is_averaged(self) -> bool:
         """Whether it asks for averages over the rows."""
         return self.by is not None or self.weights is not None

@@ -20,12 +20,14 @@ def report(
 ) -> pd.DataFrame:
     """Do the work of `Model.report`."""
     analysis = question.analysis
+    if not question.by_columns:
+        raise ValueError("A report needs areas. Name their column with `by`.")
     draws, line = _draws_of(question, wanted, indicator)
     index = draws.get_index(draws.dims[-1])
     values = draws.values.reshape(-1, len(index))
     table = direct_estimates(question, indicator, line).reindex(index)
     table["n"] = table["n"].fillna(0).astype(int)
-    table.index.name = ":".join(np.atleast_1d(question.by))
+    table.index.name = ":".join(question.by_columns)
 
     tails = (1 - level) / 2, (1 + level) / 2
     table["estimate"] = values.mean(axis=0)
@@ -70,7 +72,7 @@ def direct_estimates(question: Question, indicator: str | float, line: float) ->
     """Return each sampled area's size, its estimate from its own rows, and that one's error."""
     analysis = question.analysis
     observed = analysis.observed
-    missing = [x for x in np.atleast_1d(question.by) if x not in analysis.frame.table]
+    missing = [x for x in question.by_columns if x not in analysis.frame.table]
     if missing:
         raise ValueError(
             f"The direct estimates need '{listing(missing)}' from the survey, but the model does "
@@ -101,6 +103,8 @@ def direct_estimates(question: Question, indicator: str | float, line: float) ->
     if observed.standard_errors is not None:
         errors = np.sqrt(areas.matrix**2 @ observed.standard_errors**2)
     sizes = np.bincount(groups.codes, observed.row_trials * observed.counted)
+    if observed.standard_errors_df is not None:
+        sizes = np.bincount(groups.codes, observed.standard_errors_df + 1)
     return pd.DataFrame({"n": sizes, "direct": direct, "direct_se": errors}, groups.labels)
 
 

@@ -90,7 +90,7 @@ class _Chain:
             last_momentum = turned + angle / 2 * force
         error = np.nan_to_num(last_momentum @ last_momentum / 2 - logp - energy, nan=np.inf)
 
-        acceptance = np.exp(min(-error, 0.0))
+        acceptance = np.exp(np.minimum(-error, 0.0))
         accepted = self._rng.uniform() < acceptance
         if accepted:
             self._z, self._logp, self._force = proposal, logp, force
