@@ -1,5 +1,6 @@
 """Settings for the site: ``sphinx-build -W docs site``."""
 
+import re
 from importlib import metadata
 
 from docutils import nodes
@@ -35,12 +36,13 @@ html_static_path, html_css_files = ["_static"], ["manual.css"]
 
 def write_mathml(translator: HTML5Translator, node: nodes.Element) -> None:
     """Write a formula as MathML, which browsers show with no script and no network."""
+    # The converter leaves no space after a logarithm, and draws a bar as a small dot.
+    tex = re.sub(r"\\log (?=\w)", r"\\log\\,", node.astext())
+    tex = re.sub(r"\\bar (\w)", r"\\overline{\1}", tex)
     if isinstance(node, nodes.math_block):
-        translator.body.append(
-            f'<div class="formula">{convert(node.astext(), display="block")}</div>'
-        )
+        translator.body.append(f'<div class="formula">{convert(tex, display="block")}</div>')
     else:
-        translator.body.append(convert(node.astext()))
+        translator.body.append(convert(tex))
     raise nodes.SkipNode
 
 

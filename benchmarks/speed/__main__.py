@@ -23,7 +23,7 @@ def main() -> None:
     from . import census, cliffs, fits, income, kernels, processes, regressions
 
     functions = (
-        *(regressions.regressions, regressions.designs),
+        *(regressions.regressions, regressions.designs, regressions.counties),
         *(fits.bambi, fits.pooled, fits.million, fits.memory),
         *(cliffs.cliffs, cliffs.maps, census.census),
         *(income.gradients, income.sampling),

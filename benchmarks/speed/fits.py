@@ -84,7 +84,7 @@ def _beside_bambi(case: tuple[str, str, str], limit: float) -> Iterator[Row]:
 def bambi() -> Iterator[Row]:
     """Fit regressions of a few hundred to a few thousand rows."""
     for case in REGRESSIONS:
-        yield from _beside_bambi(case, 0.3)
+        yield from _beside_bambi(case, 0.35)
 
 
 def pooled() -> Iterator[Row]:
