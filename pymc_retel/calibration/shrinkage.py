@@ -15,7 +15,7 @@ from .matrices import square_root, whitener_of
 
 _NORMAL_KURTOSIS = 3.0
 _SHOWS_KURTOSIS = 5  # degrees of freedom; a smaller sample cannot have a large kurtosis
-_CONSTANT = 1e-12  # a variance, relative to the pooled one, that is only rounding error
+_CONSTANT = 1e-8  # a variance, relative to the pooled one, that a search leaves of an exact fit
 _LEAST_SHAPE = 0.5  # of the prior, so that it is worth at least one degree of freedom
 
 

@@ -91,7 +91,7 @@ def test_tiny_groups_borrow_the_covariance_and_leave_the_others_alone():
     drops = -at(np.full(8, 5.0), np.ones(8))[0]
     assert (drops < 5).all()
     far = -at(np.full(8, 9.0), np.ones(8))[0]
-    assert 2 < far[0] < 16  # a normal row would give 8
+    assert far[0] == pytest.approx((1 + z[0] ** 2) * 4**2 / 2, rel=0.3)  # as normal moments give
     assert (far[3:] > 40).all()
 
 

@@ -87,10 +87,9 @@ def test_prior_sensitivity_finds_a_prior_that_fights_the_data(tmp_path):
     assert set(idata.log_prior.data_vars) == {"beta_x", "beta_scaled", "1|area_sigma"}
     expected = stats.norm.logpdf(idata.posterior["beta_x"], 0.8, 0.03)
     np.testing.assert_allclose(idata.log_prior["beta_x"][..., 0], expected, rtol=1e-6)
-    sensitivity = az.psense(
-        idata, var_names="beta", **{"component" if OLD_ARVIZ else "group": "prior"}
-    )
-    assert sensitivity["beta"].sel(term="x") > 0.2 > 0.05 > sensitivity["beta"].sel(term="z")
+    sensitivity = (az.psens if OLD_ARVIZ else az.psense)(idata, var_names="beta")
+    _, of_x, of_z = sensitivity.values if OLD_ARVIZ else sensitivity["beta"].values
+    assert of_x > 0.2 > 0.05 > of_z
     az.plot_ppc(idata, num_pp_samples=5) if OLD_ARVIZ else az.plot_ppc_dist(idata, num_samples=5)
     pyplot.close("all")
 

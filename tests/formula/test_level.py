@@ -59,9 +59,23 @@ def test_a_hand_written_model_has_the_same_level(survey):
         moments = survey.y.values - pm.Deterministic("mean", mean)[survey.area.values]
         pr.RETEL("fit", moments, groups=survey.area, design=Survey(survey.w), calibrate=True)
         means = pr.sample(**QUIET).posterior["mean"].values
-    total = means @ survey.groupby("area").w.sum().values / survey.w.sum()
-    mean, stratified, _ = direct(survey.y, survey)
-    assert abs(total.mean() - mean) < 0.4 * stratified
+    model = pr.Model("y ~ (1 | area)", survey, design=Survey("w"))
+    total = model.predict(model.fit(**QUIET), survey, weights="w", sampled=False).values
+    by_hand = means @ survey.groupby("area").w.sum().values / survey.w.sum()
+    assert by_hand.mean() == pytest.approx(total.mean(), abs=0.2 * total.std())
+    assert by_hand.std() == pytest.approx(total.std(), rel=0.15)
+
+
+def test_the_average_over_many_small_areas_is_unbiased_under_informative_weights():
+    rng = np.random.default_rng(0)
+    area = np.repeat(range(300), 8)
+    means = rng.normal(size=300)
+    errors = rng.normal(-0.7, 1, 2400)  # a standard normal, sampled with the chance exp(-0.7 e)
+    data = {"area": area, "y": means[area] + errors, "w": np.exp(0.7 * errors)}
+    model = pr.Model("y ~ (1 | area)", data, design=Survey("w"))
+    average = model.predict(model.fit(**QUIET), {"area": range(300)}).mean("row")
+    direct = means.mean() + np.average(errors, weights=data["w"])
+    assert abs(average.mean() - direct) < average.std() < 0.05
 
 
 def test_with_one_unit_in_each_area_the_total_has_the_variance_between_them(survey):
