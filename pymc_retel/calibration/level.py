@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ..data.designs import Design
+from ..data.designs import Design, Survey
 from ..data.groups import NO_GROUPS, is_nested
 from ..ops.arrays import Array
 from .curves import Curves, GroupAuxiliaries, tabulate
@@ -133,8 +133,8 @@ def excess_of_weighted_total(
 
 
 def are_within_units(codes: np.ndarray, design: Design | None) -> bool:
-    """Tell whether each group lies in one sampling unit, whose error its effect then holds."""
-    if design is None:
+    """Tell whether each group lies in one of a survey's units, whose error its effect then holds."""
+    if not isinstance(design, Survey):
         return False
     return is_nested(codes, design.units(len(codes), NO_GROUPS, None).of_observations)
 
