@@ -133,7 +133,7 @@ def excess_of_weighted_total(
 
 
 def are_within_units(codes: np.ndarray, design: Design | None) -> bool:
-    """Tell whether each group lies in one of a survey's units, whose error its effect then holds."""
+    """Tell whether each group lies in one survey unit, whose error its effect then holds."""
     if not isinstance(design, Survey):
         return False
     return is_nested(codes, design.units(len(codes), NO_GROUPS, None).of_observations)

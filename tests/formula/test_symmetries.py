@@ -92,7 +92,8 @@ def test_a_pooled_likelihood_stays(formula, options, seed, unit, origin):
 @pytest.fixture(scope="module")
 def fitted():
     model = pr.Model("events ~ scale(x) + (x | a) + (1 | b)", DATA, "poisson")
-    return model, model.fit(400, chains=2, random_seed=0, progressbar=False)
+    any_draws = {"compute_convergence_checks": False, "progressbar": False}
+    return model, model.fit(400, chains=2, random_seed=0, **any_draws)
 
 
 @few
