@@ -9,7 +9,6 @@ from scipy.special import softmax
 import pymc_retel as pr
 from pymc_retel import demo
 
-from . import posterior
 from .pooling import by_group
 from .runner import Runner
 from .tables import average, percent, table
@@ -17,16 +16,17 @@ from .tables import average, percent, table
 LOG_MEANS = np.linspace(np.log(1.5), np.log(24), 201)
 # Close to the survey: the cells' spread on the log scale, and the workers' within a cell.
 SPREAD, WITHIN = 0.2, 0.55
+_DRAWS = 10_000
 
 
-def pooled_intervals(
+def pooled_draws(
     grid: np.ndarray,
     log_likelihood: np.ndarray,
     levels: np.ndarray,
     spreads: np.ndarray,
     priors: tuple,
 ) -> np.ndarray:
-    """Return 95% intervals for normally distributed group means, by quadrature.
+    """Draw normally distributed group means from their posterior on a grid.
 
     The likelihood has a column for each group. Given the means' level and spread, which
     have the two `priors`, the groups are independent.
@@ -38,12 +38,15 @@ def pooled_intervals(
     weights = softmax(
         priors[0].logpdf(level) + priors[1].logpdf(spread) + np.log(marginal).sum(axis=1)
     )
-    density = (prior.T @ (weights[:, None] / marginal) * likelihood).T
-    return posterior.integrate(np.broadcast_to(grid, density.shape), density).interval()
+    rng = np.random.default_rng(0)
+    chosen = prior[rng.choice(len(weights), _DRAWS, p=weights)]
+    below = (np.cumsum(chosen * own, axis=1) for own in likelihood.T)
+    positions = [(x < rng.random((_DRAWS, 1)) * x[:, -1:]).sum(axis=1) for x in below]
+    return grid[np.transpose(positions)] + (grid[1] - grid[0]) * rng.uniform(-0.5, 0.5, (_DRAWS, 1))
 
 
 def cell_intervals(wage: np.ndarray, cell: np.ndarray) -> np.ndarray:
-    """Return the demo's 95% intervals."""
+    """Return the demo's 95% intervals: those of separate cells, reweighted for the level."""
     levels = np.log(6) + np.linspace(-0.4, 0.4, 33)
     spreads = np.arange(0.01, 0.6, 0.02)
     priors = stats.norm(np.log(6), 1), stats.norm(0, 0.5)
@@ -51,7 +54,10 @@ def cell_intervals(wage: np.ndarray, cell: np.ndarray) -> np.ndarray:
         "wage ~ (1 | cell)", {"wage": wage, "cell": cell}, priors={"1|cell_nu": np.inf}
     )
     heights = by_group(model, np.outer(np.exp(LOG_MEANS), np.ones(cell.max() + 1)))
-    return np.exp(pooled_intervals(LOG_MEANS, heights, levels, spreads, priors))
+    means = np.exp(pooled_draws(LOG_MEANS, heights, levels, spreads, priors))
+    together = model.log_likelihood(np.zeros((len(means), 1)), means)
+    weights = softmax(together - by_group(model, means).sum(axis=1))
+    return np.quantile(means, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
 
 
 def hierarchy_intervals(rng: np.random.Generator, size: int, *sizes: int) -> np.ndarray:

@@ -18,9 +18,10 @@ class Draws:
     def __init__(self, idata: Trace, terms: list[str], estimate: Callable[[], np.ndarray]) -> None:
         # Draws from the prior serve too, as a whole result or as its group `prior`.
         bare = idata if "beta" in getattr(idata, "data_vars", ()) else xr.Dataset()
-        self._posterior: Any = getattr(idata, "posterior", getattr(idata, "prior", bare))
-        self.are_prior = (
-            not hasattr(idata, "posterior") and "sampled_by" not in self._posterior.attrs
+        found: Any = getattr(idata, "posterior", getattr(idata, "prior", bare))
+        self._posterior = found
+        self.are_prior = not hasattr(idata, "posterior") and "sampled_by" not in getattr(
+            found, "attrs", {}
         )
         self.format = format_version(idata)
         self.estimate = estimate

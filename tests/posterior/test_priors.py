@@ -190,7 +190,8 @@ def test_ten_kinds_sample(name):
     with pm.Model():
         means = pm.Deterministic("means", PRIORS[name]())
         pr.RETEL("fit", Y - means[GROUP], groups=GROUP, calibrate=True)
-        draws = pr.sample(2000, chains=2, random_seed=0, progressbar=False).posterior["means"]
+        idata = pr.sample(2000, chains=2, target_accept=0.97, random_seed=0, progressbar=False)
+    draws = idata.posterior["means"]
     error = 0.2 / np.sqrt(40)
     np.testing.assert_allclose(draws.mean(["chain", "draw"]), MEANS, atol=error)
     np.testing.assert_allclose(draws.std(["chain", "draw"]), error, rtol=0.35)
