@@ -57,9 +57,9 @@ class Model:
     """A regression that assumes a mean or a quantile, and no distribution.
 
     The formula and the arguments choose the likelihood. It is RETEL without pooled effects, and
-    for pooled intercepts in a linear model that are written as ``(1 | a)`` or ``(1 | a/b)``. With
-    other pooled effects it is exactly Bernoulli for a response of 0 and 1, normal with `se`, and
-    otherwise a quasi-likelihood with estimated variances.
+    for pooled intercepts in a linear model that are written as ``(1 | a)``, ``(1 | a/b)``, or one
+    ``car`` or ``ar1`` term. With other pooled effects it is exactly Bernoulli for a response of 0
+    and 1 with no design, normal with `se` and no `se_df`, and otherwise a quasi-likelihood.
 
     Rows with a missing value in any column that the model uses are dropped, and so are
     collinear terms. Print the model to see its terms, moments, priors and rows.
