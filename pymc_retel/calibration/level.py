@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri
 
 from ..data.designs import Design, Survey
 from ..data.groups import NO_GROUPS, is_nested
 from ..ops.arrays import Array
 from .curves import Curves, GroupAuxiliaries, tabulate
+from .freedom import LEVEL, t_quantile
 from .grouped_rows import GroupedValues
 from .scale import default_tau
 
@@ -22,7 +23,7 @@ from .scale import default_tau
 _PRIOR_WEIGHT = 6.0
 _MOST_MOVE = 0.45  # of a group's standard error for each of the level's; that widens it by a fifth
 _USUAL = 0.9  # the share of the groups whose variances are not counted as extreme
-_RESCALINGS = 20
+_RESCALINGS = 20  # each passes what a capped group cannot take to the others
 _MOST_LEVERAGE = 0.9  # a residual that is smaller than this implies is mostly rounding
 _LEAST_BETWEEN = 0.1  # the share of the means' variance that is taken to be real
 
@@ -55,7 +56,11 @@ class Shift(NamedTuple):
             direction = np.minimum(
                 direction / (shares @ direction), np.where(most > 0, most, np.inf)
             )
-        direction /= shares @ direction
+        return cls.along(direction / (shares @ direction), precisions)
+
+    @classmethod
+    def along(cls, direction: np.ndarray, precisions: np.ndarray) -> "Shift":
+        """Measure moves in this direction by weighted least squares."""
         return cls(direction, precisions * direction / (precisions @ direction**2))
 
     def part_of(self, departures: Array) -> Array:
@@ -124,7 +129,9 @@ def excess_of_weighted_total(
     shares = weights / np.where(totals > 0, totals, 1.0)[codes]
     errors = values - np.bincount(codes, shares * values)[codes]
     units = design.units(len(codes), NO_GROUPS, None).of_observations
-    _, first, unit = np.unique(codes * (units.max() + 1) + units, True, True)
+    _, first, unit = np.unique(
+        codes * (units.max() + 1) + units, return_index=True, return_inverse=True
+    )
     count = np.bincount(codes[first], np.bincount(unit, weights) > 0)[codes]
     covariances = (
         np.bincount(unit, weights)[unit] * shares * errors * count / np.maximum(count - 1, 1)
@@ -165,7 +172,7 @@ def curve_of_total(
     rows = GroupedValues(values, counts, np.zeros(len(values), int))
     tau = default_tau(rows.sizes).item()
     normal = GroupAuxiliaries(np.zeros((1, 1)), np.ones((1, 1)), rows.variances, tau)
-    widening = stats.t.ppf(0.975, max(df, 1)) / stats.norm.ppf(0.975)  # as Student's interval is
+    widening = t_quantile(max(df, 1)) / ndtri((1 + LEVEL) / 2)  # as Student's interval is
     return tabulate(rows, normal, rows.sizes / widening**2)
 
 

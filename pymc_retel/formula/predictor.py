@@ -65,6 +65,11 @@ class PooledTerm(Protocol):
         """Start its variables at a pilot in which the columns' effects have these sds."""
 
 
+def finest_groups(terms: Sequence[PooledTerm]) -> Groups:
+    """Return the grouping that has the most groups, which are taken for the areas."""
+    return max((term.groups for term in terms), key=len)
+
+
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """A response, and the parts of its linear predictor η = offset + Xb + Σ Zu."""

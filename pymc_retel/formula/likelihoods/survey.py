@@ -14,7 +14,7 @@ from ...calibration.level import (
 from ...data.designs import Design, Replicates
 from ...data.groups import NO_GROUPS
 from ..groups import Groups, combined, indicators
-from ..predictor import Predictor
+from ..predictor import Predictor, finest_groups
 from .pilot import Pilot
 
 
@@ -27,8 +27,7 @@ class AreaWeights(NamedTuple):
     @classmethod
     def of(cls, predictor: Predictor) -> "AreaWeights":
         """Find the areas."""
-        areas = max((term.groups for term in predictor.pooled), key=len)
-        return cls(areas, predictor.row_trials)
+        return cls(finest_groups(predictor.pooled), predictor.row_trials)
 
     @property
     def relative(self) -> np.ndarray:
@@ -120,7 +119,7 @@ def level_of_rows(predictor: Predictor, pilot: Pilot, design: Design | None) -> 
     of_cells = np.bincount(cells, precisions)
     between = np.mean(predictor.Z**2, axis=0) @ pilot.sds**2
     direction = Shift.of(of_cells, np.bincount(cells, shares * slopes), between).direction[cells]
-    shift = Shift(direction, precisions * direction / (precisions @ direction**2))
+    shift = Shift.along(direction, precisions)
     areas = predictor.columns[-1].codes
     offset = excess_of_weighted_total(predictor.y, weights, areas, own_share, design)
     return Level(shares, shift, curve, offset)

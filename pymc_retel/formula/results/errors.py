@@ -11,6 +11,7 @@ from ...calibration.shrinkage import effective_freedom, shrink_variances
 from ..analysis import Analysis
 from ..groups import combined
 from ..likelihoods.dispersion import linear_dispersion
+from ..predictor import finest_groups
 from ..terms.base import Request
 
 # New observations from their (draws, rows) linear predictors, the run of draws, the rows' positions
@@ -22,7 +23,11 @@ _TREND_STEPS = 10  # of Fisher's scoring, which settles in about five
 _CLEAR_TREND = 2.0  # standard errors
 _MEANS = 96  # at which quantiles are tabulated; they are nearly linear in between
 _BEYOND = 3.0  # how far that table reaches past the rows' linear predictors
-_STRETCHES = 10
+_STRETCHES = 10  # whole parts make each stretch only approximate
+_FLAT_FIT = 1e-9  # the fit's sd over the errors'; less is rounding
+_LONGEST_STEP = 0.5  # in the trend's slope, so that one wild residual cannot throw it
+_OFF_A_BOUND = 1e-12  # a beta's mean cannot be 0 or 1
+_MOST_DISPERSION = 0.99  # at 1, a beta would have all its mass on 0 and 1
 _LEAST_EXCESS = 1e-6  # a negative binomial's variance must exceed its mean
 
 
@@ -64,7 +69,7 @@ class Errors:
         self.trend = _trend_along(fitted[:, counted].mean(axis=0), errors, self._weights)
         errors = errors / self.trend(fitted[:, counted].mean(axis=0))
 
-        self._areas = max((term.groups for term in analysis.pooled), key=len, default=None)
+        self._areas = finest_groups(analysis.pooled) if analysis.pooled else None
         if self._areas is not None:
             errors = errors / self._fit_scales(errors, self._areas.codes[counted])
         self.atoms = _atoms(errors, self._weights)
@@ -112,8 +117,9 @@ class Errors:
     def _scales_for(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows' areas, and (draws, areas) draws of their scales."""
         draws = len(request.draws)
-        if self._areas is None or request.groups is None or np.isinf(self._df).all():
+        if self._areas is None or np.isinf(self._df).all():
             return np.zeros(len(request.rows), int), np.ones((draws, 1))
+        assert request.groups is not None
         codes, unseen = self._areas.locate(request.groups)
         own = np.minimum(np.arange(len(self._areas) + len(unseen)), len(self._areas))
         # A lognormal with the posterior's spread, whose mean is the shrunk variance.
@@ -127,7 +133,7 @@ def _trend_along(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Fit a log sd that is linear in the fit, within its range, if the residuals show one."""
     center, spread = np.average(means, weights=weights), means.std()
-    if spread <= 1e-9 * errors.std():
+    if spread <= _FLAT_FIT * errors.std():
         return np.ones_like
     x = (means - center) / spread
     squares = np.mean(errors**2, axis=0)
@@ -136,7 +142,7 @@ def _trend_along(
     for _ in range(_TREND_STEPS):
         ratios = squares * np.exp(-slope * x)
         ratios = ratios / np.average(ratios, weights=weights) - 1
-        slope += np.clip(pulls @ ratios, -0.5, 0.5)
+        slope += np.clip(pulls @ ratios, -_LONGEST_STEP, _LONGEST_STEP)
     if abs(slope) < _CLEAR_TREND * np.linalg.norm(pulls * ratios):
         return np.ones_like
     return lambda m: np.exp(slope * (m.clip(means.min(), means.max()) - center) / spread / 2)
@@ -262,6 +268,6 @@ def _pearson_squares(analysis: Analysis, means: np.ndarray) -> np.ndarray:
 
 def _beta(means: np.ndarray, dispersion: float) -> Any:
     """Return the beta distributions whose variances are `dispersion` × μ(1 - μ)."""
-    means = means.clip(1e-12, 1 - 1e-12)
-    size = 1 / min(dispersion, 0.99) - 1
+    means = means.clip(_OFF_A_BOUND, 1 - _OFF_A_BOUND)
+    size = 1 / min(dispersion, _MOST_DISPERSION) - 1
     return stats.beta(size * means, size * (1 - means))

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from ...data.designs.survey import checked_weights
 from ...data.inputs import as_array
 from ...runtime.progress import working
-from ..families import find_family
+from ..families import Family, find_family
 from ..groups import Groups
 from ..reading.tables import read_columns
 from .benchmarks import Benchmark, Targets, region_column
@@ -27,7 +27,7 @@ from .prediction import Question, with_new_groups, without_unestimable
 _MOST_COPIES = 20_000  # in an area; its actual values then hardly differ from their expectations
 _FOR_THE_MEDIAN = 100_000  # people, whose median is within 0.005 sds of the whole census's
 _MOST_THREADS = 4
-_RATES = "head_count", "poverty_gap", "gini"
+_RATES = "head_count", "poverty_gap"
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,9 +173,7 @@ def labelled_measures(census: Census, only_mean: bool = False) -> xr.Dataset:
     targets = {x: Targets.of(y, _with_regions(census, y)) for x, y in wanted.benchmarks.items()}
     found = census.measures()
     for name, target in targets.items():
-        is_rate = name in _RATES or question.analysis.observed.family.name == "binomial"
-        family = "binomial" if is_rate else "gaussian" if (found[name] < 0).any() else "gamma"
-        found[name] = target.met_by(found[name], find_family(family))
+        found[name] = target.met_by(found[name], _bounds_of(name, found[name], question))
 
     unknown = areas.matrix @ census.simulator.unestimable > 0
     without_unestimable(question.analysis, found["mean"], unknown)
@@ -186,6 +184,13 @@ def labelled_measures(census: Census, only_mean: bool = False) -> xr.Dataset:
         arrays[name] = areas.labelled(found[name], question.draws, name, **more)
     attributes = {} if wanted.line is None else {"line": float(census.lines.mean())}
     return with_new_groups(xr.Dataset(arrays, attrs=attributes), census.simulator.request)
+
+
+def _bounds_of(name: str, values: np.ndarray, question: Question) -> Family:
+    """Return the family whose link keeps an indicator within its bounds."""
+    if name in _RATES or question.analysis.observed.family.name == "binomial":
+        return find_family("binomial")
+    return find_family("gaussian" if (values < 0).any() else "gamma")
 
 
 def _with_regions(census: Census, benchmark: Benchmark) -> Groups:

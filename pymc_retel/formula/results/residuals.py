@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from ..groups import Groups
+from ..predictor import finest_groups
 from ..reading.tables import is_number
 from .averages import Averages
 from .plots import shortened
@@ -57,7 +58,7 @@ def residual_means(question: Question) -> pd.DataFrame:
         name: _along(question, x, found["residual"].to_numpy()) for name, x in columns.items()
     }
     for groups in {term.name: term.groups for term in analysis.pooled}.values():
-        panels[f"each {groups.name}"] = _in_areas(question, groups)
+        panels[f"each {groups.name}"] = _in_areas(question, groups, found)
 
     for panel in panels.values():
         limit = stats.t.isf(_FALSE_ALARMS / 2 / len(panel), panel.pop("df"))
@@ -105,7 +106,7 @@ def _means(
     return pd.DataFrame(columns | {"df": np.maximum(n - 1, 1)})
 
 
-def _in_areas(question: Question, groups: Groups) -> pd.DataFrame:
+def _in_areas(question: Question, groups: Groups, own: pd.DataFrame) -> pd.DataFrame:
     """Set each area against the fit without pooled effects, which would hide an odd one."""
     observed = question.analysis.observed
     typical = residuals(replace(question, groups="typical"))["residual"].to_numpy()
@@ -113,7 +114,6 @@ def _in_areas(question: Question, groups: Groups) -> pd.DataFrame:
     if observed.standard_errors is not None:
         noise = np.bincount(groups.codes, (groups.shares * observed.standard_errors) ** 2)
     else:
-        own = residuals(question)
         shape = observed.family.variance(own["fitted"].to_numpy()) / observed.row_trials
         dispersion = np.average(own["residual"] ** 2 / shape, weights=observed.sampling_weights)
         noise = dispersion * np.bincount(groups.codes, groups.shares**2 * shape)
@@ -169,7 +169,7 @@ def _plot_panel(ax: "Axes", name: str, panel: pd.DataFrame) -> None:
 
 def _plot_direct(ax: "Axes", question: Question) -> None:
     analysis = question.analysis
-    groups = max((term.groups for term in analysis.pooled), key=len)
+    groups = finest_groups(analysis.pooled)
     groups = replace(groups, weights=analysis.observed.population_weights)
     found = residuals(question)
     sampled = groups.sizes > 0

@@ -16,7 +16,7 @@ from ...posterior.naming import label
 from ...posterior.nodes import vouched_for
 from ..draws import Draws
 from ..groups import Groups
-from ..predictor import Column, Evidence, Predictor
+from ..predictor import Column, Evidence, Predictor, ScoreAndInformation
 from ..priors import WIDTH, Priors, describe_prior, draws_from, register
 from ..reading.sums import quoted
 from .base import Part, Request, Term
@@ -74,7 +74,7 @@ class StructuredTerm(Term):
             raise ValueError(
                 f"The prior for '{self.summarized()[1]}' must lie between 0 and 1, as a Beta does."
             )
-        return replace(predictor, pooled=(*predictor.pooled, self))  # type: ignore[arg-type]
+        return replace(predictor, pooled=(*predictor.pooled, self))
 
     @property
     def columns(self) -> list[Column]:
@@ -83,6 +83,10 @@ class StructuredTerm(Term):
 
     def learn_prior(self, evidence: Sequence[Evidence]) -> None:
         """Do nothing, since the effects are normal."""
+
+    def add_variables(self, given: ScoreAndInformation) -> list[TensorVariable]:
+        """Add its variables to the enclosing model, and return the sampled groups' effects."""
+        raise NotImplementedError
 
     def add_hyperparameters(self) -> tuple[TensorVariable, TensorVariable]:
         """Add the sd and the share to the enclosing model."""
