@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from . import auxiliary, datasets, design, moments
+from . import _pickles, auxiliary, datasets, design, moments
 from .comparison.bayes_factor import BayesFactor, bayes_factor
 from .comparison.cross_validation import compare, plot_comparison
 from .data.checks import DiagnosticWarning
@@ -59,3 +59,6 @@ __all__ = [
     "plot_weights",
     "sample",
 ]
+
+
+_pickles.register_old_homes()

@@ -138,7 +138,7 @@ def _claim(analyses: Mapping[str, Analysis], given: Claim | None) -> Claim:
     """Choose what all the models can be judged on."""
     if given not in (None, *_SCORES):
         raise ValueError(f"`score` must be one of {', '.join(_SCORES)}, not {given!r}.")
-    levels = {x.choices.quantile for x in analyses.values()}
+    levels = {x.arguments.quantile for x in analyses.values()}
     is_quantile = levels != {None}
     if len(levels) > 1 or (given and (given == "quantile") != is_quantile):
         raise ValueError(
@@ -167,7 +167,7 @@ def _require_same_rows(analyses: Mapping[str, Analysis], claim: Claim) -> None:
                 'score="distribution" compares one response under several transformations.'
             )
         weights = first.observed.population_weights, other.observed.population_weights
-        kinds = {type(x.choices.method.design) for x in (first, other)}
+        kinds = {type(x.arguments.design) for x in (first, other)}
         same_units = np.array_equal(first.sampling_units, other.sampling_units)
         if len(kinds) > 1 or not (same_units and np.allclose(*weights)):
             raise ValueError(f"{pair} have different designs or trials. Give them the same.")
@@ -202,7 +202,7 @@ def _has_known_levels(part: Analysis, whole: Analysis) -> np.ndarray:
     known = np.ones(len(rows), bool)
     for code, levels in part.fixed.coding.levels.items():
         known &= np.asarray(rows.labels(code).isin(levels))
-    for name in whole.choices.absorb:
+    for name in whole.arguments.absorb:
         labels = whole.frame.table[name]
         known &= labels[rows.kept].isin(labels[part.frame.rows.kept]).to_numpy()
     return known
@@ -212,7 +212,7 @@ def _losses(question: Question, whole: Analysis, scored: np.ndarray, claim: Clai
     rows, y = whole.frame.rows.only(scored), _target(whole, claim)[scored]
     if claim != "distribution":
         errors = y - question.means(question.request(rows)).mean(axis=0)
-        level = question.analysis.choices.quantile
+        level = question.analysis.arguments.quantile
         return errors**2 if level is None else errors * (level - (errors < 0))
     observed = whole.observed
     sizes = observed.row_trials if observed.standard_errors is None else observed.standard_errors

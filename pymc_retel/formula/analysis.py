@@ -14,7 +14,8 @@ from ..data.designs import Design, TimeSeries
 from ..data.designs.base import require_design
 from ..data.groups import NO_GROUPS
 from ..data.labels import common_rows
-from .families import Family
+from ..likelihoods.base import Likelihood
+from .families import Family, find_family
 from .frame import Frame
 from .groups import combined
 from .identity import Identity
@@ -35,26 +36,30 @@ from .terms.group import GroupSpecificTerm
 from .terms.pooled import StructuredTerm
 
 
-@dataclass(frozen=True)
-class Choices:
-    """`Model`'s arguments, other than the data."""
+@dataclass(frozen=True, kw_only=True)
+class ModelArguments:
+    """What `Model` took, other than the data. Pickles store these fields by name."""
 
     formula: str
-    family: Family
-    method: Method
-    priors: Mapping[str, Any]
-    namespace: Mapping[str, object]  # the author's functions and constants
+    family: str
+    link: str | None
     quantile: float | None
     bandwidth: float | None
+    design: Design | None
+    priors: Mapping[str, Any]
+    likelihood: type[Likelihood]
+    options: Mapping[str, Any]  # the likelihood's
     absorb: list[str]
     trials: str | None
     se: str | None
-    se_df: str | float | None
+    se_df: str | float | None = None
+    namespace: Mapping[str, object]  # the author's functions and constants
 
     def named_columns(self) -> list[str]:
         """List the columns that arguments name."""
         given = [("trials", self.trials), ("se", self.se), *(("absorb", x) for x in self.absorb)]
-        given += [("se_df", self.se_df)] if isinstance(self.se_df, str) else []
+        if isinstance(self.se_df, str):
+            given.append(("se_df", self.se_df))
         for argument, name in given:
             if not isinstance(name, str | None):
                 raise TypeError(f"`{argument}` takes the name of a column, not {name!r}.")
@@ -70,41 +75,43 @@ class Analysis:
 
     def __init__(
         self,
-        choices: Choices,
+        arguments: ModelArguments,
         data: Table,
         masked: np.ndarray | None = None,
         held_out: np.ndarray | None = None,
     ) -> None:
-        design = choices.method.design
+        family = find_family(arguments.family, arguments.link)
+        method = Method(arguments.likelihood, arguments.options, arguments.design)
+        design = arguments.design
         require_design(design)
         design_names = design.column_names() if design else []
-        named = choices.named_columns()
+        named = arguments.named_columns()
 
         def other_columns(codes: Sequence[str]) -> list[str]:
-            expressions = _expressions(codes, data, choices.namespace).values()
+            expressions = _expressions(codes, data, arguments.namespace).values()
             taken = {*design_names, *named, *(x for e in expressions for x in e.columns)}
             return [name for name in names_of(data) if name not in taken]
 
         def is_authors(code: str) -> bool:
             try:
-                expression = Expression(code, names_of(data), choices.namespace)
+                expression = Expression(code, names_of(data), arguments.namespace)
                 expression.fit(read_columns(data, expression.columns))
             except (ValueError, Warning):  # it is undefined, or is meant for something else
                 return False
             return True
 
-        spec = parse(choices.formula, other_columns, is_authors)
+        spec = parse(arguments.formula, other_columns, is_authors)
         self.response = spec.response_name
         self.ranked = spec.ranked
         (self.fixed,) = (x for x in spec.terms if isinstance(x, FixedTerms))
         self.pooled = [x for x in spec.terms if isinstance(x, GroupSpecificTerm | StructuredTerm)]
-        absorbed = [AbsorbedTerm(choices.absorb, self.fixed)] if choices.absorb else []
+        absorbed = [AbsorbedTerm(arguments.absorb, self.fixed)] if arguments.absorb else []
         self.terms = sorted([*spec.terms, *absorbed], key=lambda term: term.stage)
-        self._refuse_combinations(choices)
+        self._refuse_combinations(arguments, family)
 
         codes = [spec.response, *(code for term in self.terms for code in term.fitting_codes)]
         codes += map(quoted, [*named, *(design.required_labels() if design else [])])
-        expressions = _expressions(codes, data, choices.namespace)
+        expressions = _expressions(codes, data, arguments.namespace)
         # The author's other variables may be large, or impossible to pickle.
         spellings = {name for x in expressions.values() for name in x.spellings}
         spellings |= {
@@ -113,10 +120,13 @@ class Analysis:
             for code in term.constant_codes
             for name in re.findall(r"\w+", code)
         }
-        namespace = {name: x for name, x in choices.namespace.items() if name in spellings}
-        self.choices = replace(choices, namespace=namespace)
+        namespace = {name: x for name, x in arguments.namespace.items() if name in spellings}
+        self.arguments = replace(arguments, namespace=namespace)
         used = [name for expression in expressions.values() for name in expression.columns]
         table = read_columns(data, [*used, *design_names])
+        table = table[
+            [name for name in names_of(data) if name in table]
+        ]  # a dot follows their order
         seen = table if masked is None else table.mask(pd.Series(masked), axis=0)
         self.frame = Frame(expressions, seen, index_of(data), namespace)
         if held_out is not None:
@@ -126,20 +136,20 @@ class Analysis:
             design.check_index(getattr(data, "index", None))
             design = design.on_table(table.__getitem__, self.frame.rows.kept)
 
-        predictor = self._start(choices, spec, design)
+        predictor = self._start(arguments, family, spec, design)
         if spec.ranked:
             scores, scale = normal_scores(self.response, predictor.y, predictor.sampling_weights)
             predictor = replace(predictor, y=scores)
         self._scale = scale if spec.ranked else scale_of(spec.response, predictor.y, self.frame)
         self.observed = predictor  # before any term has changed the response
-        priors = Priors(choices.priors)
+        priors = Priors(arguments.priors)
         for term in self.terms:
             predictor = term.fit(predictor, self.frame, priors)
         priors.require_all_used()
         if not (self.fixed.covariates.names or self.pooled):
             raise ValueError("The formula leaves no term to estimate. Add one that varies.")
         self._predictor = predictor
-        self.likelihood = self._likelihood(choices, predictor, design)
+        self.likelihood = self._likelihood(arguments, predictor, replace(method, design=design))
 
     @property
     def prediction_codes(self) -> list[str]:
@@ -154,11 +164,11 @@ class Analysis:
     @cached_property
     def identity(self) -> Identity:
         """What tells this analysis's draws from another's."""
-        choices = self.choices
-        parts = [choices.family.name, f"{choices.family.link.name} link"]
-        parts += [f"quantile {choices.quantile}"] * (choices.quantile is not None)
+        arguments = self.arguments
+        parts = [self.observed.family.name, f"{self.observed.family.link.name} link"]
+        parts += [f"quantile {arguments.quantile}"] * (arguments.quantile is not None)
         parts += ["ranks"] * self.ranked
-        parts += [f"{name} absorbed" for name in sorted(choices.absorb)]
+        parts += [f"{name} absorbed" for name in sorted(arguments.absorb)]
         parts += [name for term in self.pooled for name in term.names]
         return Identity.of(", ".join(parts), self.observed, self._predictor)
 
@@ -195,69 +205,72 @@ class Analysis:
             self.frame.table[self.frame.columns_of(self.frame.expressions)].isna().any(axis=1)
         )
         with silenced():  # the warnings were given before
-            return Analysis(self.choices, self._table, masked=incomplete.to_numpy())
+            return Analysis(self.arguments, self.data, masked=incomplete.to_numpy())
 
     def without(self, held_out: np.ndarray) -> "Analysis":
         """Return the same analysis without some of its rows. A design keeps their units."""
-        return Analysis(self.choices, self._table, held_out=held_out)
+        return Analysis(self.arguments, self.data, held_out=held_out)
 
     @property
-    def _table(self) -> pd.DataFrame:
+    def data(self) -> pd.DataFrame:
+        """The columns that it uses, from which it can be made again."""
         return self.frame.table.set_axis(self.frame.rows.index)
 
-    def _start(self, choices: Choices, spec: Spec, design: Design | None) -> Predictor:
+    def _start(
+        self, arguments: ModelArguments, family: Family, spec: Spec, design: Design | None
+    ) -> Predictor:
         rows = self.frame.rows
-        trials = read_positive(rows, choices.trials and quoted(choices.trials), "trials")
+        trials = read_positive(rows, arguments.trials and quoted(arguments.trials), "trials")
         weights = design.sampling_weights(len(rows)) if design else np.ones(len(rows))
         return Predictor(
-            y=read_response(
-                rows, spec.response, self.response, choices.family, trials, weights > 0
-            ),
-            family=choices.family,
+            y=read_response(rows, spec.response, self.response, family, trials, weights > 0),
+            family=family,
             sampling_weights=weights,
             trials=trials,
             standard_errors=read_positive(
-                rows, choices.se and quoted(choices.se), "se", or_zero=choices.se_df is not None
+                rows,
+                arguments.se and quoted(arguments.se),
+                "se",
+                or_zero=arguments.se_df is not None,
             ),
-            standard_errors_df=read_df(rows, choices.se_df),
+            standard_errors_df=read_df(rows, arguments.se_df),
         )
 
     def _likelihood(
-        self, choices: Choices, predictor: Predictor, design: Design | None
+        self, arguments: ModelArguments, predictor: Predictor, method: Method
     ) -> SingleLevelLikelihood | MixedLikelihood:
-        method = replace(choices.method, design=design)
         if predictor.pooled:
             prior = self.fixed.prior_means, self.fixed.prior_sds
             return MixedLikelihood(predictor, method, prior)
         return SingleLevelLikelihood(
-            predictor, method, choices.quantile, choices.bandwidth, self.response
+            predictor, method, arguments.quantile, arguments.bandwidth, self.response
         )
 
-    def _refuse_combinations(self, choices: Choices) -> None:
-        """Raise for the choices that have no meaning together."""
-        gaussian = choices.family.name == "gaussian"
-        quantile = choices.quantile is not None
+    def _refuse_combinations(self, arguments: ModelArguments, family: Family) -> None:
+        """Raise for the arguments that have no meaning together."""
+        gaussian = family.name == "gaussian"
+        quantile = arguments.quantile is not None
         pooled = bool(self.pooled)
         refusals = {
             '`quantile` needs the family "gaussian". Transform the response instead.': (
                 quantile and not gaussian
             ),
             'ranks(...) needs the family "gaussian", and takes no `se`.': (
-                self.ranked and (choices.se or not gaussian)
+                self.ranked and (arguments.se or not gaussian)
             ),
             "`bandwidth` applies only with `quantile`.": (
-                choices.bandwidth is not None and not quantile
+                arguments.bandwidth is not None and not quantile
             ),
             '`trials` needs the family "binomial". For an exposure, use offset(log(...)).': (
-                choices.trials and choices.family.name != "binomial"
+                arguments.trials and family.name != "binomial"
             ),
-            "`se` needs pooled effects, such as (1 | area).": choices.se and not pooled,
+            "`se` needs pooled effects, such as (1 | area).": arguments.se and not pooled,
             "`se` already allows for the trials and the design. Leave those out.": (
-                choices.se and (choices.trials or choices.method.design)
+                arguments.se and (arguments.trials or arguments.design)
             ),
-            "`se_df` applies only with `se`.": choices.se_df is not None and not choices.se,
+            "`se_df` applies only with `se`.": arguments.se_df is not None and not arguments.se,
             "`absorb` needs a linear model of the mean. Use C(group), or (1 | group).": (
-                choices.absorb and (quantile or not gaussian)
+                arguments.absorb and (quantile or not gaussian)
             ),
             "Pooled effects cannot be combined with `quantile`. Use C(group) for fixed effects.": (
                 pooled and quantile
@@ -266,7 +279,7 @@ class Analysis:
                 pooled and self.fixed.instruments
             ),
             "Pooled effects cannot be combined with `absorb`. Use C(...) for the fixed effects.": (
-                pooled and choices.absorb
+                pooled and arguments.absorb
             ),
         }
         for message, applies in refusals.items():

@@ -27,7 +27,7 @@ def fit(
 ) -> Trace:
     """Sample the analysis's PyMC model, which the user may have extended."""
     if draws is None:
-        draws = _DRAWS if analysis.choices.quantile is None else _QUANTILE_DRAWS
+        draws = _DRAWS if analysis.arguments.quantile is None else _QUANTILE_DRAWS
     fixed = analysis.fixed
     likelihood = analysis.likelihood
     if isinstance(likelihood, MixedLikelihood):

@@ -1,20 +1,19 @@
 """A regression from a formula and a data frame."""
 
-import io
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
-from scipy import special
 
+from .. import _pickles
 from ..data import checks
 from ..data.designs import Design
 from ..data.inputs import as_array
@@ -27,10 +26,8 @@ from ..posterior.storage import Trace, format_version
 from ..runtime.collector import new_garbage_only
 from ..runtime.progress import is_shown, shows_progress, working
 from . import fitting
-from .analysis import Analysis, Choices
+from .analysis import Analysis, ModelArguments
 from .draws import Draws
-from .families import find_family
-from .likelihoods.method import Method
 from .reading.names import callers_names
 from .reading.tables import Table, as_table
 from .results import (
@@ -51,6 +48,10 @@ from .results.prediction import Question, Seed, Whose
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# The attributes that follow from the constructor's arguments, and so are not pickled.
+_MADE_AGAIN = {"_analysis", "_built", "pymc_model", "formula", "terms", "dropped_terms"}
+_MADE_AGAIN |= {"n_rows", "n_dropped", "first_stage"}
 
 
 class Model:
@@ -143,10 +144,13 @@ class Model:
         se_df: str | float | None = None,
         **options: Any,
     ) -> None:
-        choices = Choices(
+        arguments = ModelArguments(
             formula=formula,
-            family=find_family(family, link),
-            method=Method(likelihood, options, design),
+            family=family,
+            link=link,
+            design=design,
+            likelihood=likelihood,
+            options=options,
             priors=priors or {},
             namespace=callers_names(str(formula)),
             quantile=quantile,
@@ -157,11 +161,12 @@ class Model:
             se_df=se_df,
         )
         with working("Reading the data and calibrating"), new_garbage_only():
-            self._hold(Analysis(choices, as_table(data)))
+            self._hold(Analysis(arguments, as_table(data)))
 
     def _hold(self, analysis: Analysis) -> None:
         self._analysis = analysis
-        self.formula = analysis.choices.formula
+        self._built: list[TensorVariable] = []  # the variables that `pymc_model` came with
+        self.formula = analysis.arguments.formula
         self.terms = analysis.fixed.covariates.names
         self.dropped_terms = analysis.fixed.dropped
         self.n_rows = len(analysis.frame.rows)
@@ -173,6 +178,7 @@ class Model:
         """The PyMC model, which you may extend before `fit`. It has `beta` and the node `fit`."""
         with pm.Model(coords={"term": self.terms}, model=None) as model:
             self._analysis.likelihood.add_nodes(self._analysis.fixed.add_variables())
+        self._built = list(model.named_vars.values())
         return model
 
     def fit(self, draws: int | None = None, **arguments: Any) -> Trace:
@@ -253,7 +259,7 @@ class Model:
         >>> bool(np.isclose(values[0], 0)), bool(values[1] < 0)
         (True, True)
         """
-        if self._analysis.choices.method.tau_prior is not None:
+        if self._analysis.likelihood.method.tau_prior is not None:
             raise ValueError(
                 "With a prior on `tau`, the likelihood depends on tau too. Give `tau` a number, or "
                 "use `pymc_model.compile_logp()`."
@@ -703,15 +709,50 @@ class Model:
     def _repr_html_(self) -> str:
         return summary.as_html(*summary.describe(self.formula, self._analysis))
 
-    def __getstate__(self) -> bytes:
-        """Use cloudpickle, which can also store the formula's lambdas and modules."""
-        with io.BytesIO() as file:
-            _Pickler(file).dump(vars(self))
-            return file.getvalue()
+    def __getstate__(self) -> dict[str, bytes]:
+        """Keep what the constructor took, and whatever the user has added since."""
+        analysis = self._analysis
+        own = {name: x for name, x in vars(self).items() if name not in _MADE_AGAIN}
+        state = {
+            "arguments": _pickles.dumps(vars(analysis.arguments) | {"data": analysis.data}),
+            "attributes": _pickles.dumps(own),
+        }
+        if "pymc_model" in vars(self):
+            built = [x for x in self._built if self.pymc_model.named_vars.get(x.name) is x]
+            state["additions"] = _pickles.dumps(_pickles.additions_to(self.pymc_model, built))
+        return state
 
-    def __setstate__(self, state: bytes) -> None:
-        """Undo `__getstate__`."""
-        vars(self).update(cloudpickle.loads(state))
+    def __setstate__(self, state: dict[str, bytes] | bytes) -> None:
+        """Build the model again. Versions 0.1 and 0.2 stored its private objects, as bytes."""
+        if isinstance(state, bytes):
+            arguments, attributes = _pickles.read_old_state(state)
+        else:
+            arguments = pickle.loads(state["arguments"])
+            attributes = pickle.loads(state["attributes"])
+        data = arguments.pop("data")
+        with checks.silenced():  # the warnings were given when it was first built
+            self._hold(Analysis(ModelArguments(**arguments), data))
+        vars(self).update({name: x for name, x in attributes.items() if name not in _MADE_AGAIN})
+
+        try:
+            if isinstance(state, dict) and "additions" in state:
+                self._extend(pickle.loads(state["additions"]))
+            elif "pymc_model" in attributes:
+                old = attributes["pymc_model"]
+                built = [old[name] for name in self.pymc_model.named_vars]
+                self._extend(_pickles.additions_to(old, built))
+        except Exception as error:  # a graph's pickle can fail in any way, and the rest is sound
+            vars(self).pop("pymc_model", None)
+            checks.warn(
+                "The model was loaded without what you had added to its `pymc_model`, which could "
+                f"not be recovered ({error}). Add that again before you fit it."
+            )
+
+    def _extend(self, additions: dict[str, Any]) -> None:
+        if not additions["stand_ins"]:  # the user had put another model in its place
+            self.pymc_model = pm.Model(model=None)
+        with checks.silenced():
+            _pickles.add_again(self.pymc_model, additions)
 
     def _without(self, hidden: np.ndarray) -> "Model":
         """Return the same model without the flagged ones of its rows."""
@@ -737,16 +778,6 @@ class Model:
             raise ValueError(f"`draws` must be positive, not {draws}.")
         question = self._question(idata, as_table(census), by, weights, "own", False, seed)
         return replace(question, draws=question.draws.thinned(draws))
-
-
-class _Pickler(cloudpickle.Pickler):
-    """SciPy's ufuncs name no module, so pickle would look for them in the saving script."""
-
-    def reducer_override(self, value: Any) -> Any:
-        name = value.__name__ if isinstance(value, np.ufunc) else ""
-        if name and getattr(special, name, None) is value:
-            return getattr, (special, name)
-        return super().reducer_override(value)
 
 
 def _table(data: Table | None) -> Table | None:

@@ -40,7 +40,7 @@ def drawer_for(
     """
     observed = analysis.observed
     family = observed.family
-    if analysis.choices.quantile is not None:
+    if analysis.arguments.quantile is not None:
         raise ValueError(
             "A model of one quantile says nothing of the others, so it cannot draw observations. "
             'Model the whole distribution, as with "ranks(y) ~ x".'

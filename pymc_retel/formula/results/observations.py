@@ -86,8 +86,8 @@ def predict_observations(question: Question, own_scale: bool = True) -> xr.DataA
 
 def _sizes(question: Question, rows: Rows) -> np.ndarray:
     """Read the rows' trials or standard errors."""
-    observed, choices = question.analysis.observed, question.analysis.choices
-    column = choices.trials or choices.se
+    observed, arguments = question.analysis.observed, question.analysis.arguments
+    column = arguments.trials or arguments.se
     if column is None:
         return np.ones(len(rows))
     if question.new_data is None:

@@ -100,7 +100,7 @@ class Question:
             link = analysis.observed.family.link
             return None if link.name == "identity" else link.inverse
         back = analysis.own_scale().back
-        if analysis.choices.quantile is not None:
+        if analysis.arguments.quantile is not None:
             return back
         # The mean of a normal score would tell nobody anything (Duan's smearing, 1983).
         errors = Errors(analysis, self.fitted_predictors)
@@ -183,7 +183,7 @@ def _averaged(question: Question, request: Request, averages: Averages) -> np.nd
     analysis = question.analysis
     require_room(question.draws, averages.matrix.shape[0])
     values = question.means(request, averages.matrix)
-    is_quantile = analysis.choices.quantile is not None
+    is_quantile = analysis.arguments.quantile is not None
     if not (averages.sampled or is_quantile):
         return values
 
@@ -205,7 +205,7 @@ def _benchmarked(
     question: Question, request: Request, averages: Averages, benchmark: Benchmark
 ) -> np.ndarray:
     """Move the parts into which the regions cut the areas, and put the areas together again."""
-    if question.analysis.choices.quantile is not None:
+    if question.analysis.arguments.quantile is not None:
         raise ValueError("Quantiles do not add up, so they take no `benchmark`.")
     by = list(dict.fromkeys([*averages.groups.factors, *region_column(benchmark)]))
     cells = replace(question, by=by).averages(request.rows)

@@ -34,7 +34,7 @@ def residuals(question: Question) -> pd.DataFrame:
     rows, y = analysis.frame.rows, analysis.observed.y
     question = replace(question, draws=question.draws.thinned(_DRAWS))
     fitted = question.on_the_models_scale(question.request(rows)).mean(axis=0)
-    level = analysis.choices.quantile
+    level = analysis.arguments.quantile
     residual = y - fitted if level is None else level - (y < fitted)
     columns = {"observed": y, "fitted": fitted, "residual": residual}
     return pd.DataFrame(columns, rows.index[rows.kept])
@@ -95,7 +95,7 @@ def _means(
     # The residuals are taken around zero, so that a bin whose rows all agree has an error too.
     variances = averages.variances(averages.matrix.multiply(residual).tocsr())
     around_mean = averages.variances(averages.pulls(residual)) * n / np.maximum(n - 1, 1)
-    if observed.family.name == "gaussian" and question.analysis.choices.quantile is None:
+    if observed.family.name == "gaussian" and question.analysis.arguments.quantile is None:
         variances = np.where(n >= _LEAST_IN_A_BIN, around_mean, variances)
     columns = {
         "group": pd.Series(list(labels), dtype=object),

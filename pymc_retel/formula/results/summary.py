@@ -22,7 +22,7 @@ def summarize(
 ) -> pd.DataFrame:
     """Tabulate the coefficients, sds and correlations, beside the estimate if there is one."""
     scalars = [name for term in analysis.terms for name in term.summarized()]
-    if analysis.choices.method.tau_prior is not None:
+    if analysis.likelihood.method.tau_prior is not None:
         scalars.append("tau")
     names = [*analysis.fixed.covariates.names, *scalars]
     values = np.column_stack([draws.beta, *(draws[name] for name in scalars)])
@@ -64,8 +64,8 @@ def describe(formula: str, analysis: Analysis) -> tuple[dict[str, str], dict[str
         for heading, text in term.describe().items():
             earlier = lines.get(heading)
             lines[heading] = f"{earlier}; {text}" if earlier and text not in earlier else text
-    if analysis.choices.method.tau_prior is not None:
-        priors["tau"] = describe_prior(analysis.choices.method.tau_prior)
+    if analysis.likelihood.method.tau_prior is not None:
+        priors["tau"] = describe_prior(analysis.likelihood.method.tau_prior)
     return {heading: text for heading, text in lines.items() if text}, priors
 
 
