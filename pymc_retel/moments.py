@@ -14,8 +14,8 @@ from .data import checks
 from .data.inputs import Values, as_array, library_of
 from .data.labels import axis_labels, common_rows, dims_of, in_order, remember_rows, rows_first
 from .data.previews import preview
-from .formula import residuals
-from .formula.families import find_family
+from .observed.families import find_family
+from .observed.residuals import quantile_residual
 from .ops.arrays import Array, namespace, shape_of, static_shape
 
 __all__ = ["glm", "instrumental", "linear", "mean", "mean_variance", "quantile"]
@@ -169,7 +169,7 @@ def quantile(y: Values, X: Values, beta: Values, q: float = 0.5, *, bandwidth: f
         raise ValueError(f"`bandwidth` must be positive, not {bandwidth}.")
     index = common_rows(y=y, X=X)
     y, X, predictor = _regression(y, X, beta)
-    return remember_rows(X * residuals.quantile(y, predictor, q, bandwidth)[:, None], index)
+    return remember_rows(X * quantile_residual(y, predictor, q, bandwidth)[:, None], index)
 
 
 def _per_row(name: str, value: Values) -> Array:

@@ -24,7 +24,7 @@ from .solver.solution import Solution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Method: TypeAlias = type[Likelihood] | Callable[..., Solution]
+Solver: TypeAlias = type[Likelihood] | Callable[..., Solution]
 
 _DEPTH = 20.0  # ETEL plunges at the hull's edge, which would flatten all the other curves
 _LABELLED = 5  # outlying rows, at most
@@ -34,7 +34,7 @@ _LABELLED = 5  # outlying rows, at most
 def plot_log_ratio(
     moments: Callable[[float], Values],
     grid: ArrayLike,
-    methods: Sequence[Method] | Mapping[str, Method] = (RETEL, ETEL, EL),
+    methods: Sequence[Solver] | Mapping[str, Solver] = (RETEL, ETEL, EL),
     *,
     design: Design | None = None,
     ax: "Axes | None" = None,

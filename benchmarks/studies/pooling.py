@@ -12,8 +12,8 @@ from scipy import special, stats
 
 import pymc_retel as pr
 from pymc_retel.calibration.level import Level
-from pymc_retel.formula.groups import indicators
-from pymc_retel.formula.terms.skew_t import NORMAL, Shape
+from pymc_retel.observed.skew_t import NORMAL, SkewT
+from pymc_retel.ops.arrays import indicator_matrix
 
 _GRID = np.sinh(np.linspace(-3.6, 3.6, 141))[:, None] / 2  # in rough posterior sds
 _ROUNDS, _PROPOSED = 20, 400
@@ -25,22 +25,22 @@ class Pooled(NamedTuple):
 
     by_group: Callable[[np.ndarray], np.ndarray]  # at (K, G) means
     within: Callable[[np.ndarray], np.ndarray]  # at (S, k) scaled coefficients
-    shape: Shape  # of the effects
+    shape: SkewT  # of the effects
     level: Level | None = None
 
 
 def by_group(model: pr.Model, means: np.ndarray) -> np.ndarray:
     """Return each group's log likelihood at (K, G) values of x̄'b + u."""
-    likelihood = model._analysis.likelihood.rows
+    likelihood = model._analysis.likelihood
     (column,) = likelihood.working_model.columns
-    return likelihood.by_row(means[:, column.codes]) @ indicators(*column)
+    return likelihood.by_row(means[:, column.codes]) @ column.matrix
 
 
 def ours(model: pr.Model) -> Pooled:
     """Return the model's own likelihood."""
-    within = model._analysis.likelihood.rows.within
-    (shape,) = model._analysis.likelihood.terms[0].shapes
-    learnt = getattr(model._analysis.likelihood.rows, "_learnt", None)
+    within = model._analysis.likelihood.within
+    (shape,) = model._analysis.pooled[0].shapes
+    learnt = getattr(model._analysis.likelihood, "learnt", None)
     of_slopes = within.log_likelihood if within else _zero
     return Pooled(lambda m: by_group(model, m), of_slopes, shape, learnt and learnt.level)
 
@@ -48,14 +48,16 @@ def ours(model: pr.Model) -> Pooled:
 def parametric(model: pr.Model) -> Pooled:
     """Return a normal, binomial or Poisson likelihood, with normal effects."""
     analysis = model._analysis
-    observed, groups, X = analysis.observed, analysis.pooled[0].groups, analysis.fixed.covariates
+    observed, groups, X = analysis.response, analysis.pooled[0].groups, analysis.fixed.covariates
     if observed.family.name != "gaussian":  # these have no covariates that vary within groups
 
         def rows(means: np.ndarray) -> np.ndarray:
             eta = means[:, groups.codes] + observed.offset
             return observed.family.quasi_likelihood(observed.y, eta)
 
-        return Pooled(lambda m: rows(m) @ indicators(groups.codes, len(groups)), _zero, NORMAL)
+        return Pooled(
+            lambda m: rows(m) @ indicator_matrix(groups.codes, len(groups)), _zero, NORMAL
+        )
 
     y, deviations = groups.demean(observed.y), groups.demean(X.values)
     slopes, _, rank, _ = np.linalg.lstsq(deviations, y, rcond=1e-8)
@@ -77,9 +79,9 @@ def area_intervals(
     """
     analysis = model._analysis
     fixed, pilot, groups = analysis.fixed, analysis.likelihood.pilot, analysis.pooled[0].groups
-    working_model = analysis.likelihood.rows.working_model
+    working_model = analysis.likelihood.working_model
     (column,) = working_model.columns
-    summer = indicators(column.codes, column.n_groups, working_model.weights).T
+    summer = indicator_matrix(column.codes, len(column.groups), working_model.weights).T
     precisions = summer.sum(axis=1)
     x_means = summer @ working_model.X / precisions[:, None]
 
@@ -100,7 +102,7 @@ def area_intervals(
     def log_posterior(points: np.ndarray) -> np.ndarray:
         b, log_sd = points[:, :-1], points[:, -1]
         prior = stats.norm.logpdf(b, fixed.prior_means, fixed.prior_sds).sum(axis=1)
-        prior += log_sd - (np.exp(log_sd) / (2.5 * analysis.observed.spread)) ** 2 / 2
+        prior += log_sd - (np.exp(log_sd) / (2.5 * analysis.response.spread)) ** 2 / 2
         return prior + pooled.within(b) + np.log(joint(points).sum(axis=1) + 1e-300).sum(axis=1)
 
     weights = 1 / (1 / precisions + pilot.sds[0] ** 2)
@@ -119,7 +121,7 @@ def area_intervals(
     if pooled.level:
         draws = _with_level(grid, conditional, own, pooled.level, rng) + shifts
         return np.vstack([draws.mean(axis=(0, 1)), np.quantile(draws, [0.025, 0.975], (0, 1))])
-    values = analysis.observed.family.link.inverse(grid + shifts + 0 * conditional)
+    values = analysis.response.family.link.inverse(grid + shifts + 0 * conditional)
     by_area = zip(values.T, conditional.T, strict=True)
     return np.transpose([_summary(x, p / len(points), targets is None) for x, p in by_area])
 

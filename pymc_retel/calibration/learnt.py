@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.designs.base import Design
+from ..data.graphs import take_rows
 from ..data.sample import Sample
 from ..ops.arrays import Array, Grouping, namespace
 from ..solver.problem import Details
@@ -49,8 +51,9 @@ class LearntCalibration:
 
     def gaps(self, moments: Array) -> Array:
         """Return the (..., G) gaps of (..., N, 1) moments. A group's rows all move together."""
-        anchored = namespace(moments).take(moments[..., 0], self.anchors, axis=moments.ndim - 2)
-        return anchored - self.anchor_deviations
+        if isinstance(moments, np.ndarray):
+            return moments[..., self.anchors, 0] - self.anchor_deviations
+        return take_rows(moments, self.anchors)[:, 0] - self.anchor_deviations
 
     def log_ratios(self, gaps: Array) -> Array:
         """Return what each group says of its difference from the rest, and of the level."""
@@ -89,8 +92,13 @@ class LearntCalibration:
         )
 
 
-def learn_calibration(sample: Sample, data: np.ndarray) -> LearntCalibration:
-    """Calibrate the moments "`data` less something for each group"."""
+def learn_calibration(
+    sample: Sample, data: np.ndarray, overall: Design | None
+) -> LearntCalibration:
+    """Calibrate the moments "`data` less something for each group".
+
+    `overall` is the design of the whole sample, which the level follows.
+    """
     values, frequencies = unit_means(sample, data)
     counted = frequencies > 0
     groups, codes = np.unique(sample.grouping.codes[counted], return_inverse=True)
@@ -117,14 +125,6 @@ def learn_calibration(sample: Sample, data: np.ndarray) -> LearntCalibration:
     standardizer[0, groups, 0, 0] = 1 / (total_weights[groups] * curves.standard_errors)
     precisions = np.zeros(count)
     precisions[groups] = curves.standard_errors**-2
-    level = level_of_means(
-        np.where(sample.observation_weights > 0, data, 0.0),
-        sample.observation_codes,
-        sample.observation_weights,
-        precisions,
-        sample.layout["design"],
-        sample.layout["weights"],
-    )
     return LearntCalibration(
         curves=curves,
         occupied=np.isin(np.arange(count), groups),
@@ -135,7 +135,7 @@ def learn_calibration(sample: Sample, data: np.ndarray) -> LearntCalibration:
         grouping=sample.grouping,
         frequencies=frequencies,
         precisions=precisions,
-        level=level,
+        level=level_of_means(sample, data, precisions, overall),
     )
 
 

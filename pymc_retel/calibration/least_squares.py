@@ -10,7 +10,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import optimize, sparse
 
-Rows: TypeAlias = Callable[[np.ndarray], np.ndarray]  # from θ to values with a first axis of rows
+RowFunction: TypeAlias = Callable[
+    [np.ndarray], np.ndarray
+]  # from θ to values with a first axis of rows
 
 COMMON = -1  # the owner of a parameter that belongs to no one group
 _STEPS = 60  # this only finds a start
@@ -27,7 +29,7 @@ class Fit(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def owners_of(rows: Rows, params: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def owners_of(rows: RowFunction, params: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Return for each parameter the one group whose rows it changes, or else `COMMON`."""
     here = rows(params).reshape(len(codes), -1)
     owners = np.full(len(params), COMMON)
@@ -40,7 +42,7 @@ def owners_of(rows: Rows, params: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return owners
 
 
-def best_of_several(residual: Rows, center: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def best_of_several(residual: RowFunction, center: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Fit from the prior's centre, and from other starts that are drawn from the prior.
 
     Of fits that are equally good, return the one that the prior makes likeliest.
@@ -57,7 +59,7 @@ def best_of_several(residual: Rows, center: np.ndarray, starts: np.ndarray) -> n
     return min(best, key=lambda x: np.linalg.norm((x - center) / prior_sds))
 
 
-def fit_each_group(residual: Rows, start: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def fit_each_group(residual: RowFunction, start: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Fit from one start. That most parameters belong to one group each saves most of the work."""
     owners = owners_of(residual, start, codes)
     if (owners == COMMON).all() or np.ptp(codes) == 0:
@@ -68,7 +70,9 @@ def fit_each_group(residual: Rows, start: np.ndarray, codes: np.ndarray) -> np.n
 
 
 @np.errstate(all="ignore")
-def are_slopes(columns: np.ndarray, residual: Rows, params: np.ndarray, steps: np.ndarray) -> bool:
+def are_slopes(
+    columns: np.ndarray, residual: RowFunction, params: np.ndarray, steps: np.ndarray
+) -> bool:
     """Tell whether each column is a combination of the residual's derivatives by the parameters."""
     slopes = np.transpose([residual(params + x) - residual(params - x) for x in np.diag(steps)])
     if not (np.isfinite(slopes).all() and np.isfinite(columns).all()):
@@ -79,7 +83,7 @@ def are_slopes(columns: np.ndarray, residual: Rows, params: np.ndarray, steps: n
 
 
 @np.errstate(all="ignore")
-def _descend(residual: Rows, start: np.ndarray, **options: object) -> Fit:
+def _descend(residual: RowFunction, start: np.ndarray, **options: object) -> Fit:
     try:
         found = optimize.least_squares(residual, start, x_scale="jac", max_nfev=_STEPS, **options)
     except (ValueError, np.linalg.LinAlgError):  # the residuals or their slopes are not finite

@@ -4,15 +4,18 @@ Each group's own likelihood has a small bias, from skewness or from its weights.
 not cancel over many groups. So the groups' likelihoods are left to inform their differences alone.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..data.designs import Design, Survey
+from ..data.groupings import combined
 from ..data.groups import NO_GROUPS, is_nested
-from ..ops.arrays import Array
+from ..data.sample import Sample
+from ..ops.arrays import Array, ratio_or_zero
 from .curves import Curves, GroupAuxiliaries, tabulate
 from .freedom import LEVEL, t_quantile
 from .grouped_rows import GroupedValues
@@ -75,7 +78,7 @@ class Level:
     shares: np.ndarray  # of the residuals in that mean
     shift: Shift
     curve: Curves
-    offset: float  # see `excess_of_weighted_total`
+    offset: float  # see `_excess_of_weighted_total`
 
     def log_ratio(self, residuals: Array) -> Array:
         """Return the (..., 1) log ratio."""
@@ -83,35 +86,88 @@ class Level:
         return self.curve.log_ratios(-mean - self.offset)
 
 
-def level_of_means(
-    data: np.ndarray,
-    codes: np.ndarray,
-    weights: np.ndarray,
-    precisions: np.ndarray,
+class RoughFit(NamedTuple):
+    """A pilot's fit of each row."""
+
+    predictors: np.ndarray
+    inverse_link: Callable[[np.ndarray], np.ndarray]
+    slopes: np.ndarray | float  # of the means, by the predictors
+    precisions: np.ndarray  # of what each row says of its predictor
+
+
+class RoughEffects(NamedTuple):
+    """A pilot's estimates of one column's pooled effects."""
+
+    codes: np.ndarray
+    values: np.ndarray  # of the column
+    estimates: np.ndarray
+    sd: float
+
+
+def find_level(
+    y: np.ndarray,
+    fit: RoughFit,
+    effects: Sequence[RoughEffects],
+    sampling_weights: np.ndarray,
     design: Design | None,
+    *,
+    trials: np.ndarray | float = 1.0,
     frequencies: np.ndarray | None = None,
 ) -> Level:
+    """Find the level, whose shift acts on each row's predictor. The finest grouping comes last."""
+    predictors = fit.predictors
+    leverage, own_share = np.zeros((2, len(y)))
+    for codes, values, estimates, sd in effects:
+        if _are_within_units(codes, design):
+            predictors = predictors - values * estimates[codes]
+            continue
+        information = fit.precisions * values**2
+        in_group = np.bincount(codes, information)[codes]
+        leverage += (1 - leverage) * information / (in_group + sd**-2)
+        own_share = in_group / (in_group + sd**-2)
+    weights = sampling_weights * trials
+    relative_trials = trials * sampling_weights.sum() / weights.sum()
+    residuals = relative_trials * (y - fit.inverse_link(predictors))
+    curve = _curve_of_total(residuals, leverage, sampling_weights, design, frequencies)
+
+    shares = weights / weights.sum()
+    cells = combined([x.codes for x in effects])
+    between = sum(np.mean(x.values**2) * x.sd**2 for x in effects)
+    of_cells = Shift.of(
+        np.bincount(cells, fit.precisions), np.bincount(cells, shares * fit.slopes), between
+    )
+    shift = Shift.along(of_cells.direction[cells], fit.precisions)
+    offset = _excess_of_weighted_total(y, weights, effects[-1].codes, own_share, design)
+    return Level(shares, shift, curve, offset)
+
+
+def level_of_means(
+    sample: Sample, data: np.ndarray, precisions: np.ndarray, design: Design | None
+) -> Level:
     """Find the level for the means of groups, which have these `precisions`, or 0 if no rows."""
-    totals = np.bincount(codes, weights, len(precisions))
-    in_group = weights / np.where(totals > 0, totals, 1.0)[codes]
-    means = np.bincount(codes, in_group * data, len(precisions))
-    occupied = precisions > 0
-    noise = np.mean(1 / precisions[occupied])
-    scatter = max(means[occupied].var(), _LEAST_BETWEEN * noise)
+    codes, weights = sample.observation_codes, sample.observation_weights
+    data = np.where(weights > 0, data, 0.0)
+
+    def total(x: np.ndarray) -> np.ndarray:
+        return np.bincount(codes, x, len(precisions))
+
+    # The pilot shrinks each mean toward the overall one.
+    in_group = ratio_or_zero(weights, total(weights)[codes])
+    means = total(in_group * data)
+    overall = np.average(data, weights=weights)
+    noise = np.mean(1 / precisions[precisions > 0])
+    scatter = max(means[precisions > 0].var(), _LEAST_BETWEEN * noise)
     between = max(scatter - noise, _LEAST_BETWEEN * scatter)
+    estimates = between * precisions / (1 + between * precisions) * (means - overall)
+    fit = RoughFit(overall + estimates[codes], np.asarray, 1.0, precisions[codes] * in_group)
+    effects = RoughEffects(codes, np.ones(len(codes)), estimates, np.sqrt(between))
 
-    own_share = between * precisions / (1 + between * precisions)
-    if are_within_units(codes, design):
-        own_share = np.zeros(len(precisions))
-    shares = totals / totals.sum()
-    fitted = own_share * means + (1 - own_share) * (shares @ means)
-    leverage = own_share[codes] * in_group
-    curve = curve_of_total(data - fitted[codes], leverage, weights, design, frequencies)
-    offset = excess_of_weighted_total(data, weights, codes, own_share[codes], design)
-    return Level(shares, Shift.of(precisions, shares, between), curve, offset)
+    level = find_level(data, fit, [effects], weights, design, frequencies=sample.layout["weights"])
+    shift = Shift(total(in_group * level.shift.direction), total(level.shift.weights))
+    return replace(level, shares=total(level.shares), shift=shift)
 
 
-def excess_of_weighted_total(
+def _excess_of_weighted_total(
     values: np.ndarray,
     weights: np.ndarray,
     codes: np.ndarray,
@@ -139,14 +195,14 @@ def excess_of_weighted_total(
     return float(own_share @ covariances / weights.sum())
 
 
-def are_within_units(codes: np.ndarray, design: Design | None) -> bool:
+def _are_within_units(codes: np.ndarray, design: Design | None) -> bool:
     """Tell whether each group lies in one survey unit, whose error its effect then holds."""
     if not isinstance(design, Survey):
         return False
     return is_nested(codes, design.units(len(codes), NO_GROUPS, None).of_observations)
 
 
-def curve_of_total(
+def _curve_of_total(
     residuals: np.ndarray,
     leverage: np.ndarray,
     weights: np.ndarray,

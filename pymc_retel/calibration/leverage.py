@@ -10,7 +10,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .absorption import NOTHING_ABSORBED, Absorption
 from .conditions import Conditions
 from .linearization import Linearization
 
@@ -147,11 +146,10 @@ class ResidualDerivatives:
 Derivatives: TypeAlias = RowDerivatives | ResidualDerivatives
 
 
-def derivatives_at(
-    conditions: Conditions, local: Linearization, absorbed: Absorption = NOTHING_ABSORBED
-) -> Derivatives:
+def derivatives_at(conditions: Conditions, local: Linearization) -> Derivatives:
     """Differentiate each row, or each of a design's totals, along the identified directions."""
     sample = conditions.sample
+    absorbed = sample.absorption
     whitener = local.weighting.whitener
     instruments = None if sample.units else conditions.instruments
 

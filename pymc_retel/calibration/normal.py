@@ -14,6 +14,7 @@ import numpy as np
 from ..data.sample import Sample
 from ..ops.arrays import Array
 from ..ops.formulas import charge
+from ..solver.problem import Form
 from .freedom import CoefficientDf
 from .linearization import Weighting
 from .roots import Root
@@ -30,6 +31,11 @@ class Options:
     reduced: bool = False
     normal: bool = False  # whether the user set τ or the scale, which are the normal auxiliary's
     random_tau: bool = False
+
+    @property
+    def form(self) -> Form:
+        """Whether the auxiliary's own probability is in the product."""
+        return Form.REDUCED if self.reduced else Form.FULL
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import polar
 
 from ..data.sample import Sample
-from .absorption import Absorption
 from .conditions import Conditions
 from .freedom import (
     can_widen,
@@ -39,13 +38,11 @@ class Corrected(NamedTuple):
     variance: np.ndarray  # that, enlarged where the rows themselves vary more
 
 
-def calibrate_one_sample(
-    conditions: Conditions, root: Root, options: Options, absorbed: Absorption
-) -> NormalCalibration:
+def calibrate_one_sample(conditions: Conditions, root: Root, options: Options) -> NormalCalibration:
     """Apply the rule at the pilot. One more step, `NormalCalibration.charge`, depends on θ."""
     sample = conditions.sample
     local = root.local
-    derivatives = derivatives_at(conditions, local, absorbed)
+    derivatives = derivatives_at(conditions, local)
     bounded = saturates(conditions, root)
     freedom = sample_freedom(sample)
 

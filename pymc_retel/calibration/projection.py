@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..ops.arrays import Grouping
-from .least_squares import COMMON, Rows, owners_of
+from .least_squares import COMMON, RowFunction, owners_of
 from .matrices import square_root, whitener_of
 from .roots import Root
 
@@ -29,7 +29,7 @@ class Projection(NamedTuple):
 
 
 def project(
-    own: Rows, shared: Rows, root: Root, groups: Grouping, weights: np.ndarray
+    own: RowFunction, shared: RowFunction, root: Root, groups: Grouping, weights: np.ndarray
 ) -> Projection:
     """Take the (N, p) `own` and the (N, q) `shared` moments apart, at their joint root."""
     params = root.params
@@ -40,7 +40,7 @@ def project(
     def white(x: np.ndarray) -> np.ndarray:
         return own(x) @ whitener
 
-    def slope(rows: Rows, step: np.ndarray) -> np.ndarray:
+    def slope(rows: RowFunction, step: np.ndarray) -> np.ndarray:
         return (rows(params + step) - rows(params - step)) / 2
 
     def total(x: np.ndarray) -> np.ndarray:

@@ -135,7 +135,7 @@ def find_root(conditions: Conditions, start: np.ndarray) -> Root:
     return Root(local, failure, batch_size * float(np.sum(conditions.sample.count)), equations)
 
 
-def short_of_infinity(conditions: Conditions, root: Root) -> Root:
+def with_finite_estimates(conditions: Conditions, root: Root) -> Root:
     """Accept a root at which some group's own estimate is infinite, as with no events.
 
     Such a parameter has run far beyond where it matters, and has no slope there. It is brought

@@ -6,14 +6,15 @@ from typing import TypeAlias
 import numpy as np
 
 from ..data.designs import TimeSeries
+from ..data.designs.base import Design
+from ..data.designs.clusters import design_within_groups
 from ..data.sample import Sample
-from .absorption import NOTHING_ABSORBED, Absorption
 from .conditions import Conditions
 from .groups import calibrate_groups, leverage_of_groups
 from .learnt import LearntCalibration, learn_calibration
 from .normal import NormalCalibration, Options
 from .one_sample import calibrate_one_sample
-from .roots import Root, find_root, share_of_rows_undetermined
+from .roots import Root, find_root
 from .tau import tabulate_normalizer
 
 Calibration: TypeAlias = NormalCalibration | LearntCalibration
@@ -21,34 +22,22 @@ Calibration: TypeAlias = NormalCalibration | LearntCalibration
 _ROUNDING = 64  # multiples of the precision that a few arithmetic steps can lose
 
 
-class NoPilot(ValueError):
-    """The moment conditions have no solution. `root` is where the search for one ended."""
+def tuned_design(conditions: Conditions, start: np.ndarray) -> Design | None:
+    """Let the design choose its defaults from the moments at the estimate without it."""
+    sample = conditions.sample
+    if sample.design is None or not sample.grouping.single:
+        return sample.design
 
-    def __init__(self, root: Root) -> None:
-        super().__init__(f"`calibrate=True` needs a pilot estimate. {root.failure}")
-        self.root = root
+    def moments() -> np.ndarray:
+        at_start = conditions.observations(conditions(start))[0]
+        independent = replace(conditions, sample=Sample(at_start, sample.layout["weights"]))
+        root = find_root(independent, start)
+        return independent.observations(independent(root.params))[0]
 
-    def __reduce__(self) -> tuple[type, tuple[Root]]:
-        """Let the error cross between processes."""
-        return NoPilot, (self.root,)
-
-
-def calibrate(
-    conditions: Conditions,
-    start: np.ndarray,
-    options: Options,
-    absorbed: Absorption = NOTHING_ABSORBED,
-) -> NormalCalibration:
-    """Find the pilot and calibrate a normal auxiliary there, or say why that cannot be done."""
-    root = require_pilot(find_root(conditions, start))
-    if share_of_rows_undetermined(conditions, root):
-        root.require()
-    return calibrate_at(conditions, root, options, absorbed)
+    return sample.design.tuned(moments)
 
 
-def calibrate_at(
-    conditions: Conditions, root: Root, options: Options, absorbed: Absorption = NOTHING_ABSORBED
-) -> NormalCalibration:
+def calibrate_at(conditions: Conditions, root: Root, options: Options) -> NormalCalibration:
     """Calibrate a normal auxiliary at the pilot."""
     sample = conditions.sample
 
@@ -57,7 +46,7 @@ def calibrate_at(
 
     try:
         if sample.grouping.single:
-            calibration = calibrate_one_sample(conditions, root, options, absorbed)
+            calibration = calibrate_one_sample(conditions, root, options)
         else:
             calibration = calibrate_groups(sample, rows(), leverage_of_groups(root), options, root)
     except np.linalg.LinAlgError as error:
@@ -70,15 +59,24 @@ def calibrate_at(
 
 
 def calibrate_shifts(
-    sample: Sample, data: np.ndarray, options: Options, leverage: np.ndarray | float = 1.0
-) -> Calibration:
-    """Calibrate moments that are (1, N, p) `data` less something for each group."""
-    independent = not isinstance(sample.layout["design"], TimeSeries)
-    if sample.p == 1 and independent and not options.normal:
-        return learn_calibration(sample, data[0, :, 0])
-    rows = sample.arrange(data)
-    calibration = calibrate_groups(sample, rows, leverage, options)
-    return _normalized(calibration, sample, rows) if options.random_tau else calibration
+    sample: Sample, data: np.ndarray, options: Options
+) -> tuple[Design | None, Calibration]:
+    """Calibrate moments that are (N, p) `data` less something for each group.
+
+    Return the design that holds within the groups too.
+    """
+    within = sample.with_design(design_within_groups(sample.design, sample.observation_codes))
+    if sample.p == 1 and not isinstance(sample.design, TimeSeries) and not options.normal:
+        # Clusters that hold several groups are lost within those, but the overall level has them.
+        overall = sample.design if within.design else None
+        return within.design, learn_calibration(within, data[:, 0], overall)
+    rows = within.arrange(data[None])
+    of_rows = np.broadcast_to(sample.absorption.leverage, len(data))
+    leverage = np.bincount(sample.observation_codes, of_rows, len(sample.grouping.groups))
+    calibration = calibrate_groups(within, rows, leverage, options)
+    if options.random_tau:
+        calibration = _normalized(calibration, within, rows)
+    return within.design, calibration
 
 
 def _normalized(
@@ -116,7 +114,7 @@ def only_shifts(conditions: Conditions, start: np.ndarray) -> bool:
 def require_pilot(root: Root) -> Root:
     """Raise unless this is a solution of smooth conditions."""
     if root.failure:
-        raise NoPilot(root)
+        raise ValueError(f"`calibrate=True` needs a pilot estimate. {root.failure}")
     if root.local.jumps:
         raise ValueError(
             "`calibrate=True` needs smooth moments, but these jump, as an indicator does. Smooth "

@@ -16,7 +16,6 @@ from scipy.special import betainc, softmax
 from ..data.sample import Sample
 from ..ops.formulas import charge
 from ..solver.numba import kernel
-from ..solver.problem import Form
 from .freedom import LEVEL
 from .matrices import inverse_root
 from .normal import Target
@@ -90,7 +89,7 @@ def _log_likelihood(
     problem = sample.with_rows(rows).problem(
         tau=tau, scale=np.ones((1, 1)), cov=(np.eye(r) - pilot_squares) / tau
     )
-    log_ratios = kernel.log_ratios(problem, Form.REDUCED if target.options.reduced else Form.FULL)
+    log_ratios = kernel.log_ratios(problem, target.options.form)
     squares = sample.weighted(sample.centered(rows) ** 2).sum(axis=(1, 2))
     return log_ratios[:, 0] + charge(squares + r - np.trace(pilot_squares[0, 0]), r, r)
 

@@ -17,7 +17,6 @@ from ..data.sample import Sample
 from ..ops.arrays import Array, namespace
 from ..ops.spline import Splines
 from ..solver.numba import kernel
-from ..solver.problem import Form
 from .normal import NormalCalibration
 
 # Beyond these, τ acts as the nearer one. The likelihood is then flat in τ, so that any proper
@@ -65,7 +64,7 @@ def _log_integrals(calibration: NormalCalibration, sample: Sample, tau: np.ndarr
     target = calibration.target
     tau = tau * np.ones_like(target.n)
     cov = calibration.cov_at(tau)
-    form = Form.REDUCED if target.options.reduced else Form.FULL
+    form = target.options.form
     variance = target.total(tau) * (target.data_share(tau) / target.n**2)[..., None, None]
     standard_errors = np.linalg.cholesky(variance[0])
     p = sample.p

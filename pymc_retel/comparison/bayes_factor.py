@@ -9,17 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy import optimize, special, stats
 
 from ..calibration.conditions import Conditions
 from ..calibration.roots import find_root
-from ..calibration.rule import calibrate_at, require_pilot
+from ..calibration.rule import require_pilot
 from ..data.checks import listing
-from ..data.sample import Sample
-from ..estimation.criterion import Criterion
-from ..formula.likelihoods.single_level import SingleLevelLikelihood
 from ..formula.model import Model
-from ..likelihoods.calibrated import options_for
+from ..likelihoods.components import Component, Method
 from ..likelihoods.retel import RETEL
 from ..posterior.density import Density
 from ..posterior.geometry.approximation import find_geometry
@@ -29,7 +28,6 @@ from ..runtime.progress import shows_progress
 _PROPOSAL_DF = 4  # its tails must be heavier than the posterior's
 _TRIAL_ROUNDS, _TRIAL_DRAWS = 3, 500  # that fit the proposal, and are thrown away
 _LEAST_EFFECTIVE = 50  # draws, without which the Monte Carlo error is itself unreliable
-_CHUNK = 2**21  # floats of moments held at once
 
 LogDensity = Callable[[np.ndarray], np.ndarray]  # of (draws, K) points
 
@@ -108,35 +106,31 @@ def bayes_factor(
     at_mode = trusted.observations(trusted(geometry.mode[positions]))[0]
     freed = np.eye(at_mode.shape[1])[_columns(model, doubted, at_mode.shape[1])]
     k, size = len(positions), len(density.start)
+    (in_values,) = density.by_values([node.arguments.moments])
 
-    def moments(params: np.ndarray) -> np.ndarray:
-        return trusted.observations(trusted(params[:k]))[0] - params[k:] @ freed
+    def moments_of(params: TensorVariable) -> TensorVariable:
+        x = pt.constant(geometry.mode)[positions].set(params[:k])
+        return density.in_terms_of(x, [in_values], [params])[0] - pt.dot(params[k:], freed)
 
-    sample = Sample(at_mode, node.arguments.weights, None, node.arguments.design).frozen()
-    conditions = Conditions(moments, sample)
+    arguments = node.arguments
+    method = Method(RETEL, {**arguments.options, "calibrate": True}, arguments.design)
     start = np.r_[geometry.mode[positions], freed @ at_mode.mean(axis=0)]
+    conditions = Conditions(
+        lambda x: trusted.observations(trusted(x[:k]))[0] - x[k:] @ freed, trusted.sample
+    )
     root = require_pilot(find_root(conditions, start))
     if root.unidentified()[k:].any():
         raise ValueError(
             "The other conditions do not determine the parameters, so the data cannot judge the "
             "doubted ones. Doubt fewer, or add conditions that you trust."
         )
-    given = node.arguments.options
-    chosen = {"tau": given.get("tau"), "reduced": given.get("reduced", False)}
-    options = options_for(sample, auxiliary=given.get("auxiliary"), **chosen)
-    calibration = calibrate_at(conditions, root, options)
-    criterion = Criterion(conditions, RETEL, {**chosen, "calibrate": calibration})
+    doubting = Component(moments_of, root.params, method, weights=arguments.weights)
 
     def log_joint(x: np.ndarray, v: np.ndarray) -> np.ndarray:
-        params = np.hstack([x[:, positions], v])
-        runs = np.array_split(params, min(1 + len(params) * at_mode.size // _CHUNK, len(params)))
-        tables = (np.concatenate([conditions(each) for each in run]) for run in runs)
-        values = np.concatenate([criterion.at(table, charged=True)[:, 0] for table in tables])
-        if calibration.tails:
-            values = calibration.tails(values, params)
+        values = doubting.log_likelihood(np.hstack([x[:, positions], v]))[:, 0]
         return np.nan_to_num(values + [density.rest(each)[0] for each in x], nan=-np.inf)
 
-    sds = freed @ moments(root.params)[sample.observation_weights > 0].std(axis=0)
+    sds = freed @ conditions(root.params)[0, trusted.sample.observation_weights > 0].std(axis=0)
 
     def if_trusted(x: np.ndarray) -> np.ndarray:
         return log_joint(x, np.zeros((len(x), len(freed))))
@@ -192,7 +186,7 @@ def log_integral(
 def _only_node(density: Density) -> Node:
     nodes = density.nodes
     plain = len(nodes) == 1 and nodes[0].labels is None and nodes[0].record.name == "RETEL"
-    if not plain or density.own_potentials or nodes[0].record.symbolic not in ((), ("own",)):
+    if not plain or density.own_potentials or nodes[0].arguments.tensors():
         raise ValueError(
             "A Bayes factor needs one RETEL node, with no groups, pooled effects or prior on tau. "
             "To choose between formulas, use pr.compare."
@@ -209,8 +203,7 @@ def _columns(
     wanted = [doubted] if isinstance(doubted, str | int) else list(doubted)
     names: list[object] = list(range(p))
     if isinstance(model, Model):
-        assert isinstance(model._analysis.likelihood, SingleLevelLikelihood)
-        names = list(model._analysis.likelihood.instrument_names)
+        names = list(model._analysis.mean.instruments.names)
     found = [
         [j for j, x in enumerate(names) if x == y or str(x).startswith(f"{y}[")] for y in wanted
     ]

@@ -13,7 +13,7 @@ from ..formula.analysis import Analysis
 from ..formula.model import Model
 from ..formula.results.observations import Simulator
 from ..formula.results.plots import axes_or_new
-from ..formula.results.prediction import Question
+from ..formula.results.prediction import Prediction
 from ..runtime.progress import working
 from .folds import make_folds
 
@@ -97,7 +97,7 @@ def compare(
             losses.loc[split.codes == fold, name] = found
             advance()
 
-    weights = next(iter(analyses.values())).observed.population_weights * (split.codes >= 0)
+    weights = next(iter(analyses.values())).response.population_weights * (split.codes >= 0)
     table = _ranked(losses, _without_unscored(losses, weights), split.units)
     table.attrs = {"score": _SCORES[claim], "folds": split.description}
     return table
@@ -146,7 +146,7 @@ def _claim(analyses: Mapping[str, Analysis], given: Claim | None) -> Claim:
         )
     if is_quantile:
         return "quantile"
-    transformed = len({x.response for x in analyses.values()}) > 1
+    transformed = len({x.response.name for x in analyses.values()}) > 1
     has_ranks = any(x.ranked for x in analyses.values())
     return given or ("distribution" if has_ranks or transformed else "mean")
 
@@ -166,7 +166,7 @@ def _require_same_rows(analyses: Mapping[str, Analysis], claim: Claim) -> None:
                 f"{pair} have different responses, or their rows are in another order. Only "
                 'score="distribution" compares one response under several transformations.'
             )
-        weights = first.observed.population_weights, other.observed.population_weights
+        weights = first.response.population_weights, other.response.population_weights
         kinds = {type(x.arguments.design) for x in (first, other)}
         same_units = np.array_equal(first.sampling_units, other.sampling_units)
         if len(kinds) > 1 or not (same_units and np.allclose(*weights)):
@@ -188,11 +188,11 @@ def _held_out_losses(
         except ValueError as error:
             raise ValueError(f"'{model.formula}' cannot be fitted to a fold. {error}") from error
         idata = part.fit(random_seed=int(seed), compute_convergence_checks=False, **_SAMPLING)
-        question = replace(part._question(idata), seed=int(seed))
+        prediction = replace(part._prediction(idata), seed=int(seed))
         scored = held_out & _has_known_levels(part._analysis, whole)
         losses = np.full(len(held_out), np.nan)
         if scored.any():
-            losses[scored] = _losses(question, whole, scored, claim)
+            losses[scored] = _losses(prediction, whole, scored, claim)
     return losses[held_out]
 
 
@@ -208,15 +208,17 @@ def _has_known_levels(part: Analysis, whole: Analysis) -> np.ndarray:
     return known
 
 
-def _losses(question: Question, whole: Analysis, scored: np.ndarray, claim: Claim) -> np.ndarray:
+def _losses(
+    prediction: Prediction, whole: Analysis, scored: np.ndarray, claim: Claim
+) -> np.ndarray:
     rows, y = whole.frame.rows.only(scored), _target(whole, claim)[scored]
     if claim != "distribution":
-        errors = y - question.means(question.request(rows)).mean(axis=0)
-        level = question.analysis.arguments.quantile
+        errors = y - prediction.means(prediction.request(rows)).mean(axis=0)
+        level = prediction.analysis.response.quantile
         return errors**2 if level is None else errors * (level - (errors < 0))
-    observed = whole.observed
-    sizes = observed.row_trials if observed.standard_errors is None else observed.standard_errors
-    simulator = Simulator(question, rows, sizes[scored], question.analysis.own_scale().back)
+    response = whole.response
+    sizes = response.row_trials if response.standard_errors is None else response.standard_errors
+    simulator = Simulator(prediction, rows, sizes[scored], prediction.analysis.own_scale().back)
     runs = simulator.runs(np.arange(len(rows)), simulator.request.rng)
     draws = np.sort(np.vstack([values for _, values in runs]), axis=0)
     # The CRPS is E|X - y| less half of E|X - X'|, and the sorted draws give the second at once.

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.designs import TimeSeries
+from ..data.groupings import combined
 from ..formula.analysis import Analysis
-from ..formula.groups import combined
 
 _FIRST_TRAINING = 0.5  # the share of a series that is never held out
 
@@ -58,7 +58,7 @@ def _forward(times: np.ndarray, count: int, analysis: Analysis) -> Folds:
 def _times(analyses: Sequence[Analysis]) -> np.ndarray | None:
     """Rank the rows by time, if any model has an order of time."""
     for analysis in analyses:
-        if isinstance(analysis.likelihood.method.design, TimeSeries):
+        if isinstance(analysis.design, TimeSeries):
             return np.arange(len(analysis.frame.rows))
         for term in analysis.terms:
             if term.time_code:

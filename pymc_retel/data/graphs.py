@@ -13,9 +13,10 @@ from pytensor.graph import Constant, Variable, rewrite_graph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort, truncated_graph_inputs
 from pytensor.tensor import TensorType
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.type import RandomGeneratorType
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from ..ops.arrays import Array
 from ..ops.lowering import lowered
@@ -106,6 +107,36 @@ def replaced(
     return [new.get(x, x) for x in outputs]
 
 
+def take_rows(x: Variable, rows: np.ndarray) -> Variable:
+    """Return ``x[rows]``, and compute only those rows wherever the graph shows how.
+
+    It does not look inside a named variable, which `pm.do` may replace.
+    """
+    if isinstance(x, Constant):
+        return pt.constant(x.data[rows])
+    op, inputs = (x.owner.op, x.owner.inputs) if x.owner and not x.name else (None, [])
+    if isinstance(op, Elemwise) and len(x.owner.outputs) == 1:
+        return op(*(y if y.type.broadcastable[0] else take_rows(y, rows) for y in inputs))
+    if isinstance(op, DimShuffle) and op.new_order[0] == 0:
+        return op(take_rows(inputs[0], rows))
+    codes = codes_of(x) if op else None
+    if not isinstance(codes, Constant):
+        return x[rows]
+    takes_each_once = np.array_equal(codes.data[rows], np.arange(inputs[0].type.shape[0] or 0))
+    return inputs[0] if takes_each_once else inputs[0][codes.data[rows]]
+
+
+def codes_of(x: Variable) -> Variable | None:
+    """Return the vector of integers, if x is ``source[codes]``. The source is its first input."""
+    op = x.owner and x.owner.op
+    if not isinstance(op, AdvancedSubtensor) and type(op).__name__ != "AdvancedSubtensor1":
+        return None
+    _, codes, *others = x.owner.inputs
+    on_first_axis = getattr(op, "idx_list", [0])[0] == 0
+    is_vector = is_array(codes) and codes.ndim == 1 and "int" in codes.dtype
+    return codes if on_first_axis and is_vector and not others else None
+
+
 def seeded(outputs: Sequence[Variable], rng: np.random.Generator) -> list[Variable]:
     """Copy a graph, so that whatever is drawn in it follows this generator."""
     shared = (x for x in ancestors(outputs) if isinstance(x, SharedVariable))
@@ -150,6 +181,11 @@ def interpret_stably(
     stand_ins = [x.type() for x in inputs]
     (output,) = replaced([output], dict(zip(inputs, stand_ins, strict=True)))
     return interpret(stand_ins, stabilized([output]) if may_overflow(output) else [output])
+
+
+def value_of(x: Variable) -> np.ndarray:
+    """Evaluate a graph that has no parameters, with today's data."""
+    return x.data if isinstance(x, Constant) else interpret([], [x])()[0]
 
 
 def _without_compiling() -> Any:
@@ -212,3 +248,20 @@ def _is_parameter(x: Variable) -> bool:
     if x.owner is None:
         return not isinstance(x, Constant | SharedVariable)
     return is_array(x) and (isinstance(x.owner.op, MeasurableOp) or is_named_draw(x))
+
+
+def mark_stable(variable: Variable) -> Variable:
+    """Mark a Potential or a variable of ours, which keeps its digits without any rewrites."""
+    variable.tag.is_stable = True
+    return variable
+
+
+def is_marked_stable(variable: Variable) -> bool:
+    """Tell whether a variable has that mark."""
+    return getattr(variable.tag, "is_stable", False)
+
+
+def label(rv: Variable, template: str) -> Variable:
+    """Give an internal variable the name that users know. ``{}`` stands for the entry's labels."""
+    rv.tag.message_label = template
+    return rv

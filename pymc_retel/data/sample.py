@@ -12,6 +12,7 @@ from ..ops.rank import rank
 from ..solver.problem import Problem
 from . import checks, requirements
 from .designs import Design, Units
+from .designs.absorbed import NOTHING_ABSORBED, Absorbed
 from .designs.base import require_design
 from .graphs import has_constant_data
 from .groups import encode_groups
@@ -42,6 +43,10 @@ class Sample:
     ) -> None:
         require_design(design)
         self.layout: dict[str, Any] = {"weights": weights, "groups": groups, "design": design}
+        self.absorption = NOTHING_ABSORBED
+        if isinstance(design, Absorbed):
+            self.absorption, design = design.absorption, design.design
+        self.design = design
         per_row = {"weights": weights, "groups": groups} | (design.columns() if design else {})
         moments = rows_first(moments, *per_row.values())
         on_table = design is not None and design.is_on_table
@@ -121,6 +126,14 @@ class Sample:
         other.derived = True
         vars(other).pop("rank", None)
         return other
+
+    def with_design(self, design: Design | None) -> "Sample":
+        """Return the same observations under another design."""
+        if design is self.design:
+            return self
+        if self.absorption is not NOTHING_ABSORBED:
+            design = Absorbed(self.absorption, design)
+        return Sample(self.moments, self.layout["weights"], self.layout["groups"], design)
 
     def frozen(self) -> "Sample":
         """Return a copy that holds today's numbers in place of every tensor."""

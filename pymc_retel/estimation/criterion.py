@@ -13,10 +13,10 @@ from ..calibration.learnt import LearntCalibration
 from ..calibration.normal import NormalCalibration
 from ..calibration.roots import Root
 from ..calibration.rule import Calibration
-from ..data.previews import preview
 from ..data.sample import Sample
 from ..likelihoods.auxiliary import Auxiliary
 from ..likelihoods.base import Likelihood
+from ..likelihoods.calibrated import formulate_calibrated
 from ..likelihoods.fast_route import CalibratedRoute
 from ..likelihoods.formulation import Formulation
 from ..likelihoods.retel import RETEL, follows_the_rows
@@ -30,63 +30,50 @@ class Criterion:
     conditions: Conditions
     method: type[Likelihood]
     options: Mapping[str, Any]
+    calibration: Calibration | None = None
     ceiling: "Criterion | None" = None  # half of this one is an upper bound
-
-    @property
-    def calibration(self) -> Calibration | None:
-        """What ``calibrate=True`` found, if it was asked for."""
-        return self.options.get("calibrate") or None
 
     def __call__(self, params: np.ndarray) -> float:
         """Return the log ratio, or -inf where the moments are unusable."""
         values = self.conditions(params)
-        if self.conditions.instruments is None:
-            value = float(self.at(values, charged=False).sum())
+        if self._fast_route:
+            value = self._fast_route.log_ratio(values)
         else:
-            value = float(self.at_residuals(values[None], charged=False).sum())
+            value = float(self.at(self.conditions.observations(values)).sum())
         return min(value, self.ceiling(params) / 2) if self.ceiling else value
-
-    @np.errstate(all="ignore")
-    def at_residuals(self, residuals: np.ndarray, charged: bool) -> np.ndarray:
-        """Do what `at` does, for a regression's (B, N) residuals."""
-        if self._fast_route is None:
-            return self.at(self.conditions.instruments * residuals[..., None], charged)
-        assert isinstance(self.calibration, NormalCalibration)
-        cov = (self.calibration if charged else self.calibration.for_tests).cov[0, 0]
-        form = Form.REDUCED if self.options.get("reduced") else Form.FULL
-        return self._fast_route.log_ratios(residuals, form, cov, charged)[:, None]
 
     @cached_property
     def _fast_route(self) -> CalibratedRoute | None:
         instruments = self.conditions.instruments
         if instruments is None or not isinstance(self.calibration, NormalCalibration):
             return None
-        return CalibratedRoute.of(self.conditions.sample, instruments, self.calibration)
+        return CalibratedRoute.of(self.conditions.sample, instruments, self.calibration.for_tests)
 
     @np.errstate(all="ignore")
-    def at(self, observations: np.ndarray, charged: bool) -> np.ndarray:
-        """Return the (B, G) log ratios of (B, N, p) moments: `charged` for a posterior."""
+    def at(self, observations: np.ndarray) -> np.ndarray:
+        """Return the (B, G) log ratios of (B, N, p) moments, with no charge for their spread."""
         if isinstance(self.calibration, LearntCalibration):
             value = self.calibration.log_ratios(self.calibration.gaps(observations))
         else:
             sample = self.conditions.sample
             sample = sample.with_rows(sample.arrange(observations))
-            options = dict(self.options)
-            if self.calibration and not charged:
-                options["calibrate"] = self.calibration.for_tests
-            formulation = self.method._formulate(sample, **options)
-            if not charged:
-                formulation = replace(formulation, charge=None)
-            inputs = [preview(x).values for x in (*formulation.problem, *formulation.parameters)]
-            value = formulation.finish(formulation.op.solve(*inputs)[0])
+            if self.calibration:
+                formulation = formulate_calibrated(sample, self.calibration.for_tests)
+            else:
+                formulation = self.method._formulate(sample, **self.options)
+            value, _ = formulation.solve()
         return np.where(np.isnan(value), -np.inf, value)
 
 
 def criterion_at(
-    conditions: Conditions, root: Root, method: type[Likelihood], options: Mapping[str, Any]
+    conditions: Conditions,
+    root: Root,
+    method: type[Likelihood],
+    options: Mapping[str, Any],
+    calibration: Calibration | None,
 ) -> Criterion:
     """Check the options against the moments at their solution, and make the criterion."""
-    criterion = Criterion(conditions, method, options)
+    criterion = Criterion(conditions, method, options, calibration)
     if criterion.calibration:
         return criterion
     sample = conditions.sample

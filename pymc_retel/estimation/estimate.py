@@ -1,6 +1,7 @@
 """Maximise a likelihood, by way of the solution of its moment conditions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..calibration.conditions import Conditions
-from ..calibration.roots import Root, find_root
-from ..calibration.rule import Calibration, calibrate, calibrate_shifts, only_shifts
+from ..calibration.normal import NormalCalibration
+from ..calibration.roots import Root, find_root, share_of_rows_undetermined
+from ..calibration.rule import (
+    Calibration,
+    calibrate_at,
+    calibrate_shifts,
+    only_shifts,
+    require_pilot,
+    tuned_design,
+)
 from ..data.designs import Design
 from ..data.inputs import Values, as_array
 from ..data.labels import rows_first
@@ -96,14 +105,13 @@ def estimate(
         )
 
     conditions = Conditions(function, sample.frozen())
-    root = None
+    calibration = None
     if options.get("calibrate"):
         if method is not RETEL:
             raise TypeError(f"{method.__name__} has no option `calibrate`. Use pr.RETEL.")
-        options["calibrate"] = _calibration(conditions, origin.ravel(), options)
-        root = options["calibrate"].root
-    root = root or find_root(conditions, origin.ravel())
-    criterion = criterion_at(conditions, root.require(names), method, options)
+        conditions, calibration = _calibrated(conditions, origin.ravel(), options)
+    root = (calibration and calibration.root) or find_root(conditions, origin.ravel())
+    criterion = criterion_at(conditions, root.require(names), method, options, calibration)
     return estimate_from(criterion, root, names, np.eye(origin.size), origin.shape)
 
 
@@ -117,18 +125,26 @@ def _names_for(start: ArrayLike, names: Sequence[str] | None, k: int) -> list[st
     return list(map(str, names))
 
 
-def _calibration(
+def _calibrated(
     conditions: Conditions, start: np.ndarray, options: Mapping[str, Any]
-) -> Calibration:
+) -> tuple[Conditions, Calibration]:
+    """Calibrate as a node would. Return the conditions under the design that this settles on."""
     sample = conditions.sample
     known = options_for(
         sample, options.get("tau"), options.get("auxiliary"), options.get("reduced", False)
     )
-    if sample.grouping.single or not only_shifts(conditions, start):
-        return calibrate(conditions, start, known)
-    # Where the parameters are all equal, the moments are the data less one constant.
-    candidates = [conditions(x) for x in (np.zeros_like(start), np.ones_like(start), start)]
-    return calibrate_shifts(sample, next(x for x in candidates if np.isfinite(x).all()), known)
+    if not sample.grouping.single and only_shifts(conditions, start):
+        # Where the parameters are all equal, the moments are the data less one constant.
+        candidates = [conditions(x)[0] for x in (np.zeros_like(start), np.ones_like(start), start)]
+        data = next(x for x in candidates if np.isfinite(x).all())
+        design, calibration = calibrate_shifts(sample, data, known)
+        return replace(conditions, sample=sample.with_design(design)), calibration
+
+    conditions = replace(conditions, sample=sample.with_design(tuned_design(conditions, start)))
+    root = require_pilot(find_root(conditions, start))
+    if share_of_rows_undetermined(conditions, root):
+        root.require()
+    return conditions, calibrate_at(conditions, root, known)
 
 
 def estimate_from(
@@ -140,7 +156,8 @@ def estimate_from(
 ) -> Estimate:
     """Climb from the root. The estimate that is reported is the matrix `reported` times it."""
     best = root.params
-    log_ratio = criterion(best)
+    is_solved = root.df == 0 and isinstance(criterion.calibration, NormalCalibration)
+    log_ratio = 0.0 if is_solved else criterion(best)
     if root.df or not abs(log_ratio) < _NO_TILT:
         best, log_ratio = maximize(criterion, root.local, best, root.local.basis)
     if log_ratio == -np.inf:

@@ -1,7 +1,8 @@
 """From what the user asked for to terms, rows and a likelihood that are ready to fit."""
 
+import inspect
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,19 +12,23 @@ import pandas as pd
 
 from ..data.checks import silenced
 from ..data.designs import Design, TimeSeries
+from ..data.designs.absorbed import NOTHING_ABSORBED
 from ..data.designs.base import require_design
+from ..data.groupings import Groups, combined
 from ..data.groups import NO_GROUPS
 from ..data.labels import common_rows
 from ..likelihoods.base import Likelihood
-from .families import Family, find_family
+from ..likelihoods.components import Method
+from ..likelihoods.retel import RETEL
+from ..observed.cell_means import CellMeans
+from ..observed.choice import likelihood_for
+from ..observed.families import Family, find_family
+from ..observed.regression import Regression, first_stage
+from ..observed.response import Mean, Response
 from .frame import Frame
-from .groups import combined
 from .identity import Identity
-from .likelihoods.method import Method
-from .likelihoods.mixed import MixedLikelihood
-from .likelihoods.single_level import SingleLevelLikelihood
-from .predictor import Predictor
-from .priors import Priors
+from .predictor import PooledTerm, Predictor
+from .priors import Priors, draws_from, require_one_distribution
 from .reading.expressions import Expression
 from .reading.sums import quoted
 from .reading.tables import Table, index_of, names_of, read_columns
@@ -81,7 +86,7 @@ class Analysis:
         held_out: np.ndarray | None = None,
     ) -> None:
         family = find_family(arguments.family, arguments.link)
-        method = Method(arguments.likelihood, arguments.options, arguments.design)
+        options = _checked_options(arguments)
         design = arguments.design
         require_design(design)
         design_names = design.column_names() if design else []
@@ -101,7 +106,6 @@ class Analysis:
             return True
 
         spec = parse(arguments.formula, other_columns, is_authors)
-        self.response = spec.response_name
         self.ranked = spec.ranked
         (self.fixed,) = (x for x in spec.terms if isinstance(x, FixedTerms))
         self.pooled = [x for x in spec.terms if isinstance(x, GroupSpecificTerm | StructuredTerm)]
@@ -136,20 +140,54 @@ class Analysis:
             design.check_index(getattr(data, "index", None))
             design = design.on_table(table.__getitem__, self.frame.rows.kept)
 
-        predictor = self._start(arguments, family, spec, design)
+        response = self._read_response(family, spec, design)
         if spec.ranked:
-            scores, scale = normal_scores(self.response, predictor.y, predictor.sampling_weights)
-            predictor = replace(predictor, y=scores)
-        self._scale = scale if spec.ranked else scale_of(spec.response, predictor.y, self.frame)
-        self.observed = predictor  # before any term has changed the response
+            scores, scale = normal_scores(response.name, response.y, response.sampling_weights)
+            response = replace(response, y=scores)
+        self._scale = scale if spec.ranked else scale_of(spec.response, response.y, self.frame)
+        self.response = response  # before any term has changed it
+
+        predictor = Predictor(response)
         priors = Priors(arguments.priors)
         for term in self.terms:
             predictor = term.fit(predictor, self.frame, priors)
         priors.require_all_used()
         if not (self.fixed.covariates.names or self.pooled):
             raise ValueError("The formula leaves no term to estimate. Add one that varies.")
-        self._predictor = predictor
-        self.likelihood = self._likelihood(arguments, predictor, replace(method, design=design))
+        self.coarse_first = sorted(predictor.pooled, key=lambda term: len(term.groups))
+        self.mean = self._mean_of(predictor)
+        self.method = Method(arguments.likelihood, options, design)
+        self.likelihood = likelihood_for(predictor.response, self.mean, self.method)
+
+        self.first_stage = pd.Series(dtype=float, name="F")
+        if isinstance(self.likelihood, Regression):
+            conditions = self.likelihood.conditions
+            design = conditions.sample.design
+            self.first_stage = first_stage(conditions, self.mean.covariates, self.mean.instruments)
+        else:
+            for pooled, positions in self.columns_by_term():
+                pooled.learn_prior([self.likelihood.evidence(k) for k in positions])
+        self.design = design
+
+    def columns_by_term(self) -> Iterator[tuple[PooledTerm, np.ndarray]]:
+        """Yield each pooled term, with the positions of its columns among the mean's effects."""
+        ends = np.cumsum([len(term.names) for term in self.coarse_first])
+        yield from zip(self.coarse_first, np.split(np.arange(ends[-1]), ends[:-1]), strict=True)
+
+    @property
+    def regression(self) -> Regression | None:
+        """The regression that is left when any effects are integrated out, if they can be."""
+        if isinstance(self.likelihood, Regression):
+            return self.likelihood
+        exchangeable = len(self.pooled) == 1 and isinstance(self.pooled[0], GroupSpecificTerm)
+        if isinstance(self.likelihood, CellMeans) and exchangeable and self.mean.X.size:
+            return self.likelihood.marginal
+        return None
+
+    @property
+    def areas(self) -> Groups | None:
+        """The finest of the pooled groupings, if there is any."""
+        return self.mean.areas if self.pooled else None
 
     @property
     def prediction_codes(self) -> list[str]:
@@ -165,17 +203,20 @@ class Analysis:
     def identity(self) -> Identity:
         """What tells this analysis's draws from another's."""
         arguments = self.arguments
-        parts = [self.observed.family.name, f"{self.observed.family.link.name} link"]
-        parts += [f"quantile {arguments.quantile}"] * (arguments.quantile is not None)
-        parts += ["ranks"] * self.ranked
+        parts = [self.response.family.name, f"{self.response.family.link.name} link"]
+        if arguments.quantile is not None:
+            parts.append(f"quantile {arguments.quantile}")
+        if self.ranked:
+            parts.append("ranks")
         parts += [f"{name} absorbed" for name in sorted(arguments.absorb)]
         parts += [name for term in self.pooled for name in term.names]
-        return Identity.of(", ".join(parts), self.observed, self._predictor)
+        columns = [column for term in self.pooled for column in term.columns]
+        return Identity.of(", ".join(parts), self.response, replace(self.mean, effects=columns))
 
     @cached_property
     def sampling_units(self) -> np.ndarray:
         """Each fitted row's cluster, or its own position if the design has none."""
-        design, n = self.likelihood.method.design, len(self.frame.rows)
+        design, n = self.design, len(self.frame.rows)
         if design is None or isinstance(design, TimeSeries):
             return np.arange(n)
         return combined([design.units(n, NO_GROUPS, None).members.codes])
@@ -183,7 +224,7 @@ class Analysis:
     @property
     def predicted_response(self) -> np.ndarray:
         """The fitted rows' response, on the scale on which its mean is predicted."""
-        return self.own_scale().values if self.ranked else self.observed.y
+        return self.own_scale().values if self.ranked else self.response.y
 
     @property
     def has_own_scale(self) -> bool:
@@ -194,7 +235,7 @@ class Analysis:
         """Return the response without its transformation, if that can be undone."""
         if self._scale is None:
             raise ValueError(
-                f"The model cannot invert '{self.response}', to return to its own scale. "
+                f"The model cannot invert '{self.response.name}', to return to its own scale. "
                 "Write ranks(y), log(y), log(y + c) or sqrt(y), or make the response a column."
             )
         return self._scale
@@ -216,75 +257,72 @@ class Analysis:
         """The columns that it uses, from which it can be made again."""
         return self.frame.table.set_axis(self.frame.rows.index)
 
-    def _start(
-        self, arguments: ModelArguments, family: Family, spec: Spec, design: Design | None
-    ) -> Predictor:
-        rows = self.frame.rows
+    def _read_response(self, family: Family, spec: Spec, design: Design | None) -> Response:
+        arguments, rows, name = self.arguments, self.frame.rows, spec.response_name
         trials = read_positive(rows, arguments.trials and quoted(arguments.trials), "trials")
         weights = design.sampling_weights(len(rows)) if design else np.ones(len(rows))
-        return Predictor(
-            y=read_response(rows, spec.response, self.response, family, trials, weights > 0),
+        se_code = arguments.se and quoted(arguments.se)
+        return Response(
+            name=name,
+            y=read_response(rows, spec.response, name, family, trials, weights > 0),
             family=family,
             sampling_weights=weights,
             trials=trials,
-            standard_errors=read_positive(
-                rows,
-                arguments.se and quoted(arguments.se),
-                "se",
-                or_zero=arguments.se_df is not None,
-            ),
+            standard_errors=read_positive(rows, se_code, "se", or_zero=arguments.se_df is not None),
             standard_errors_df=read_df(rows, arguments.se_df),
+            quantile=arguments.quantile,
+            bandwidth=arguments.bandwidth,
         )
 
-    def _likelihood(
-        self, arguments: ModelArguments, predictor: Predictor, method: Method
-    ) -> SingleLevelLikelihood | MixedLikelihood:
-        if predictor.pooled:
-            prior = self.fixed.prior_means, self.fixed.prior_sds
-            return MixedLikelihood(predictor, method, prior)
-        return SingleLevelLikelihood(
-            predictor, method, arguments.quantile, arguments.bandwidth, self.response
+    def _mean_of(self, predictor: Predictor) -> Mean:
+        assert predictor.instruments is not None
+        return Mean(
+            covariates=self.fixed.covariates,
+            instruments=predictor.instruments,
+            prior_means=self.fixed.prior_means,
+            prior_sds=self.fixed.prior_sds,
+            effects=[column for term in self.coarse_first for column in term.columns],
+            absorption=predictor.absorbed.absorption if predictor.absorbed else NOTHING_ABSORBED,
         )
 
     def _refuse_combinations(self, arguments: ModelArguments, family: Family) -> None:
         """Raise for the arguments that have no meaning together."""
         gaussian = family.name == "gaussian"
         quantile = arguments.quantile is not None
-        pooled = bool(self.pooled)
-        refusals = {
-            '`quantile` needs the family "gaussian". Transform the response instead.': (
-                quantile and not gaussian
-            ),
-            'ranks(...) needs the family "gaussian", and takes no `se`.': (
-                self.ranked and (arguments.se or not gaussian)
-            ),
-            "`bandwidth` applies only with `quantile`.": (
-                arguments.bandwidth is not None and not quantile
-            ),
-            '`trials` needs the family "binomial". For an exposure, use offset(log(...)).': (
-                arguments.trials and family.name != "binomial"
-            ),
-            "`se` needs pooled effects, such as (1 | area).": arguments.se and not pooled,
-            "`se` already allows for the trials and the design. Leave those out.": (
-                arguments.se and (arguments.trials or arguments.design)
-            ),
-            "`se_df` applies only with `se`.": arguments.se_df is not None and not arguments.se,
-            "`absorb` needs a linear model of the mean. Use C(group), or (1 | group).": (
-                arguments.absorb and (quantile or not gaussian)
-            ),
-            "Pooled effects cannot be combined with `quantile`. Use C(group) for fixed effects.": (
-                pooled and quantile
-            ),
-            "Pooled effects cannot be combined with instruments. Use `absorb` or C(group).": (
-                pooled and self.fixed.instruments
-            ),
-            "Pooled effects cannot be combined with `absorb`. Use C(...) for the fixed effects.": (
-                pooled and arguments.absorb
-            ),
-        }
-        for message, applies in refusals.items():
-            if applies:
-                raise ValueError(message)
+        if quantile and not gaussian:
+            raise ValueError(
+                '`quantile` needs the family "gaussian". Transform the response instead.'
+            )
+        if self.ranked and (arguments.se or not gaussian):
+            raise ValueError('ranks(...) needs the family "gaussian", and takes no `se`.')
+        if arguments.bandwidth is not None and not quantile:
+            raise ValueError("`bandwidth` applies only with `quantile`.")
+        if arguments.trials and family.name != "binomial":
+            raise ValueError(
+                '`trials` needs the family "binomial". For an exposure, use offset(log(...)).'
+            )
+        if arguments.se and not self.pooled:
+            raise ValueError("`se` needs pooled effects, such as (1 | area).")
+        if arguments.se and (arguments.trials or arguments.design):
+            raise ValueError("`se` already allows for the trials and the design. Leave those out.")
+        if arguments.se_df is not None and not arguments.se:
+            raise ValueError("`se_df` applies only with `se`.")
+        if arguments.absorb and (quantile or not gaussian):
+            raise ValueError(
+                "`absorb` needs a linear model of the mean. Use C(group), or (1 | group)."
+            )
+        if self.pooled and quantile:
+            raise ValueError(
+                "Pooled effects cannot be combined with `quantile`. Use C(group) for fixed effects."
+            )
+        if self.pooled and self.fixed.instruments:
+            raise ValueError(
+                "Pooled effects cannot be combined with instruments. Use `absorb` or C(group)."
+            )
+        if self.pooled and arguments.absorb:
+            raise ValueError(
+                "Pooled effects cannot be combined with `absorb`. Use C(...) for the fixed effects."
+            )
 
 
 def _expressions(
@@ -292,3 +330,25 @@ def _expressions(
 ) -> dict[str, Expression]:
     names = names_of(data)
     return {code: Expression(code, names, namespace) for code in dict.fromkeys(codes)}
+
+
+def _checked_options(arguments: ModelArguments) -> dict[str, Any]:
+    """Return the likelihood's options. RETEL without an auxiliary is calibrated by default."""
+    likelihood, options = arguments.likelihood, dict(arguments.options)
+    if not (isinstance(likelihood, type) and issubclass(likelihood, Likelihood)):
+        raise TypeError(f"`likelihood` must be a class such as pr.RETEL, not {likelihood!r}.")
+    accepted = set(inspect.signature(likelihood.solve).parameters)
+    unknown = set(options) - (accepted - {"moments", "weights", "groups", "design"})
+    if unknown:
+        raise TypeError(
+            f"Model has no argument `{min(unknown)}`, and {likelihood.__name__} has no "
+            "such option. For sampling weights or clusters, use `design`."
+        )
+    tau = Method(likelihood, options, None).tau_prior
+    if tau is not None:
+        require_one_distribution("tau", tau)
+        if (draws_from(tau) <= 0).any():
+            raise ValueError("The prior for `tau` must be positive, as pm.Gamma.dist(2, 1) is.")
+    if likelihood is RETEL and "auxiliary" not in options:
+        options.setdefault("calibrate", True)
+    return options

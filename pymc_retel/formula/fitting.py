@@ -1,24 +1,104 @@
-"""What a formula tells the sampler, and what it checks afterward."""
+"""From an analysis to its PyMC model, its estimate, its log likelihood and its draws."""
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
+from ..data import checks
+from ..data.checks import listing
+from ..data.inputs import as_array
+from ..estimation.criterion import criterion_at
+from ..estimation.estimate import estimate_from
 from ..estimation.results import Estimate
+from ..observed.cell_means import CellMeans
+from ..observed.pooled import PooledLikelihood
 from ..posterior.sampling import sample_model
 from ..posterior.storage import Trace
 from .analysis import Analysis
 from .draws import Draws
-from .likelihoods.mixed import MixedLikelihood
-from .likelihoods.weak_terms import warn_of_sliding
+from .priors import dimension_for, register
 from .results.checking import add_log_likelihood
 
 _DRAWS = 1000
 _QUANTILE_DRAWS = 2000  # its rougher posterior yields about half as many effective draws
 
 
-def fit(
+def build_model(analysis: Analysis) -> pm.Model:
+    """Add each term's variables to a new model, and then the likelihood's nodes."""
+    likelihood = analysis.likelihood
+    with pm.Model(coords={"term": analysis.mean.covariates.names}, model=None) as model:
+        b = analysis.fixed.add_variables()
+        effects: list[TensorVariable] = []
+        if isinstance(likelihood, PooledLikelihood):
+            for term in analysis.coarse_first:
+                given = partial(likelihood.score_and_information, b, effects)
+                effects = [*effects, *term.add_variables(given)]
+        tau_prior = analysis.method.tau_prior
+        tau = None if tau_prior is None else register("tau", tau_prior)
+
+        if isinstance(likelihood, PooledLikelihood):
+            cells = (
+                dimension_for(likelihood.groups.name) if isinstance(likelihood, CellMeans) else None
+            )
+            likelihood.add_nodes(b, effects, tau=tau, dims=cells)
+        else:
+            likelihood.component.add_node("fit", b, tau=tau)
+    return model
+
+
+def estimate_analysis(analysis: Analysis) -> Estimate:
+    """Maximise the likelihood, with the default τ in place of one that has a prior."""
+    regression = analysis.regression
+    if regression is None:
+        raise ValueError(
+            "`estimate` can integrate out only one (1 | group) in a linear model. For other "
+            "pooled effects, use `fit` and `summary`. For robust errors without priors, drop "
+            "the pooled terms and pass `design=pr.design.Clusters(group)`."
+        )
+    options = dict(regression.options)
+    if analysis.method.tau_prior is not None:
+        del options["tau"]
+    root, covariates = regression.root, analysis.mean.covariates
+    criterion = criterion_at(
+        regression.conditions, root, analysis.method.likelihood, options, regression.calibration
+    )
+    shape = (len(covariates.names),)
+    found = estimate_from(criterion, root, covariates.names, covariates.to_original, shape)
+    remarks = [f"First stage for {name}: F = {x:.1f}." for name, x in analysis.first_stage.items()]
+    return replace(found, _remarks=tuple(remarks))
+
+
+def log_likelihood_at(analysis: Analysis, b: np.ndarray, effects: Any) -> np.ndarray:
+    """Add up the nodes at (..., k) scaled coefficients, and at any (..., G) effects by name."""
+    likelihood = analysis.likelihood
+    batch = b.shape[:-1]
+    b = b.reshape(math.prod(batch), b.shape[-1])
+    if not isinstance(likelihood, PooledLikelihood):
+        if effects is not None:
+            raise ValueError("Give `intercepts` only if the model has pooled effects.")
+        return likelihood.component.log_likelihood(b).reshape(batch)
+
+    names = [name for term in analysis.coarse_first for name in term.names]
+    if effects is not None and not isinstance(effects, Mapping):
+        effects = {names[0]: effects}
+    if any(name not in (effects or {}) for name in names):
+        raise ValueError(f"`intercepts` must give the pooled effects: {', '.join(names)}.")
+    centered: list[np.ndarray] = []
+    for term in analysis.coarse_first:
+        shape = (*batch, len(term.groups))
+        original = [np.broadcast_to(as_array(x, effects[x]), shape) for x in term.names]
+        flat = np.reshape(original, (len(original), -1, shape[-1]))
+        centered.extend(np.tensordot(np.linalg.inv(term.to_original), flat, 1))
+    return likelihood.log_likelihood(b, centered).reshape(batch)
+
+
+def sample_analysis(
     analysis: Analysis,
     model: pm.Model,
     draws: int | None,
@@ -27,11 +107,13 @@ def fit(
 ) -> Trace:
     """Sample the analysis's PyMC model, which the user may have extended."""
     if draws is None:
-        draws = _DRAWS if analysis.arguments.quantile is None else _QUANTILE_DRAWS
+        draws = _DRAWS if analysis.response.quantile is None else _QUANTILE_DRAWS
     fixed = analysis.fixed
     likelihood = analysis.likelihood
-    if isinstance(likelihood, MixedLikelihood):
-        start = fixed.initial_values(likelihood.pilot.b) | likelihood.initial_values()
+    if isinstance(likelihood, PooledLikelihood):
+        start = fixed.initial_values(likelihood.pilot.b)
+        for term, positions in analysis.columns_by_term():
+            start |= term.initial_values(likelihood.pilot.sds[positions])
         given = arguments.get("initvals") or {}
         if isinstance(given, Mapping):
             arguments["initvals"] = start | dict(given)
@@ -41,7 +123,7 @@ def fit(
         return _completed(idata, analysis, estimate)
 
     idata = _completed(sample_model(model, draws, arguments), analysis, estimate)
-    has_link = likelihood.regression.family.link.name != "identity"
+    has_link = likelihood.family.link.name != "identity"
     if has_link and "beta" in getattr(idata, "posterior", ()):
         terms = fixed.covariates.names
         beta = Draws(idata, terms, lambda: estimate().params).beta
@@ -59,3 +141,18 @@ def _completed(idata: Trace, analysis: Analysis, estimate: Callable[[], Estimate
         draws = Draws(idata, analysis.fixed.covariates.names, lambda: estimate().params)
         add_log_likelihood(analysis, draws, idata, always=False)
     return idata
+
+
+_SLID = 2  # a posterior sd over the standard error; widening alone gives less
+
+
+def warn_of_sliding(names: list[str], beta: np.ndarray, errors: np.ndarray) -> None:
+    """Warn of coefficients whose draws spread far beyond their standard errors."""
+    slid = beta.std(axis=0) > _SLID * errors
+    if slid.any():
+        checks.warn(
+            f"The posterior of {listing(np.array(names)[slid].tolist())} is "
+            f"over {_SLID} times as wide as its standard error. Few rows or events inform it, "
+            "so the data cannot rule out a mean near its bound, and the prior decides how far "
+            "the interval reaches. Give it an informative prior, or merge or pool its levels."
+        )

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..observed.response import Mean, Response
 from ..posterior.storage import Trace
-from .predictor import Predictor
 
 _MODEL, _DATA = "pymc_retel_model", "pymc_retel_data"
 _SAME = 1e-7  # of a spread: more than another machine's or another order's rounding
@@ -20,23 +20,22 @@ class Identity(NamedTuple):
     scales: np.ndarray  # against which differences in each are measured
 
     @classmethod
-    def of(cls, model: str, observed: Predictor, final: Predictor) -> "Identity":
-        """Take the predictor before and after the terms were added to it."""
-        counted = observed.sampling_weights > 0
-        sd = observed.y[counted].std()
-        z = np.where(counted, (observed.y - observed.y[counted].mean()) / sd, 0.0)
-        pairs = [(counted.sum(), 1.0), (observed.y[counted].mean(), sd), (sd, sd)]
-        weights = observed.sampling_weights / observed.sampling_weights.mean()
-        for column in weights, observed.trials, observed.standard_errors, observed.offset:
+    def of(cls, model: str, response: Response, mean: Mean) -> "Identity":
+        """Take the response as it was read, and the effects in the formula's order."""
+        counted = response.sampling_weights > 0
+        sd = response.y[counted].std()
+        z = np.where(counted, (response.y - response.y[counted].mean()) / sd, 0.0)
+        pairs = [(counted.sum(), 1.0), (response.y[counted].mean(), sd), (sd, sd)]
+        weights = response.sampling_weights / response.sampling_weights.mean()
+        for column in weights, response.trials, response.standard_errors, response.offset:
             if isinstance(column, np.ndarray) and column.ndim:
                 size = np.mean(np.abs(column))
                 pairs += [(np.mean(column), size), (np.mean(column * z), size)]
-        for scaled in final.covariates, final.instruments:
-            assert scaled is not None
+        for scaled in mean.covariates, mean.instruments:
             pairs += zip(scaled.center, scaled.spread, strict=True)
             pairs += zip(scaled.spread, scaled.spread, strict=True)
             pairs += [(x, 1.0) for x in z @ scaled.values / len(z)]
-        for column in final.columns:
+        for column in mean.effects:
             totals = np.bincount(column.codes, column.values * z)
             pairs.append((np.linalg.norm(totals), np.linalg.norm(column.values)))
         return cls(model, *np.array(pairs, float).T)

@@ -18,32 +18,28 @@ from ..data import checks
 from ..data.designs import Design
 from ..data.inputs import as_array
 from ..data.labels import in_order
-from ..estimation.estimate import estimate_from
 from ..estimation.results import Estimate
 from ..likelihoods.base import Likelihood
 from ..likelihoods.retel import RETEL
 from ..posterior.storage import Trace, format_version
 from ..runtime.collector import new_garbage_only
 from ..runtime.progress import is_shown, shows_progress, working
-from . import fitting
 from .analysis import Analysis, ModelArguments
 from .draws import Draws
+from .fitting import build_model, estimate_analysis, log_likelihood_at, sample_analysis
 from .reading.names import callers_names
 from .reading.tables import Table, as_table
-from .results import (
-    checking,
-    effects,
-    indicators,
-    observations,
-    plots,
-    prediction,
-    report,
-    residuals,
-    summary,
-)
 from .results.benchmarks import Benchmark
+from .results.checking import add_log_likelihood, add_log_prior, add_predictive, sample_prior
+from .results.effects import Scenarios, average_effect
+from .results.indicators import IndicatorOptions, indicators
 from .results.inequality import Functions
-from .results.prediction import Question, Seed, Whose
+from .results.observations import predict_observations
+from .results.plots import plot_areas, plot_mean
+from .results.prediction import GroupChoice, Prediction, Seed, predict
+from .results.report import report
+from .results.residuals import plot_residuals, residual_means, residuals
+from .results.summary import as_html, as_text, describe, summarize
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,10 +53,8 @@ _MADE_AGAIN |= {"n_rows", "n_dropped", "first_stage"}
 class Model:
     """A regression that assumes a mean or a quantile, and no distribution.
 
-    The formula and the arguments choose the likelihood. It is RETEL without pooled effects, and
-    for pooled intercepts in a linear model that are written as ``(1 | a)``, ``(1 | a/b)``, or one
-    ``car`` or ``ar1`` term. With other pooled effects it is exactly Bernoulli for a response of 0
-    and 1 with no design, normal with `se` and no `se_df`, and otherwise a quasi-likelihood.
+    Without pooled effects the likelihood is RETEL. With them it may be an exact one or a
+    quasi-likelihood: see "Which likelihood" in the guide to mixed models, or print the model.
 
     Rows with a missing value in any column that the model uses are dropped, and so are
     collinear terms. Print the model to see its terms, moments, priors and rows.
@@ -171,13 +165,12 @@ class Model:
         self.dropped_terms = analysis.fixed.dropped
         self.n_rows = len(analysis.frame.rows)
         self.n_dropped = len(analysis.frame.table) - self.n_rows
-        self.first_stage = analysis.likelihood.first_stage
+        self.first_stage = analysis.first_stage
 
     @cached_property
     def pymc_model(self) -> pm.Model:
         """The PyMC model, which you may extend before `fit`. It has `beta` and the node `fit`."""
-        with pm.Model(coords={"term": self.terms}, model=None) as model:
-            self._analysis.likelihood.add_nodes(self._analysis.fixed.add_variables())
+        model = build_model(self._analysis)
         self._built = list(model.named_vars.values())
         return model
 
@@ -212,7 +205,7 @@ class Model:
         with new_garbage_only():
             with working("Building the model", is_shown(arguments)):
                 model = self.pymc_model
-            return fitting.fit(self._analysis, model, draws, arguments, self.estimate)
+            return sample_analysis(self._analysis, model, draws, arguments, self.estimate)
 
     @shows_progress("Estimating")
     def estimate(self) -> Estimate:
@@ -228,12 +221,7 @@ class Model:
         Intercept         3     1.52753
         RETEL on 3 rows, with robust errors, corrected for leverage.
         """
-        regression = self._analysis.likelihood.regression
-        to_original = self._analysis.fixed.covariates.to_original
-        shape = (len(self.terms),)
-        found = estimate_from(regression.criterion, regression.root, self.terms, to_original, shape)
-        remarks = [f"First stage for {name}: F = {x:.1f}." for name, x in self.first_stage.items()]
-        return replace(found, _remarks=tuple(remarks))
+        return estimate_analysis(self._analysis)
 
     @shows_progress("Evaluating the likelihood")
     def log_likelihood(
@@ -259,7 +247,7 @@ class Model:
         >>> bool(np.isclose(values[0], 0)), bool(values[1] < 0)
         (True, True)
         """
-        if self._analysis.likelihood.method.tau_prior is not None:
+        if self._analysis.method.tau_prior is not None:
             raise ValueError(
                 "With a prior on `tau`, the likelihood depends on tau too. Give `tau` a number, or "
                 "use `pymc_model.compile_logp()`."
@@ -271,7 +259,7 @@ class Model:
                 f"{self.terms}."
             )
         b = self._analysis.fixed.covariates.coefficients(beta)
-        return self._analysis.likelihood.log_likelihood(b, intercepts)[()]
+        return log_likelihood_at(self._analysis, b, intercepts)[()]
 
     @shows_progress("Summarising")
     def summary(self, idata: Trace, level: float = 0.95) -> pd.DataFrame:
@@ -292,8 +280,8 @@ class Model:
             variance. Pooled effects add a row for each sd and correlation.
         """
         checks.level(level)
-        estimate = self.estimate() if self._analysis.likelihood.has_estimate else None
-        return summary.summarize(self._analysis, self._draws(idata), estimate, level)
+        estimate = self.estimate() if self._analysis.regression else None
+        return summarize(self._analysis, self._draws(idata), estimate, level)
 
     @shows_progress("Predicting")
     def predict(
@@ -304,7 +292,7 @@ class Model:
         weights: ArrayLike | str | None = None,
         *,
         kind: Literal["mean", "response"] = "mean",
-        groups: Whose = "own",
+        groups: GroupChoice = "own",
         sampled: bool | None = None,
         benchmark: Benchmark | None = None,
         random_seed: Seed = 0,
@@ -329,7 +317,7 @@ class Model:
             a probability with `trials`, and the quantile with `quantile`. "response" draws new
             observations from the residuals, on the response's own scale.
         groups : {"own", "population", "typical"}, default "own"
-            Whose pooled effects a row gets: those of its own groups, an average over the
+            GroupChoice pooled effects a row gets: those of its own groups, an average over the
             population of groups, or effects of zero. The last two need no column of labels.
         sampled : bool, optional
             Whether an average stands for a population from which its rows were drawn, and so has
@@ -347,16 +335,16 @@ class Model:
             With the dimensions ``chain``, ``draw``, and ``row`` or `by`. With pooled effects,
             its attribute ``new_groups`` counts the groups that the fit did not have.
         """
-        question = self._question(
+        prediction = self._prediction(
             idata, _table(new_data), by, weights, groups, sampled, random_seed
         )
         if kind == "mean":
-            return prediction.predict(question, benchmark)
+            return predict(prediction, benchmark)
         if kind != "response":
             raise ValueError(f'`kind` must be "mean" or "response", not {kind!r}.')
         if benchmark is not None:
             raise ValueError("To benchmark the areas' actual values, use `indicators`.")
-        return observations.predict_observations(question)
+        return predict_observations(prediction)
 
     @shows_progress("Reading the census")
     def indicators(
@@ -424,11 +412,11 @@ class Model:
         >>> print(model.report(idata, census, by="area")["n"].sum())
         400
         """
-        wanted = indicators.Wanted(
+        options = IndicatorOptions(
             line, quantiles, functions or {}, household_size, known, benchmark
         )
-        question = self._about_census(idata, census, by, weights, draws, random_seed)
-        return indicators.indicators(question, wanted)
+        prediction = self._about_census(idata, census, by, weights, draws, random_seed)
+        return indicators(prediction, options)
 
     @shows_progress("Reading the census")
     def report(
@@ -473,9 +461,9 @@ class Model:
         checks.level(level)
         if indicator is None:
             indicator = "mean" if line is None else "head_count"
-        wanted = indicators.Wanted(line, (), {}, household_size, known, benchmark)
-        question = self._about_census(idata, census, by, weights, draws, random_seed)
-        return report.report(question, wanted, indicator, level, largest_cv)
+        options = IndicatorOptions(line, (), {}, household_size, known, benchmark)
+        prediction = self._about_census(idata, census, by, weights, draws, random_seed)
+        return report(prediction, options, indicator, level, largest_cv)
 
     @shows_progress("Predicting")
     def effect(
@@ -488,7 +476,7 @@ class Model:
         *,
         values: Sequence[Any] | None = None,
         ratio: bool = False,
-        groups: Whose = "own",
+        groups: GroupChoice = "own",
         sampled: bool | None = None,
         random_seed: Seed = 0,
     ) -> xr.DataArray:
@@ -528,10 +516,10 @@ class Model:
         >>> model.plot_mean(idata, "x", ax=Figure().subplots()).get_ylabel()
         'Predicted y'
         """
-        question = self._question(
+        prediction = self._prediction(
             idata, _table(new_data), by, weights, groups, sampled, random_seed
         )
-        return effects.average_effect(effects.Scenarios.of(question, column), values, ratio)
+        return average_effect(Scenarios.of(prediction, column), values, ratio)
 
     @shows_progress("Predicting")
     def plot_mean(
@@ -554,7 +542,7 @@ class Model:
         Axes
         """
         checks.level(level)
-        return plots.plot_mean(effects.Scenarios.of(self._question(idata), column), level, ax)
+        return plot_mean(Scenarios.of(self._prediction(idata), column), level, ax)
 
     @shows_progress("Predicting")
     def plot_areas(
@@ -593,7 +581,7 @@ class Model:
         12
         """
         checks.level(level)
-        return plots.plot_areas(self._question(idata), group, level, ax)
+        return plot_areas(self._prediction(idata), group, level, ax)
 
     @shows_progress("Predicting")
     def add_predictive(self, idata: Trace, *, random_seed: Seed = 0) -> None:
@@ -619,7 +607,7 @@ class Model:
         >>> model.residuals(idata).shape, bool(model.residual_means(idata)["flagged"].any())
         ((40, 3), False)
         """
-        checking.add_predictive(replace(self._question(idata), seed=random_seed), idata)
+        add_predictive(replace(self._prediction(idata), seed=random_seed), idata)
 
     @shows_progress("Evaluating the priors")
     def add_log_prior(self, idata: Trace) -> None:
@@ -633,8 +621,8 @@ class Model:
             It is changed in place.
         """
         draws = self._draws(idata)
-        checking.add_log_likelihood(self._analysis, draws, idata, always=True)
-        checking.add_log_prior(self.pymc_model, draws, idata)
+        add_log_likelihood(self._analysis, draws, idata, always=True)
+        add_log_prior(self.pymc_model, draws, idata)
 
     def sample_prior(self, draws: int = 500, *, random_seed: Seed = None) -> Trace:
         """Draw the parameters from their priors, for `predict` and `effect`.
@@ -655,7 +643,7 @@ class Model:
         >>> model.predict(model.sample_prior(random_seed=0)).shape
         (1, 500, 20)
         """
-        return checking.sample_prior(self.pymc_model, draws, random_seed)
+        return sample_prior(self.pymc_model, draws, random_seed)
 
     def residuals(self, idata: Trace) -> pd.DataFrame:
         """Tabulate the fitted rows' residuals. See `add_predictive` for an example.
@@ -670,7 +658,7 @@ class Model:
             The ``observed`` response on the formula's scale, its ``fitted`` posterior mean, and the
             ``residual``. For a quantile q, that is q less 1 if the row lies below the fit.
         """
-        return residuals.residuals(self._question(idata))
+        return residuals(self._prediction(idata))
 
     def residual_means(self, idata: Trace) -> pd.DataFrame:
         """Average the residuals along the fit, along each covariate and in each area.
@@ -687,7 +675,7 @@ class Model:
             Each ``group``'s ``n``, ``mean`` and ``se``, and whether it is ``flagged``. An
             area's mean leaves out the pooled effects, and its error has the areas' spread in it.
         """
-        return residuals.residual_means(self._question(idata))
+        return residual_means(self._prediction(idata))
 
     def plot_residuals(self, idata: Trace) -> "Figure":
         """Plot `residual_means`, and any areas' direct estimates against the model's.
@@ -700,14 +688,14 @@ class Model:
         -------
         Figure
         """
-        return residuals.plot_residuals(self._question(idata))
+        return plot_residuals(self._prediction(idata))
 
     def __repr__(self) -> str:
         """Show the rows, the moments, and each term with its prior."""
-        return summary.as_text(*summary.describe(self.formula, self._analysis))
+        return as_text(*describe(self.formula, self._analysis))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(*summary.describe(self.formula, self._analysis))
+        return as_html(*describe(self.formula, self._analysis))
 
     def __getstate__(self) -> dict[str, bytes]:
         """Keep what the constructor took, and whatever the user has added since."""
@@ -765,19 +753,19 @@ class Model:
         self._analysis.identity.require(idata)
         return draws
 
-    def _question(self, idata: Trace, *details: Any) -> Question:
+    def _prediction(self, idata: Trace, *details: Any) -> Prediction:
         analysis = self._analysis
         if format_version(idata) == 2 and self.n_dropped:
             analysis = analysis.on_complete_rows()
-        return Question(analysis, self._draws(idata), *details)
+        return Prediction(analysis, self._draws(idata), *details)
 
     def _about_census(
         self, idata: Trace, census: Table, by: Any, weights: Any, draws: int, seed: Seed
-    ) -> Question:
+    ) -> Prediction:
         if not draws >= 1:
             raise ValueError(f"`draws` must be positive, not {draws}.")
-        question = self._question(idata, as_table(census), by, weights, "own", False, seed)
-        return replace(question, draws=question.draws.thinned(draws))
+        prediction = self._prediction(idata, as_table(census), by, weights, "own", False, seed)
+        return replace(prediction, draws=prediction.draws.thinned(draws))
 
 
 def _table(data: Table | None) -> Table | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .families import Family
+from ..observed.families import Family
 from .reading.rows import Rows
 from .reading.sums import quoted
 

@@ -3,42 +3,30 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from functools import wraps
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, wraps
 from numbers import Real
-from typing import ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeVar
+from typing import ClassVar, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from ..data.designs import Design
-from ..data.graphs import plain
 from ..data.inputs import Values
 from ..data.labels import storable
-from ..data.previews import preview
 from ..data.sample import Sample
-from ..ops.arrays import Array, restore_batch
-from ..ops.marker import Marker
+from ..ops.arrays import restore_batch
 from ..solver.solution import ConvergenceWarning, Solution
 from ..solver.status import Status
 from .formulation import Formulation
-from .pilot import Pilot
-from .record import Arguments, Record, guarded, split_symbolic, unchanged
+from .record import Arguments, Record, marked
 
 Dims: TypeAlias = str | Sequence[str] | None
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
-
-
-class Origin(NamedTuple):
-    """How to build a likelihood again after `pm.set_data`, and the pilot that it was built at."""
-
-    tensors: dict[str, TensorVariable]  # which `build` finds among the options
-    build: Callable[[Arguments], TensorVariable]
-    pilot: Pilot | None
 
 
 def explaining_options(form: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
@@ -149,58 +137,43 @@ class Likelihood:
                 f'Give a name and then the moments: pr.{cls.__name__}("fit", y - theta).'
             )
         pm.modelcontext(None)  # it raises outside a model, before any work is done
-        sample = Sample(*arguments[:4])
+        sample = arguments.sample()
         value = cls._graph(arguments, sample)
         cls._inspect(name, sample, arguments)
-        return cls._add(name, dims, value, sample)
-
-    @staticmethod
-    def _add(name: str, dims: Dims, value: TensorVariable, sample: Sample) -> TensorVariable:
-        if dims is not None:
-            dims = (dims,) if isinstance(dims, str) else tuple(dims)
-            dims = _match_dims(pm.modelcontext(None), dims, sample)
-        return pm.Potential(name, value, dims=dims)
+        return add_potential(name, value, dims)
 
     @classmethod
-    def _graph(
-        cls, arguments: Arguments, sample: Sample | None = None, origin: Origin | None = None
-    ) -> TensorVariable:
-        sample = sample or Sample(*arguments[:4])
-        formulation = cls._checked(sample, arguments)
-        moments = pt.as_tensor(sample.moments)
-        if formulation.moments is not None:
-            origin = Origin({"own": moments}, cls._graph_anew, formulation.pilot)
-            moments = formulation.moments
-        origin = origin or Origin({}, cls._graph, formulation.pilot)
-        rest, symbolic = split_symbolic(arguments)
-        symbolic |= origin.tensors
-        fresh = unchanged([moments, *symbolic.values()]) if formulation.calibration else None
-        value = pt.cast(guarded(sample.restore(formulation.graph()), fresh), pytensor.config.floatX)
-        pilot = origin.pilot
+    def _graph(cls, arguments: Arguments, sample: Sample | None = None) -> TensorVariable:
+        given = sample or arguments.sample()
+        formulation = cls._checked(given, arguments)
+        solved = formulation.sample or given
+        pilot = formulation.pilot
+        kept = arguments.without_tensors()
         record = Record(
             name=cls.__name__,
-            build=origin.build,
-            arguments=rest,
-            symbolic=tuple(symbolic),
+            arguments=kept._replace(design=solved.layout["design"]),
+            tensors=(),
+            rebuild=partial(cls._graph_anew, kept),
             bounded=cls._bounded,
-            size=math.prod(length or 1 for length in sample.preview.shape),
-            batched=bool(sample.batch),
-            labels=sample.labels,
-            index=sample.index,
-            units=sample.units,
+            size=math.prod(length or 1 for length in given.preview.shape),
+            batched=bool(given.batch),
+            labels=given.labels,
+            index=given.index,
+            units=solved.units,
+            shape=given.shape_now,
             whitener=formulation.whitener,
             calibration=formulation.calibration,
             pilot=pilot.root if pilot else None,
             is_nonlinear=bool(pilot and not pilot.is_linear),
         )
+        value = given.restore(formulation.graph())
         params = pilot.params if pilot else pt.zeros(0)
-        fresh = pt.constant(True) if fresh is None else fresh
-        return Marker(record)(value, fresh, moments, params, *map(plain, symbolic.values()))
+        tensors = {"moments": pt.as_tensor(given.moments), **arguments.tensors()}
+        return marked(value, record, pt.as_tensor(solved.moments), params, tensors)
 
     @classmethod
-    def _graph_anew(cls, arguments: Arguments) -> TensorVariable:
-        options = dict(arguments.options)
-        return cls._graph(arguments._replace(moments=options.pop("own"), options=options))
+    def _graph_anew(cls, kept: Arguments, tensors: Mapping[str, Variable]) -> TensorVariable:
+        return cls._graph(kept.updated(tensors))
 
     @classmethod
     def _checked(cls, sample: Sample, arguments: Arguments) -> Formulation:
@@ -211,13 +184,9 @@ class Likelihood:
 
     @classmethod
     def _solve(cls, arguments: Arguments) -> Solution:
-        sample = Sample(*arguments[:4], lenient=True)
+        sample = arguments.sample(lenient=True)
         formulation = cls._checked(sample, arguments)
-        values, details = formulation.op.solve(
-            *map(_numeric, (*formulation.problem, *formulation.parameters))
-        )
-        if formulation.factor is not None:
-            values = values * _numeric(formulation.factor)
+        values, details = formulation.solve()
         batch = sample.preview.shape[:-2]
 
         def restore(x: np.ndarray) -> np.ndarray:
@@ -238,16 +207,6 @@ class Likelihood:
         )
 
 
-def _numeric(value: Array) -> np.ndarray:
-    _, values, fixed = preview(value)
-    if values is None or not fixed:
-        raise TypeError(
-            "`solve` needs numbers, but an argument is a random or symbolic variable. Use "
-            "`log_ratio` for a symbolic result."
-        )
-    return values
-
-
 def _warn_of_failures(name: str, status: np.ndarray) -> None:
     remedies = {
         Status.NOT_CONVERGED: "did not converge; check the units of `mu` and `cov`",
@@ -259,14 +218,22 @@ def _warn_of_failures(name: str, status: np.ndarray) -> None:
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
-def _match_dims(model: pm.Model, dims: tuple[str, ...], sample: Sample) -> tuple[str, ...]:
+def add_potential(name: str, value: TensorVariable, dims: Dims = None) -> TensorVariable:
+    """Add a marked log likelihood to the enclosing model."""
+    if dims is not None:
+        dims = (dims,) if isinstance(dims, str) else tuple(dims)
+        _match_dims(pm.modelcontext(None), dims, value.owner.op.notes)
+    return pm.Potential(name, value, dims=dims)
+
+
+def _match_dims(model: pm.Model, dims: tuple[str, ...], record: Record) -> None:
     """Make sure that the dims label the result rightly, adding the groups' if it is new."""
-    if len(dims) != len(sample.shape_now):
+    if len(dims) != len(record.shape):
         raise ValueError(
-            f"`dims` has {len(dims)} names, but the log ratio has shape {sample.shape_now}: one "
+            f"`dims` has {len(dims)} names, but the log ratio has shape {record.shape}: one "
             "value per batch member and group, not per row. Name only those axes."
         )
-    labels = sample.labels
+    labels = record.labels
     if labels is not None:
         if dims[-1] not in model.coords:
             model.add_coord(dims[-1], storable(labels))
@@ -281,11 +248,10 @@ def _match_dims(model: pm.Model, dims: tuple[str, ...], sample: Sample) -> tuple
                 f"The coords of '{dims[-1]}' are not in the groups' sorted order, so results would "
                 "be mislabelled. Pass `groups=pd.Categorical(labels, categories=coords)`."
             )
-    for dim, size in zip(dims, sample.shape_now, strict=True):
+    for dim, size in zip(dims, record.shape, strict=True):
         known = model.coords.get(dim)
         if known is not None and size not in (None, len(known)):
             raise ValueError(
                 f"'{dim}' has {len(known)} coords, but the log ratio has {size} entries there. To "
                 "keep groups that have no rows, pass `groups` as a pd.Categorical."
             )
-    return dims

@@ -1,15 +1,19 @@
 """RETEL with ``calibrate=True``."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph import Variable
-from pytensor.tensor import TensorVariable
 
 from ..calibration.learnt import LearntCalibration
 from ..calibration.normal import Options
-from ..calibration.rule import Calibration, calibrate_at, calibrate_shifts, only_shifts
+from ..calibration.rule import (
+    Calibration,
+    calibrate_at,
+    calibrate_shifts,
+    only_shifts,
+    tuned_design,
+)
 from ..calibration.tau import within_limits
 from ..data import checks
 from ..data.inputs import Values
@@ -19,8 +23,8 @@ from ..data.sample import Sample
 from ..ops.arrays import Array
 from ..runtime.progress import shows_progress
 from ..solver.problem import Form
-from . import fast_route
 from .auxiliary import Auxiliary, Normal
+from .fast_route import fast_log_likelihood
 from .formulation import Formulation
 from .pilot import Pilot, PilotSearch, parameters_in
 from .record import of_length
@@ -65,17 +69,9 @@ def options_for(
     )
 
 
-class Calibrated(NamedTuple):
-    """Symbolic moments, with their calibration."""
-
-    sample: Sample  # not the user's, if its instruments are held
-    calibration: Calibration
-    pilot: Pilot | None  # if one was needed
-
-
 @shows_progress("Calibrating")
-def calibrate_graph(sample: Sample, options: Options) -> Calibrated:
-    """Calibrate symbolic moments."""
+def calibrate_graph(sample: Sample, options: Options) -> tuple[Sample, Calibration, Pilot | None]:
+    """Calibrate symbolic moments. Return the sample as it is to be solved, and any pilot."""
     parameters = parameters_in(sample)
     single = sample.grouping.single
     search = PilotSearch(sample, sample, parameters, overall=sample.table_shape[1] if single else 0)
@@ -84,44 +80,39 @@ def calibrate_graph(sample: Sample, options: Options) -> Calibrated:
         data = now.moments
         if now.p == 1:
             data = data_in(sample.moments, parameters, now.observation_codes)
-        return Calibrated(sample, calibrate_shifts(now, data[None], options), None)
+        design, calibration = calibrate_shifts(now, data, options)
+        return sample.with_design(design), calibration, None
 
     pilot = search.run()
+    solved = sample.with_design(tuned_design(pilot.conditions, pilot.root.params))
     held = search.held_instruments(pilot)
     if held:
         instruments, residual = held
-        sample = Sample(instruments * residual[:, None], **sample.layout)
-        pilot = replace(search, sample=sample).solve_from(pilot.unknowns) or pilot
-    return Calibrated(sample, calibrate_at(pilot.conditions, pilot.root, options), pilot)
+        solved = Sample(instruments * residual[:, None], **solved.layout)
+    if solved is not sample:
+        pilot = replace(search, sample=solved).solve_from(pilot.unknowns) or pilot
+    return solved, calibrate_at(pilot.conditions, pilot.root, options), pilot
 
 
-def formulate(
-    sample: Sample,
-    form: Form,
-    tau: Array | None,
-    calibration: Calibration,
-    params: TensorVariable | None,
+def formulate_calibrated(
+    sample: Sample, calibration: Calibration, tau: Array | None = None
 ) -> Formulation:
-    """Pose the calibrated problem, for arrays or tensors. `tau` is None unless it is random.
-
-    `params` is θ, for the tails. For a learnt auxiliary, it may be a quick way to the groups' gaps.
-    """
+    """Pose the calibrated problem, for arrays or tensors. `tau` is given only if it is random."""
     if isinstance(calibration, LearntCalibration):
-        if params is None:
-            params = calibration.gaps(of_length(sample.moments, -2, calibration.observations))
-        value = calibration.log_ratios(params)
+        gaps = calibration.gaps(of_length(sample.moments, -2, calibration.observations))
+        value = calibration.log_ratios(gaps)
         if isinstance(sample.grouping.groups, Variable):  # `pm.set_data` may change their number
             value = value[: sample.grouping.groups.size]
         return Formulation(Form.REDUCED, sample.problem(), calibration=calibration, shortcut=value)
 
+    form = calibration.target.options.form
     posed = Formulation(
         form,
         sample.problem(),
         whitener=calibration.whitener,
         calibration=calibration,
-        params=params,
     )
-    shortcut = fast_route.calibrated(sample, form, calibration) if tau is None else None
+    shortcut = fast_log_likelihood(sample, calibration) if tau is None else None
     if shortcut is not None:
         return replace(posed, shortcut=shortcut)
 

@@ -11,7 +11,7 @@ from ..calibration.normal import NormalCalibration
 from ..data.graphs import data_of
 from ..data.sample import Sample
 from ..ops.arrays import namespace
-from ..ops.regression import Regression
+from ..ops.regression import RegressionLogRatio
 from ..solver.numba.regression.kernel import load_kernel
 from ..solver.numba.regression.layout import Constants, for_design, for_independent_rows
 from ..solver.problem import Form
@@ -19,7 +19,7 @@ from .formulation import Formulation
 from .record import of_length
 
 
-def calibrated(sample: Sample, form: Form, calibration: NormalCalibration) -> TensorVariable | None:
+def fast_log_likelihood(sample: Sample, calibration: NormalCalibration) -> TensorVariable | None:
     """Return the calibrated log likelihood, if the fast route can give it."""
     found = _as_regression(sample)
     route = found and CalibratedRoute.of(sample, found[0], calibration)
@@ -27,7 +27,7 @@ def calibrated(sample: Sample, form: Form, calibration: NormalCalibration) -> Te
         return None
     instruments, residual = found
     shifted = of_length(residual, 0, len(instruments)) + route.residual_shifts
-    return _op_for(sample, form, charged=True)(shifted, *route.constants)[0]
+    return _op_for(sample, route.form, charged=True)(shifted, *route.constants)[0]
 
 
 class CalibratedRoute(NamedTuple):
@@ -35,6 +35,7 @@ class CalibratedRoute(NamedTuple):
 
     constants: Constants
     residual_shifts: np.ndarray | float
+    form: Form
 
     @classmethod
     def of(
@@ -48,19 +49,15 @@ class CalibratedRoute(NamedTuple):
             return None
         auxiliary = calibration.whitener, calibration.tau.item(), calibration.cov[0, 0]
         constants = _lay_out(sample, instruments, *auxiliary, calibration.row_shifts)
-        return None if constants is None else cls(constants, shifts)
+        return constants and cls(constants, shifts, calibration.target.options.form)
 
-    def log_ratios(
-        self, residuals: np.ndarray, form: Form, cov: np.ndarray, charged: bool
-    ) -> np.ndarray:
-        """Evaluate it at (m, N) residuals, with this covariance for the auxiliary."""
-        given = self.constants._replace(cov=np.ascontiguousarray(cov))
-        solve = load_kernel().entry_point
+    def log_ratio(self, residuals: np.ndarray) -> float:
+        """Evaluate it at (N,) residuals, with no charge for their spread."""
         shifted = np.ascontiguousarray(residuals + self.residual_shifts, float)
-        return np.array([solve(each, given, form, charged)[0] for each in shifted])
+        return load_kernel().entry_point(shifted, self.constants, self.form, False)[0]
 
 
-def held(sample: Sample, formulation: Formulation) -> Formulation:
+def with_fast_route(sample: Sample, formulation: Formulation) -> Formulation:
     """Add a quicker graph to a formulation whose covariance is held at a pilot."""
     parts = formulation.problem.tau, formulation.problem.scale, formulation.problem.cov
     if namespace(*parts) is not np or formulation.df is not None:
@@ -110,8 +107,10 @@ def _lay_out(
     return for_design(instruments, whitener, weights, tau, cov, sums.matrix(), row_shifts)
 
 
-def _op_for(sample: Sample, form: Form, charged: bool) -> Regression:
-    return Regression(form, charged, sample.frozen().emptied().arrange if sample.units else None)
+def _op_for(sample: Sample, form: Form, charged: bool) -> RegressionLogRatio:
+    return RegressionLogRatio(
+        form, charged, sample.frozen().emptied().arrange if sample.units else None
+    )
 
 
 def _row_ratios(calibrated: np.ndarray | None, found: np.ndarray) -> np.ndarray | float:

@@ -9,9 +9,11 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from ..calibration.rule import Calibration
+from ..data.previews import preview
+from ..data.sample import Sample
 from ..ops import CumulantGraph, CumulantMultiplier, LogRatio
 from ..ops.arrays import Array
-from ..solver.problem import Form, Problem
+from ..solver.problem import Details, Form, Problem
 from .pilot import Pilot
 
 
@@ -29,36 +31,42 @@ class Formulation:
     whitener: np.ndarray | None = None  # the solver sees the moments times this
     calibration: Calibration | None = None
     shortcut: TensorVariable | None = None  # a faster graph than the general solver's
-    params: TensorVariable | None = None  # θ, for the calibration's tails
     log_normalizer: Array | None = None  # is subtracted last, if τ is random
     pilot: Pilot | None = None  # if it was searched for in the graph
-    moments: TensorVariable | None = None  # if they are not the user's own
-
-    @property
-    def op(self) -> LogRatio | CumulantMultiplier:
-        """The Op that solves the problem."""
-        return (
-            CumulantMultiplier(self.form, self.cumulant) if self.cumulant else LogRatio(self.form)
-        )
+    sample: Sample | None = None  # if calibration has held its instruments, or settled its design
 
     def graph(self) -> TensorVariable:
         """Build the (B, G) log likelihood."""
         value = self._untailed()
-        if self.calibration and self.calibration.tails and self.params is not None:
-            value = self.calibration.tails(value, self.params)
+        if self.calibration and self.calibration.tails and self.pilot:
+            value = self.calibration.tails(value, self.pilot.params)
         return value if self.log_normalizer is None else value - self.log_normalizer
 
     def _untailed(self) -> TensorVariable:
         if self.shortcut is not None:
             return pt.atleast_2d(self.shortcut)
-        op = self.op
-        return self.finish(
-            op(*self.problem)
-            if isinstance(op, LogRatio)
-            else op.log_ratio(*self.problem, *self.parameters)
-        )
-
-    def finish(self, log_ratio: Array) -> Array:
-        """Apply the factor and the charge."""
-        value = log_ratio if self.factor is None else log_ratio * self.factor
+        if self.cumulant:
+            value = CumulantMultiplier(self.form, self.cumulant).log_ratio(
+                *self.problem, *self.parameters
+            )
+        else:
+            value = LogRatio(self.form)(*self.problem)
+        if self.factor is not None:
+            value = value * self.factor
         return value if self.charge is None else value + self.charge
+
+    def solve(self) -> tuple[np.ndarray, Details]:
+        """Return the (B, G) log ratios of a numeric problem, and the solver's details."""
+        op = CumulantMultiplier(self.form, self.cumulant) if self.cumulant else LogRatio(self.form)
+        values, details = op.solve(*map(_numeric, (*self.problem, *self.parameters)))
+        return (values if self.factor is None else values * _numeric(self.factor)), details
+
+
+def _numeric(value: Array) -> np.ndarray:
+    _, values, fixed = preview(value)
+    if values is None or not fixed:
+        raise TypeError(
+            "`solve` needs numbers, but an argument is a random or symbolic variable. Use "
+            "`log_ratio` for a symbolic result."
+        )
+    return values

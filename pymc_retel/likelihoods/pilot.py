@@ -17,7 +17,7 @@ from ..calibration.roots import (
     Root,
     find_root,
     share_of_rows_undetermined,
-    short_of_infinity,
+    with_finite_estimates,
 )
 from ..calibration.rule import require_pilot
 from ..data.graphs import interpret, interpret_stably, is_continuous, parameters_of, plain
@@ -194,7 +194,7 @@ class PilotSearch:
         is_solved = root.fits_every_group if root.failure else not self.sample.grouping.single
         is_flat = root.local.rank < len(root.params) and not self._is_linear
         if is_solved and (root.failure or root.local.jumps or is_flat):
-            root = short_of_infinity(conditions, root)
+            root = with_finite_estimates(conditions, root)
         return Pilot(start.at(root.params), conditions, root, self._is_linear)
 
     def _settled(self, pilot: Pilot) -> Pilot:
@@ -232,7 +232,7 @@ class PilotSearch:
         _, output = self.sample.product or (None, self.sample.moments)
         return unknowns_of(output, self.parameters.at(vector), self.observed.table_shape[0])
 
-    def _residual_on(self, unknowns: Unknowns) -> least_squares.Rows:
+    def _residual_on(self, unknowns: Unknowns) -> least_squares.RowFunction:
         evaluate = interpret_stably(unknowns.variables, self._residual)
         packing = unknowns.packing
         weights = self.observed.frozen().observation_weights

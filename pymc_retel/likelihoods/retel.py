@@ -2,29 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 
-import pymc as pm
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from ..calibration.rule import Calibration
 from ..calibration.scale import default_tau
 from ..data import checks
 from ..data.designs import Design
-from ..data.inputs import Values, as_array
+from ..data.inputs import Values
 from ..data.options import option
 from ..data.previews import preview
 from ..data.sample import Sample
 from ..solver.problem import Form
 from ..solver.solution import Solution
-from . import calibrated, fast_route
 from .auxiliary import Auxiliary, Normal
-from .base import Dims, Likelihood, Origin, explaining_options
+from .base import Dims, Likelihood, explaining_options
+from .calibrated import calibrate_graph, formulate_calibrated, options_for
+from .fast_route import with_fast_route
 from .formulation import Formulation
 from .plateau import warn_if_flat
-from .record import Arguments, split_symbolic
-from .shared import Separated, separate
+from .record import Arguments
+from .shared import add_shared_nodes
 from .tau_prior import warn_if_tau_runs_off
 
 
@@ -109,7 +107,7 @@ class RETEL(Likelihood):
         arguments = Arguments(moments, weights, groups, design, options)
         if shared is None or moments is None:
             return cls._node(name, dims, arguments)
-        return cls._shared_nodes(name, dims, arguments, shared)
+        return add_shared_nodes(cls, name, arguments, shared, dims)
 
     @classmethod
     @explaining_options
@@ -153,8 +151,7 @@ class RETEL(Likelihood):
         tau: Values | None = None,
         auxiliary: Auxiliary | None = None,
         reduced: bool = False,
-        calibrate: bool | Calibration = False,
-        params: TensorVariable | None = None,
+        calibrate: bool = False,
     ) -> Formulation:
         if not isinstance(auxiliary, Auxiliary | None):
             raise TypeError(
@@ -173,15 +170,12 @@ class RETEL(Likelihood):
                 and auxiliary.pilot is not None
                 and auxiliary.mu is None
             )
-            return fast_route.held(sample, formulation) if held else formulation
+            return with_fast_route(sample, formulation) if held else formulation
         random_tau = None if tau is None or preview(mass).fixed else mass
-        if isinstance(calibrate, Calibration):  # `Model`, `estimate` and `shared` bring their own
-            return calibrated.formulate(sample, form, random_tau, calibrate, params)
-        options = calibrated.options_for(sample, tau, auxiliary, reduced)
-        used, calibration, pilot = calibrated.calibrate_graph(sample, options)
-        params = None if pilot is None else pilot.params
-        formulation = calibrated.formulate(used, form, random_tau, calibration, params)
-        return replace(formulation, pilot=pilot, moments=None if used is sample else used.moments)
+        options = options_for(sample, tau, auxiliary, reduced)
+        solved, calibration, pilot = calibrate_graph(sample, options)
+        formulation = formulate_calibrated(solved, calibration, random_tau)
+        return replace(formulation, pilot=pilot, sample=solved)
 
     @classmethod
     def _inspect(cls, name: str, sample: Sample, arguments: Arguments) -> None:
@@ -190,33 +184,6 @@ class RETEL(Likelihood):
             warn_if_flat(name, sample)
         if is_unbounded_in_tau(options):
             warn_if_tau_runs_off(name, sample, options["tau"])
-
-    @classmethod
-    def _shared_nodes(
-        cls, name: str, dims: Dims, arguments: Arguments, shared: Values
-    ) -> TensorVariable:
-        """Add the groups' likelihood and the shared one. Return the first."""
-        parts = separate(arguments, shared)
-        own = cls._part(0, arguments, shared, parts)
-        fit = cls._add(name, dims, own, Sample(*parts.own[:4]))
-        pm.Potential(f"{name}_shared", cls._part(1, arguments, shared, parts))
-        return fit
-
-    @classmethod
-    def _part(cls, k: int, given: Arguments, shared: Values, parts: Separated) -> TensorVariable:
-        """Build one of the two. Its marker keeps what the user gave, in case the data change."""
-        options = {"own": as_array("moments", given.moments), "shared": as_array("shared", shared)}
-        rebuild = partial(cls._part_anew, k, split_symbolic(given)[0])
-        origin = Origin(options, rebuild, parts.pilot if k == 0 else None)
-        return cls._graph(parts.own if k == 0 else parts.shared, origin=origin)
-
-    @classmethod
-    def _part_anew(cls, k: int, given: Arguments, arguments: Arguments) -> TensorVariable:
-        options = arguments.options
-        given = given._replace(
-            moments=options["own"], options={**given.options, "tau": options["tau"]}
-        )
-        return cls._part(k, given, options["shared"], separate(given, options["shared"]))
 
 
 def is_unbounded_in_tau(options: Mapping[str, object]) -> bool:

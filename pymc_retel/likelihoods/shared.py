@@ -1,65 +1,57 @@
 """``shared=``: conditions that hold over all the rows, beside those that hold in each group.
 
-They become two likelihoods that count nothing twice. Each group's says where its own moments'
-mean may lie. The shared one says what the deviations within groups tell of the common parameters.
+This file separates them, at their joint pilot, into the two components of `components.py`.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
 
-from ..calibration.absorption import Absorption
-from ..calibration.conditions import Conditions
-from ..calibration.least_squares import COMMON, Rows
-from ..calibration.normal import Options
+from ..calibration.least_squares import COMMON, RowFunction
 from ..calibration.projection import Projection, project
-from ..calibration.roots import find_root
-from ..calibration.rule import calibrate_at, calibrate_shifts, require_pilot
 from ..data.designs import TimeSeries
-from ..data.designs.clusters import design_within_groups
+from ..data.designs.absorbed import Absorption
 from ..data.graphs import interpret_stably, like, replaced
 from ..data.inputs import Values
 from ..data.sample import Sample
-from ..ops.arrays import Array, Grouping, namespace
+from ..ops.arrays import Array, Grouping, namespace, ratio_or_zero
+from ..ops.marker import MarkerInputs
 from ..runtime.progress import shows_progress
-from .calibrated import options_for
+from .base import Dims, Likelihood, add_potential
+from .components import Component, Method, means_component
 from .pilot import Pilot, PilotSearch, parameters_in
-from .record import Arguments
+from .record import Arguments, marked
 
 
-class Separated(NamedTuple):
-    """The arguments of the two likelihoods, each with its calibration."""
-
-    own: Arguments
-    shared: Arguments
-    pilot: Pilot
+def add_shared_nodes(
+    likelihood: type[Likelihood], name: str, arguments: Arguments, shared: Values, dims: Dims
+) -> TensorVariable:
+    """Add the groups' likelihood and the shared one to the enclosing model. Return the first."""
+    own, common = _both_graphs(likelihood, arguments, shared)
+    fit = add_potential(name, own, dims)
+    add_potential(f"{name}_shared", common)
+    return fit
 
 
 @shows_progress("Calibrating")
-def separate(arguments: Arguments, shared: Values) -> Separated:
+def _both_graphs(
+    likelihood: type[Likelihood], arguments: Arguments, shared: Values
+) -> list[TensorVariable]:
     """Solve both sets of conditions together, and calibrate each at that pilot."""
     _refuse_combinations(arguments)
-    design = design_within_groups(arguments.design, Sample(*arguments[:3]).observation_codes)
-    own_sample = Sample(*arguments[:3], design)
+    own_sample = arguments.sample()
     shared_sample = _checked(shared, own_sample, arguments)
-    chosen = arguments.options
-    options = options_for(own_sample, chosen["tau"], chosen["auxiliary"], chosen["reduced"])
+    tensors = {"moments": own_sample.moments, "shared": shared_sample.moments}
+    tensors |= arguments.tensors()
+    index = own_sample.index
+    own_sample, shared_sample, pilot = _joint_pilot(own_sample, shared_sample)
 
-    parameters_in(own_sample)  # it raises unless they can be evaluated
-    stacked = _stacked(own_sample, shared_sample)
-    search = PilotSearch(stacked, own_sample, parameters_in(stacked), shared_sample.table_shape[1])
-    pilot = search.run()
-    held = search.held_instruments(pilot)
-    if held:
-        instruments, residual = held
-        of_own, of_shared = np.hsplit(instruments, [own_sample.table_shape[1]])
-        own_sample = Sample(of_own * residual[:, None], **own_sample.layout)
-        shared_sample = Sample(of_shared * residual[:, None], **shared_sample.layout)
-        search = replace(search, sample=_stacked(own_sample, shared_sample))
-        pilot = search.solve_from(pilot.unknowns) or pilot
     own_at, shared_at = (_as_function(x, pilot) for x in (own_sample, shared_sample))
     groups = Grouping.of(own_sample.observation_codes, len(own_sample.labels))  # type: ignore[arg-type]
     weights = own_sample.frozen().observation_weights
@@ -70,14 +62,50 @@ def separate(arguments: Arguments, shared: Values) -> Separated:
             "common to the groups and act within them, as the slope of a covariate that varies "
             "within groups does. Leave it out, or give such a parameter its condition there."
         )
+    method = Method(likelihood, arguments.options, arguments.design)
+    own = _own_component(own_sample, own_at, groups, pilot, projection, method).owner
+    common = _common_component(own_sample, shared_sample, pilot, projection, method).owner
 
-    own = _own_part(own_sample, own_at, pilot, projection, groups, options)
-    overall = _shared_part(own_sample, shared_sample, pilot, projection, options)
-    return Separated(
-        arguments._replace(moments=own[0], design=design, options={**chosen, **own[1]}),
-        arguments._replace(moments=overall[0], groups=None, options={**chosen, **overall[1]}),
-        pilot,
+    # The markers keep what the user gave, in case the data change.
+    rebuild = partial(_graph_anew, likelihood, arguments.without_tensors())
+    own_record = replace(
+        own.op.notes,
+        rebuild=partial(rebuild, 0),
+        index=index,
+        pilot=pilot.root,
+        is_nonlinear=not pilot.is_linear,
     )
+    common_record = replace(
+        common.op.notes, rebuild=partial(rebuild, 1), pilot=None, is_nonlinear=False
+    )
+    of_own, of_common = MarkerInputs.of(own), MarkerInputs.of(common)
+    return [
+        marked(of_own.value, own_record, of_own.moments, pilot.params, tensors),
+        marked(of_common.value, common_record, of_common.moments, of_common.params, tensors),
+    ]
+
+
+def _graph_anew(
+    likelihood: type[Likelihood], kept: Arguments, which: int, tensors: Mapping[str, Variable]
+) -> TensorVariable:
+    return _both_graphs(likelihood, kept.updated(tensors), tensors["shared"])[which]
+
+
+def _joint_pilot(own: Sample, shared: Sample) -> tuple[Sample, Sample, Pilot]:
+    """Return the pilot, after the two samples with any slopes in them held there."""
+    parameters_in(own)  # it raises unless they can be evaluated
+    stacked = _stacked(own, shared)
+    search = PilotSearch(stacked, own, parameters_in(stacked), overall=shared.table_shape[1])
+    pilot = search.run()
+    held = search.held_instruments(pilot)
+    if not held:
+        return own, shared, pilot
+    instruments, residual = held
+    of_own, of_shared = np.hsplit(instruments, [own.table_shape[1]])
+    own = Sample(of_own * residual[:, None], **own.layout)
+    shared = Sample(of_shared * residual[:, None], **shared.layout)
+    search = replace(search, sample=_stacked(own, shared))
+    return own, shared, search.solve_from(pilot.unknowns) or pilot
 
 
 def _refuse_combinations(arguments: Arguments) -> None:
@@ -122,37 +150,40 @@ def _stacked(own: Sample, shared: Sample) -> Sample:
     return Sample(pt.concatenate([top, bottom]), frequencies, codes)
 
 
-def _as_function(sample: Sample, pilot: Pilot) -> Rows:
+def _as_function(sample: Sample, pilot: Pilot) -> RowFunction:
     evaluate = interpret_stably(pilot.unknowns.variables, sample.moments)
     counted = sample.frozen().observation_weights[:, None] > 0
     return lambda x: np.where(counted, evaluate(*pilot.unknowns.packing.split(x))[0], 0.0)
 
 
-def _own_part(
+def _own_component(
     sample: Sample,
-    own_at: Rows,
+    own_at: RowFunction,
+    groups: Grouping,
     pilot: Pilot,
     projection: Projection,
-    groups: Grouping,
-    options: Options,
-) -> tuple[Variable, dict]:
+    method: Method,
+) -> TensorVariable:
     """Hold the deviations within each group at the pilot, and let θ move the group's mean."""
-    now = sample.frozen()
-    weights = now.observation_weights
-    totals = groups.sum(weights[None])
-    shares = (weights / groups.spread(np.where(totals > 0, totals, 1.0))[0])[:, None]
+    weights = sample.frozen().observation_weights
+    shares = ratio_or_zero(weights, groups.spread(groups.sum(weights[None]))[0])[:, None]
 
     def group_means(rows: Array) -> Array:
         counted = rows if weights.all() else namespace(rows).where(shares > 0, rows, 0.0)
-        return groups.spread(groups.sum((shares * counted)[None]))[0]
+        return groups.sum((shares * counted)[None])[0]
 
     at_pilot = own_at(pilot.root.params)
-    deviations = at_pilot - group_means(at_pilot)
+    deviations = at_pilot - group_means(at_pilot)[groups.codes]
     # The learnt auxiliary lets the variance follow the mean, so the groups keep their levels.
     levels = np.nan_to_num(group_means(own_at(_with_groups_alike(pilot, projection.owners))))
-    fitted = groups.sum(projection.leverage[None])[0]
-    calibration = calibrate_shifts(now, (deviations + levels)[None], options, fitted)
-    return deviations + group_means(sample.moments), {"calibrate": calibration}
+    component = means_component(
+        deviations + levels[groups.codes],
+        pd.Categorical.from_codes(groups.codes, sample.labels),
+        method,
+        weights=sample.layout["weights"],
+        leverage=projection.leverage,
+    )
+    return component.at(levels - group_means(sample.moments))
 
 
 def _with_groups_alike(pilot: Pilot, owners: np.ndarray) -> np.ndarray:
@@ -165,27 +196,22 @@ def _with_groups_alike(pilot: Pilot, owners: np.ndarray) -> np.ndarray:
     return params
 
 
-def _shared_part(
-    own: Sample, shared: Sample, pilot: Pilot, projection: Projection, options: Options
-) -> tuple[Variable, dict]:
-    """Write s - B m as a function of the common parameters alone, and calibrate it."""
+def _common_component(
+    own: Sample, shared: Sample, pilot: Pilot, projection: Projection, method: Method
+) -> TensorVariable:
+    """Write s - B m as a function of the combinations u of the common parameters alone."""
     loadings = projection.loadings[own.observation_codes]
     projected = shared.moments - (loadings * own.moments[:, None, :]).sum(axis=-1)
-    projected = projected[:, projection.kept]
     estimate = projection.combinations @ pilot.root.params
     unknowns = pilot.unknowns
 
-    def unknowns_at(u: Array) -> list[Array]:
-        step = namespace(u).dot(projection.profile, u - estimate)
-        return unknowns.packing.split(pilot.root.params + step)
+    def moments_of(u: TensorVariable) -> TensorVariable:
+        values = unknowns.packing.split(
+            pilot.root.params + pt.dot(projection.profile, u - estimate)
+        )
+        pairs = zip(unknowns.variables, values, strict=True)
+        return replaced([projected[:, projection.kept]], {x: like(x, y) for x, y in pairs})[0]
 
-    evaluate = interpret_stably(unknowns.variables, projected)
-    sample = Sample(evaluate(*unknowns.values)[0], **shared.layout)
-    conditions = Conditions(lambda u: evaluate(*unknowns_at(u))[0], sample)
-    root = require_pilot(find_root(conditions, estimate))
-    calibration = calibrate_at(conditions, root, options, Absorption(projection.leverage))
-
-    u = pt.dot(projection.combinations, pilot.params)
-    pairs = zip(unknowns.variables, unknowns_at(u), strict=True)
-    (moments,) = replaced([projected], {x: like(x, value) for x, value in pairs})
-    return moments, {"calibrate": calibration, "params": u}
+    within = method.with_absorbed(Absorption(projection.leverage))
+    component = Component(moments_of, estimate, within, weights=shared.layout["weights"])
+    return component.at(pt.dot(projection.combinations, pilot.params))

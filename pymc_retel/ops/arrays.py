@@ -26,6 +26,11 @@ def held_fixed(x: Array) -> Array:
     return disconnected_grad(x) if isinstance(x, Variable) else x
 
 
+def ratio_or_zero(above: np.ndarray | float, below: np.ndarray) -> np.ndarray:
+    """Divide, and give 0 where the divisor is not positive, as for an empty group."""
+    return above / np.where(below > 0, below, np.inf)
+
+
 def static_shape(x: Array) -> tuple[int | None, ...]:
     """Return the shape, with None for lengths that can change."""
     return x.type.shape if isinstance(x, Variable) else x.shape
@@ -66,6 +71,14 @@ def restore_batch(x: Array, batch: Shape) -> Array:
     return x if len(batch) == 1 else x.reshape((*batch, *shape_of(x)[1:]))
 
 
+def indicator_matrix(
+    codes: np.ndarray, count: int, values: np.ndarray | float = 1.0
+) -> sparse.csr_array:
+    """Return the (rows, groups) matrix that has each row's value in its group's column."""
+    n = len(codes)
+    return sparse.csr_array((values * np.ones(n), codes, np.arange(n + 1)), shape=(n, count))
+
+
 @dataclass(frozen=True)
 class Grouping:
     """Moves between axis 1 as rows and axis 1 as groups, given `Problem`'s two fields."""
@@ -97,8 +110,7 @@ class Grouping:
     @cached_property
     def indicators(self) -> sparse.csc_array:
         """The (groups, rows) matrix that adds up each group's rows."""
-        n = len(self.codes)
-        return sparse.csc_array((np.ones(n), self.codes, np.arange(n + 1)), (len(self.groups), n))
+        return indicator_matrix(self.codes, len(self.groups)).T
 
     def sum_products(self, a: Array, b: Array) -> Array:
         """Add up the outer products of the rows of each group."""

@@ -16,7 +16,7 @@ from .log_ratio import LogRatio, LogRatioAndGradients
 from .marker import Marker
 from .multiplier import Multiplier
 from .rank import Rank
-from .regression import Regression
+from .regression import RegressionLogRatio
 from .unpack import Unpack, unpack
 
 
@@ -60,8 +60,8 @@ def _rank(op: Rank, **_: object) -> Callable[..., jax.Array]:
     return lambda *inputs: solver.ranks(Problem(*inputs))
 
 
-@jax_funcify.register(Regression)
-def _regression(op: Regression, node: Apply, **_: object) -> Callable[..., object]:
+@jax_funcify.register(RegressionLogRatio)
+def _regression(op: RegressionLogRatio, node: Apply, **_: object) -> Callable[..., object]:
     residual = node.inputs[0].type()
     graph = FunctionGraph([residual], op.written_out(residual, *node.inputs[1:]))
     JAX.optimizer.rewrite(graph)

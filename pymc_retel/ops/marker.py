@@ -1,7 +1,7 @@
 """An Op that does nothing, but lets a likelihood be found again in a model's graph."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from pytensor.compile import optdb
@@ -19,6 +19,22 @@ class Notes(Protocol):
 
     def before_gradient(self, value: Variable, fresh: Variable) -> None:
         """Object if the gradient that is being built cannot work."""
+
+
+class MarkerInputs(NamedTuple):
+    """What a marker keeps in the graph."""
+
+    value: Variable  # the log likelihood
+    fresh: Variable  # whether the data are still those that it was calibrated for
+    moments: Variable  # as the solver gets them
+    params: Variable  # what the moments use, if a pilot was found in terms of it
+    tensors: Sequence[Variable]  # among the user's own arguments
+
+    @classmethod
+    def of(cls, marker: Apply) -> "MarkerInputs":
+        """Name a marker's inputs."""
+        value, fresh, moments, params, *tensors = marker.inputs
+        return cls(value, fresh, moments, params, tensors)
 
 
 class Marker(Op):

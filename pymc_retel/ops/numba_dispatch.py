@@ -15,7 +15,7 @@ from pytensor.link.numba.dispatch.basic import (
 from ..solver.numba import kernel
 from ..solver.numba.kernel import NO_COTANGENT
 from ..solver.numba.lowlevel.cache import source_digest
-from ..solver.numba.packing import Request, copy_details
+from ..solver.numba.packing import Output, copy_details
 from ..solver.numba.regression import kernel as regression_kernel
 from .base import FIELDS, ProblemOp
 from .cumulant import CumulantMultiplier
@@ -24,11 +24,11 @@ from .log_ratio import LogRatio, LogRatioAndGradients
 from .marker import Marker
 from .multiplier import Multiplier
 from .rank import Rank
-from .regression import Regression
+from .regression import RegressionLogRatio
 from .unpack import Unpack
 
 _DIGEST = source_digest(Path(__file__))
-_GRADIENTS, _DETAILS = Request.GRADIENTS.value, Request.DETAILS.value
+_GRADIENTS, _DETAILS = Output.GRADIENTS.value, Output.DETAILS.value
 _solve_batch, _solve_regression = kernel.solve_by_symbol, regression_kernel.solve_by_symbol
 _contiguous = np.ascontiguousarray
 
@@ -42,7 +42,7 @@ def _link(op: ProblemOp) -> str:
 @register_funcify_and_cache_key(Rank)
 @register_funcify_and_cache_key(LogRatio)
 def _log_ratio(op: LogRatio | Rank, **_: object) -> tuple[Callable[..., object], str]:
-    form, request = op.form.value, (Request.RANK if isinstance(op, Rank) else Request.VALUE).value
+    form, request = op.form.value, (Output.RANK if isinstance(op, Rank) else Output.VALUE).value
 
     @numba_njit
     def log_ratio(*inputs: np.ndarray) -> np.ndarray:
@@ -64,8 +64,8 @@ def _log_ratio_and_gradients(
     return log_ratio_and_gradients, _link(op)
 
 
-@register_funcify_and_cache_key(Regression)
-def _regression(op: Regression, **_: object) -> tuple[Callable[..., object], str]:
+@register_funcify_and_cache_key(RegressionLogRatio)
+def _regression(op: RegressionLogRatio, **_: object) -> tuple[Callable[..., object], str]:
     form, charged = op.form.value, op.charged
     regression_kernel.define_symbol()
 

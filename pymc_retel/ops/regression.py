@@ -1,4 +1,4 @@
-"""A faster route to RETEL for regressions. It gives what `Regression.written_out` does."""
+"""A faster route to RETEL for regressions. It gives what `RegressionLogRatio.written_out` does."""
 
 from collections.abc import Callable, Sequence
 
@@ -20,7 +20,7 @@ from .formulas import charge
 from .log_ratio import LogRatio
 
 
-class Regression(Op):
+class RegressionLogRatio(Op):
     """Return the log ratio of the moments zᵢρᵢ, and its gradient by the residuals ρ.
 
     The other inputs are the fields of `Constants`. With a design, `arrange` is what its sums do.

@@ -14,14 +14,23 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from ..calibration.conditions import Conditions
-from ..data.graphs import data_of, interpret, like, parameters_of, plain, replaced, seeded
+from ..data.graphs import (
+    data_of,
+    interpret,
+    is_marked_stable,
+    like,
+    parameters_of,
+    plain,
+    replaced,
+    seeded,
+)
 from ..data.sample import Sample
 from ..likelihoods.symbolic import Packing, conditions_of
 from ..ops.lowering import lowered
 from ..tape.functions import function_of_vector, record
 from ..tape.tape import Runner
 from .naming import name_entry
-from .nodes import Node, find_nodes, is_vouched_for
+from .nodes import Node, find_nodes
 from .refresh import refreshed
 
 Point = dict[str, np.ndarray]
@@ -37,7 +46,7 @@ class Density:
     def __init__(self, model: pm.Model, initvals: Mapping | None = None) -> None:
         self.model = refreshed(model)
         self.nodes = find_nodes(self.model)
-        self.own_potentials = [x for x in self.model.potentials if is_vouched_for(x)]
+        self.own_potentials = [x for x in self.model.potentials if is_marked_stable(x)]
         self.variables = model.continuous_value_vars
         self.initial = _initial_point(model, initvals)
         self.packing = Packing([self.initial[x.name].shape for x in self.variables])
@@ -78,7 +87,7 @@ class Density:
 
     def conditions(self, node: Node) -> tuple[Conditions, np.ndarray] | None:
         """Return a node's moment conditions and the positions in x that they use, if it has any."""
-        sample = Sample(*node.arguments[:4])
+        sample = node.arguments.sample()
         if not sample.is_known:
             return None
         instruments, output = sample.product or (None, sample.moments)

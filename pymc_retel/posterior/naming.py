@@ -4,12 +4,6 @@ import pymc as pm
 from pytensor.graph import Variable
 
 
-def label(rv: Variable, template: str) -> Variable:
-    """Give an internal variable the name that users know. ``{}`` stands for the entry's labels."""
-    rv.tag.message_label = template
-    return rv
-
-
 def name_entry(model: pm.Model, rv: Variable, index: tuple[int, ...]) -> str:
     """Name an entry as ArviZ would, or by the variable's label."""
     dims = model.named_vars_to_dims.get(rv.name, [None] * len(index))

@@ -21,8 +21,8 @@ from ..likelihoods.record import Arguments, Record
 from ..ops import CumulantMultiplier, LogRatio
 from ..ops.arrays import Grouping
 from ..ops.base import split
-from ..ops.marker import Marker
-from ..ops.regression import Regression
+from ..ops.marker import Marker, MarkerInputs
+from ..ops.regression import RegressionLogRatio
 from ..solver.numba.regression.layout import Constants
 
 
@@ -41,17 +41,26 @@ class Node:
         return self.marker.op.notes
 
     @property
+    def inputs(self) -> MarkerInputs:
+        """What its marker keeps, in this model's own variables."""
+        return MarkerInputs.of(self.marker)
+
+    @property
+    def tensors(self) -> dict[str, Variable]:
+        """The user's own symbolic arguments, by name."""
+        return dict(zip(self.record.tensors, self.inputs.tensors, strict=True))
+
+    @property
     def arguments(self) -> Arguments:
-        """Its arguments, with this model's own tensors."""
-        _, _, moments, _, *symbolic = self.marker.inputs
-        return self.record.arguments_with(moments, symbolic)
+        """Its arguments, with the moments and the design as the solver gets them."""
+        return self.record.arguments.updated(self.tensors | {"moments": self.inputs.moments})
 
     @property
     def distance(self) -> Variable:
         """Its conditions in standard errors, as if they were linear around its pilot."""
         root = self.record.pilot
         assert root is not None
-        return pt.dot(root.local.to_standard_errors(), self.marker.inputs[3] - root.params)
+        return pt.dot(root.local.to_standard_errors(), self.inputs.params - root.params)
 
     @property
     def labels(self) -> pd.Index | None:
@@ -69,7 +78,7 @@ class Node:
     @property
     def residual(self) -> Variable | None:
         """A regression's residuals, if the solver takes those in place of the moments."""
-        if self.learnt or not isinstance(self._solve.op, Regression):
+        if self.learnt or not isinstance(self._solve.op, RegressionLogRatio):
             return None
         return self._solve.inputs[0]
 
@@ -105,7 +114,7 @@ class Node:
 
     @cached_property
     def _solve(self) -> Apply:
-        return find_solves(self.marker.inputs[:1])[0]
+        return find_solves([self.inputs.value])[0]
 
 
 def find_nodes(model: pm.Model) -> list[Node]:
@@ -121,21 +130,10 @@ def find_nodes(model: pm.Model) -> list[Node]:
 
 def find_solves(outputs: Sequence[Variable]) -> list[Apply]:
     """List the solves in a graph."""
-    return applications(outputs, LogRatio | CumulantMultiplier | Regression)
+    return applications(outputs, LogRatio | CumulantMultiplier | RegressionLogRatio)
 
 
 def applications(outputs: Sequence[Variable], kind: type | UnionType) -> list[Apply]:
     """List the uses of one kind of Op in a graph."""
     owners = (x.owner for x in ancestors(outputs) if x.owner)
     return list(dict.fromkeys(apply for apply in owners if isinstance(apply.op, kind)))
-
-
-def vouched_for(variable: Variable) -> Variable:
-    """Mark a formula's Potential or offsets, which keep their digits without any rewrites."""
-    variable.tag.is_ours = True
-    return variable
-
-
-def is_vouched_for(variable: Variable) -> bool:
-    """Tell whether a variable has that mark."""
-    return getattr(variable.tag, "is_ours", False)

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.graphs import may_overflow, parameters_of
+from ..data.graphs import is_marked_stable, may_overflow, parameters_of
 from ..tape.functions import tapes_are_on
 from .density import Density
 from .geometry.approximation import Geometry
 from .geometry.whitening import Whitening
-from .nodes import is_vouched_for
 from .samplers import split_hmc
 from .samplers.taped import NUTS_OPTIONS, Settings, TapedModel, unsupported_argument
 from .storage import Trace
@@ -160,7 +159,7 @@ def _reason_to_compile(task: Task) -> str | None:
     others = set(model.potentials) - {node.potential for node in nodes}
     if model.observed_RVs or others - set(task.density.own_potentials):
         return "the model has observed variables or Potentials of your own"
-    arguments = [x for rv in model.free_RVs if not is_vouched_for(rv) for x in rv.owner.inputs]
+    arguments = [x for rv in model.free_RVs if not is_marked_stable(rv) for x in rv.owner.inputs]
     if any(may_overflow(x) for x in arguments if parameters_of(x)):
         return "a prior's parameter could overflow without the compiler's rewrites"
 

@@ -8,9 +8,9 @@ import pytensor
 from pymc.util import treedict, treelist
 from pytensor.graph import Apply, Variable
 
-from ..data.graphs import interpret, may_overflow, plain, replaced, stabilized
+from ..data.graphs import may_overflow, plain, replaced, stabilized, value_of
 from ..data.labels import storable
-from ..ops.marker import Marker
+from ..ops.marker import Marker, MarkerInputs
 from .nodes import Node, applications, find_nodes
 
 
@@ -20,10 +20,10 @@ def refreshed(model: pm.Model) -> pm.Model:
     Its moments and Deterministics also get the rewrites that keep a compiled graph finite.
     """
     outputs = [*model.potentials, *model.deterministics]
-    stale = [x for x in applications(outputs, Marker) if not interpret([], x.inputs[1:2])()[0]]
+    stale = [x for x in applications(outputs, Marker) if not value_of(MarkerInputs.of(x).fresh)]
     with model:  # which has the initial values
         current = replaced(outputs, {x.outputs[0]: _calibrated_again(x) for x in stale})
-    fragile = [x for x in applications(current, Marker) if may_overflow(x.inputs[2])]
+    fragile = [x for x in applications(current, Marker) if may_overflow(MarkerInputs.of(x).moments)]
     current = replaced(current, {x.outputs[0]: x.op(*stabilized(x.inputs)) for x in fragile})
     for k in range(len(model.potentials), len(current)):
         if not applications(current[k : k + 1], Marker) and may_overflow(current[k]):
@@ -48,7 +48,7 @@ def refreshed(model: pm.Model) -> pm.Model:
 def _calibrated_again(marker: Apply) -> Variable:
     """Build a likelihood anew. Its record keeps the labels from which the model took its coords."""
     node = Node("", marker.outputs[0], marker)
-    rebuilt = node.record.build(node.arguments).owner
+    rebuilt = node.record.rebuild(node.tensors).owner
     return Marker(replace(rebuilt.op.notes, labels=node.record.labels))(*rebuilt.inputs)
 
 

@@ -280,6 +280,6 @@ _RULES: dict[str, Callable[..., Value]] = {
     "CumOp": _running_sum,
     "Dot": _product,
     **dict.fromkeys(["CheckParameterValue", "CheckAndRaise", "Assert"], _check),
-    "Regression": _regression,
+    "RegressionLogRatio": _regression,
     "LogRatio": _log_ratio,
 }

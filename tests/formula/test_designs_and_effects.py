@@ -15,7 +15,7 @@ from benchmarks.coverage.cells import CELLS
 from benchmarks.coverage.posterior import quantiles
 from benchmarks.coverage.rivals import rivals
 from pymc_retel.design import Clusters, Replicates, Survey, TimeSeries
-from pymc_retel.formula.likelihoods.weak_terms import warn_of_sliding
+from pymc_retel.formula.fitting import warn_of_sliding
 
 rng = np.random.default_rng(0)
 PANEL = pd.DataFrame(
@@ -198,7 +198,7 @@ def series(rho, n=400):
 
 def test_the_default_block_follows_the_autocorrelation():
     models = [pr.Model("y ~ 1", series(rho), design=TimeSeries()) for rho in (0, 0.7)]
-    weak, usual = (model._analysis.likelihood.method.design.block for model in models)
+    weak, usual = (model._analysis.design.block for model in models)
     assert weak < 10
     assert usual == pytest.approx(1.3 * 20, rel=0.15)
     assert f"blocks of {usual} rows, worth {400 / usual:.1f} observations" in repr(models[1])

@@ -119,7 +119,9 @@ def test_the_measures_are_the_textbooks():
     for incomes in Incomes(y[None], counts), Incomes(people[None], np.ones(100)):
         found = incomes.measures(np.array([0.8]), [0.37], {})
         assert {name: found[name].item() for name in expected} == pytest.approx(expected)
-    assert found["quantiles"].item() == pytest.approx(np.quantile(people, 0.37))
+        assert found["quantiles"].item() == pytest.approx(
+            np.quantile(people, 0.37, method="inverted_cdf")
+        )
 
 
 @pytest.fixture(scope="module")
@@ -217,7 +219,9 @@ def test_the_report(country):
     assert ((table.rank_lower <= ranks) & (ranks <= table.rank_upper)).sum() >= 21
 
     medians = model.report(idata, census, by="area", indicator=0.5)
-    np.testing.assert_allclose(medians.direct[:22], by_area.median())
+    np.testing.assert_allclose(
+        medians.direct[:22], by_area.agg(np.quantile, 0.5, method="inverted_cdf")
+    )
     assert (medians.direct_se / table.direct_se).median() == pytest.approx(1, abs=0.3)
     rates = model.report(idata, census, by="area", line=0.7, largest_cv=0.25)
     assert list(rates.flag.str.endswith("unreliable")) == list(rates.sd / rates.estimate > 0.25)

@@ -34,6 +34,20 @@ def direct(y, rows):
     return mean, np.linalg.norm(within), np.linalg.norm(totals)
 
 
+def excess_of_own_weights(y, fitted, rows):
+    """Return how far the sample's own weights overstate the population's average of the fit.
+
+    An area's total weight covaries with its direct mean, which the fit follows in part.
+    """
+    rows = rows.assign(wy=rows.w * y, wf=rows.w * fitted.mean(["chain", "draw"]).values)
+    clusters = rows.groupby(["area", "psu"])[["w", "wy", "wf"]].sum()
+    areas = clusters.groupby("area").sum()
+    followed = np.polyfit(areas.wy / areas.w, areas.wf / areas.w, 1)[0]
+    errors = (clusters.wy - clusters.w * areas.wy / areas.w) / areas.w
+    covariances = errors.groupby("area").apply(lambda x: len(x) * x.cov(clusters.w[x.index]))
+    return followed * covariances.sum() / rows.w.sum()
+
+
 @pytest.mark.parametrize(
     ("formula", "family"),
     [
@@ -47,13 +61,26 @@ def direct(y, rows):
 @pytest.mark.filterwarnings("ignore:.*diverge")  # the sd of six ages that do not differ
 def test_the_total_is_the_designs(survey, formula, family):
     model = pr.Model(formula, survey, family, design=Survey("w", "psu"))
-    total = model.predict(model.fit(**QUIET), survey, weights="w", sampled=False)
+    idata = model.fit(**QUIET)
+    total = model.predict(idata, survey, weights="w", sampled=False)
     mean, stratified, unstratified = direct(survey[formula.split()[0]], survey)
-    rows = model._analysis.likelihood.rows
-    level = rows._learnt.level if hasattr(rows, "_learnt") else rows._level
-    # The sample's own weights overstate the population's average by that offset.
-    assert abs(total.mean() - level.offset - mean) < 0.4 * stratified
+    excess = excess_of_own_weights(survey[formula.split()[0]], model.predict(idata), survey)
+    assert abs(total.mean() - excess - mean) < 0.4 * stratified
     assert 0.7 * stratified < total.std() < 1.2 * unstratified
+
+
+def test_the_level_allows_for_weights_that_follow_the_response():
+    rng = np.random.default_rng(0)
+    area = np.repeat(range(800), 6)
+    errors = rng.normal(size=len(area))
+    rows = pd.DataFrame({"area": area, "psu": range(len(area)), "w": np.exp(0.7 * errors)})
+    rows["y"] = rng.normal(0, 1, 800)[area] + errors
+    model = pr.Model("y ~ (1 | area)", rows, design=Survey("w"))
+    idata = model.fit(**QUIET | {"draws": 200, "compute_convergence_checks": False})
+    total = model.predict(idata, rows, weights="w", sampled=False)
+    excess = excess_of_own_weights(rows.y, model.predict(idata), rows)
+    assert excess > 2 * total.std()
+    assert total.mean() - np.average(rows.y, weights=rows.w) == pytest.approx(excess, rel=0.3)
 
 
 def test_a_hand_written_model_has_the_same_level(survey):
@@ -165,5 +192,5 @@ def test_a_rate_of_zero_takes_the_others_error():
     with pytest.raises(ValueError, match="give `se_df`"):
         pr.Model("y ~ (1 | area)", areas, "binomial", se="se")
     model = pr.Model("y ~ (1 | area)", areas, "binomial", se="se", se_df=9)
-    estimates = model.predict(model.fit(**QUIET | {"draws": 1000})).mean(["chain", "draw"])
+    estimates = model.predict(model.fit(**QUIET | {"draws": 4000})).mean(["chain", "draw"])
     assert abs(estimates - 0.15).max() < 0.1

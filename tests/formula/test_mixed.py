@@ -18,7 +18,8 @@ from scipy import special, stats
 from traces import fit_at
 
 import pymc_retel as pr
-from pymc_retel.formula.terms.skew_t import Shape
+from pymc_retel.observed.dispersion import estimate_variances
+from pymc_retel.observed.skew_t import SkewT
 
 rng = np.random.default_rng(0)
 N = 480
@@ -152,12 +153,12 @@ def test_new_groups_get_the_effects_covariance():
 def test_each_tail_follows_the_effects(law, heavy):
     rng, group = np.random.default_rng(0), np.repeat(np.arange(400), 5)
     y = law.rvs(400, random_state=rng)[group] + rng.normal(0, 0.3, 2000)
-    (shape,) = pr.Model("y ~ (1 | g)", {"y": y, "g": group})._analysis.likelihood.terms[0].shapes
+    (shape,) = pr.Model("y ~ (1 | g)", {"y": y, "g": group})._analysis.pooled[0].shapes
     assert [shape.lower < 6, shape.upper < 6] == heavy
 
 
 def test_a_shape_is_jones_and_faddys_with_mean_0_and_variance_1():
-    law, shape, e = stats.jf_skew_t(15, 3), Shape(30, 6), np.linspace(-3, 8, 12)
+    law, shape, e = stats.jf_skew_t(15, 3), SkewT(30, 6), np.linspace(-3, 8, 12)
     right = law.logpdf(law.mean() + law.std() * e) + np.log(law.std())
     np.testing.assert_allclose(shape.log_density(e), right)
     with pm.Model(coords={"g": range(12)}):
@@ -180,7 +181,7 @@ def test_overdispersion_is_measured(family):
         y, options = rng.binomial(m, rng.beta(9 * mean, 9 - 9 * mean)), {"trials": "m"}
         variance = mean * (1 - mean) / m * (1 + (m - 1) / 10)
     model = pr.Model("y ~ (1 | g)", {"y": y, "g": group, "m": m}, family, **options)
-    fitted, weights, _ = model._analysis.likelihood.rows._variances
+    fitted, weights, _ = estimate_variances(model._analysis.response, model._analysis.mean)
     np.testing.assert_allclose(fitted.variance(mean) / weights, variance, rtol=0.15)
 
 

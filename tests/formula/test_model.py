@@ -12,6 +12,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import xarray as xr
 from modes import PYTHON
+from pytensor.link.basic import PerformLinker
 from scipy import stats
 
 import pymc_retel as pr
@@ -150,8 +151,14 @@ def test_errors_name_the_cause(formula, options, message):
         pr.Model(formula, DATA, **options)
 
 
-def test_numpy_alone(monkeypatch):
-    monkeypatch.setattr(pytensor, "function", None)
+def test_estimates_and_log_likelihoods_compile_nothing(monkeypatch):
+    function = pytensor.function
+
+    def interpreted(inputs, outputs, mode, **options):
+        assert isinstance(mode.linker, PerformLinker)
+        return function(inputs, outputs, mode, **options)
+
+    monkeypatch.setattr(pytensor, "function", interpreted)
     model = pr.Model("share ~ x", DATA, "binomial")
     assert model.log_likelihood(model.estimate().params) == pytest.approx(0, abs=1e-9)
 

@@ -184,14 +184,13 @@ def test_an_extended_model_is_the_one_that_is_sampled():
 @pytest.mark.parametrize("name", ["logit", "absorbed", "survey", "series"])
 def test_log_likelihood_and_estimate_never_form_the_moments(name, monkeypatch):
     model = build(name)
-    criterion = model._analysis.likelihood.regression.criterion
-    conditions = criterion.conditions
-    point = model._analysis.likelihood.regression.root.params + 0.1
-    right = criterion.at(conditions.observations(conditions(point)), charged=False).item()
+    estimate = model.estimate()
+    criterion, point = estimate._criterion, estimate._best + 0.1
+    right = criterion.at(criterion.conditions.observations(criterion.conditions(point))).item()
 
     monkeypatch.delattr(type(criterion), "at")
     assert criterion(point) == pytest.approx(right, rel=1e-9)
-    beta = model.estimate().params + 0.05
+    beta = estimate.params + 0.05
     inner = model.pymc_model
     scaled = model._analysis.fixed.covariates.coefficients(beta)
     (node,) = interpret(inner.free_RVs, inner.potentials)(scaled)

@@ -11,7 +11,7 @@ from scipy.optimize import approx_fprime
 import pymc_retel as pr
 from pymc_retel.data.graphs import interpret
 from pymc_retel.likelihoods import fast_route
-from pymc_retel.ops.regression import Regression
+from pymc_retel.ops.regression import RegressionLogRatio
 
 
 def problem(n, p, reduced=False):
@@ -25,7 +25,7 @@ def problem(n, p, reduced=False):
     }
     beta = pt.vector(shape=(p,))
     value = pr.RETEL.log_ratio(X * (y - X @ beta)[:, None], **options)
-    assert any(x.owner and isinstance(x.owner.op, Regression) for x in ancestors([value]))
+    assert any(x.owner and isinstance(x.owner.op, RegressionLogRatio) for x in ancestors([value]))
     step = np.linalg.solve(np.linalg.qr(X, mode="r"), rng.normal(size=p))
     return (
         beta,
@@ -105,7 +105,9 @@ def test_weights_and_designs_give_what_the_general_solver_does(layout, p, calibr
 
     def build():
         value = pr.RETEL.log_ratio(pr.moments.glm(y, X, beta, "poisson"), **options)
-        solves = [x for x in ancestors([value]) if x.owner and isinstance(x.owner.op, Regression)]
+        solves = [
+            x for x in ancestors([value]) if x.owner and isinstance(x.owner.op, RegressionLogRatio)
+        ]
         return value, solves
 
     fast, (solve,) = build()

@@ -17,6 +17,7 @@ LAYERS = [
     "tape",
     "calibration",
     "likelihoods",
+    "observed",
     "estimation",
     "posterior",
     "formula",

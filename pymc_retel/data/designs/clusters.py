@@ -118,20 +118,26 @@ class Clusters(Design):
         )
 
 
-def design_within_groups(design: Design | None, groups: np.ndarray, of: str = "") -> Design | None:
-    """Return the design for the means of groups with these codes, which must be independent."""
+def design_within_groups(design: Design | None, groups: np.ndarray) -> Design | None:
+    """Return the design that is left in each group, once its effect holds what its rows share."""
     if design is None:
         return None
-    n = len(groups)
-    units = design.units(n, Grouping.of(np.zeros(n), 1), None).members.codes
-    if isinstance(design, Survey) and is_nested(groups, units):
-        # A group's effect then holds its cluster's, and its rows are independent given that.
+    units = _units_of(design, len(groups))
+    if not is_nested(groups, units):
+        return design
+    if isinstance(design, Survey):
         return replace(design, clusters=None, strata=None, population=None, lonely=None)
-    if is_nested(units, groups):
-        return None if is_nested(groups, units) else design
-    if isinstance(design, Clusters):
+    return None if is_nested(units, groups) else design
+
+
+def require_independent_groups(design: Design | None, groups: np.ndarray, name: str) -> None:
+    """Refuse clusters that reach across the groups with these codes."""
+    if isinstance(design, Clusters) and not is_nested(_units_of(design, len(groups)), groups):
         raise ValueError(
-            f"The design's clusters reach across the groups{of}, so the groups' means are not "
+            f"The design's clusters reach across the groups of '{name}', so their means are not "
             "independent. Pool the clusters too, as with + (1 | cluster) in place of the design."
         )
-    return design
+
+
+def _units_of(design: Design, n: int) -> np.ndarray:
+    return design.units(n, Grouping.of(np.zeros(n), 1), None).members.codes

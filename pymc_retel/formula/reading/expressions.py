@@ -10,7 +10,7 @@ import pandas as pd
 from ...data import checks
 from .names import resolve
 from .operators import ColumnLogic
-from .steps import SHIFTS, Evaluated, Step, complete_rows
+from .steps import SHIFTS, Evaluated, Operation, complete_rows
 from .tables import is_number
 from .values import has_rows, missing_in, same, spread_over, take
 
@@ -36,7 +36,7 @@ class Expression:
     def __init__(self, code: str, column_names: list[str], namespace: Mapping[str, object]) -> None:
         self.code = code
         resolved = resolve(code, column_names, namespace)
-        self._step = Step.of(ColumnLogic().visit(resolved.tree), resolved)
+        self._step = Operation.of(ColumnLogic().visit(resolved.tree), resolved)
         self.columns = self._step.all_columns()
         if not self.columns:
             raise ValueError(f"'{code}' in the formula uses no column of the data.")

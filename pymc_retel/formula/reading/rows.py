@@ -1,6 +1,6 @@
 """The values of a formula's expressions, in the rows that have them all."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...data import checks
+from ...data.groupings import Groups, Located
 from ...data.groups import warn_of_double_spellings
 from .tables import LARGEST_EXACT, as_column, is_number
 from .values import columns_in, same, take
@@ -53,6 +54,14 @@ class Rows:
         labels = pd.Categorical(column).remove_unused_categories()
         warn_of_double_spellings(code.strip("`"), labels.categories)
         return labels
+
+    def groups(self, name: str, codes: Sequence[str], weights: np.ndarray) -> Groups:
+        """Make a group of each combination of these expressions' labels."""
+        return Groups.of(name, {code: self.labels(code) for code in codes}, weights)
+
+    def locate(self, groups: Groups) -> Located:
+        """Find these rows among the groups of others."""
+        return groups.locate([self.labels(code) for code in groups.factors])
 
     def require_finite(self, matrix: np.ndarray, names: list[str]) -> None:
         """Raise if any of a matrix's named columns is infinite."""

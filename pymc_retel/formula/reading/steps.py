@@ -35,11 +35,11 @@ class Evaluated(NamedTuple):
 
 
 @dataclass(eq=False)
-class Step:
+class Operation:
     """One operation, whose operands are the steps that read columns."""
 
     node: ast.expr  # with `_operand_0`, `_operand_1`, ... in their places
-    operands: list["Step"]
+    operands: list["Operation"]
     columns: dict[str, str]  # that the node reads by itself, by placeholder
     code: Resolved
     statistic: list[Any] = field(default_factory=list)  # holds the fit's value, if it is one
@@ -47,7 +47,7 @@ class Step:
     whole: bool = False  # whether it is given the rows with missing values too
 
     @classmethod
-    def of(cls, node: ast.expr, code: Resolved) -> "Step":
+    def of(cls, node: ast.expr, code: Resolved) -> "Operation":
         """Split code into steps."""
         splitter = _Splitter(code)
         node = copy.deepcopy(node)
@@ -192,7 +192,7 @@ class _Splitter(ast.NodeTransformer):
     """Replace the parts of one node that read columns by operands."""
 
     def __init__(self, code: Resolved) -> None:
-        self.operands: list[Step] = []
+        self.operands: list[Operation] = []
         self._code = code
         self._method: ast.AST | None = None
 
@@ -206,5 +206,5 @@ class _Splitter(ast.NodeTransformer):
             return super().generic_visit(node)
         if isinstance(node, _INDIVISIBLE) or not _columns_in(node, self._code):
             return node
-        self.operands.append(Step.of(node, self._code))
+        self.operands.append(Operation.of(node, self._code))
         return ast.Name(f"_operand_{len(self.operands) - 1}", ast.Load())

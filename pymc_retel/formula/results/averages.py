@@ -12,11 +12,12 @@ from scipy import sparse
 from ...data.checks import name_rows
 from ...data.designs import TimeSeries
 from ...data.designs.survey import checked_weights
+from ...data.groupings import Groups
 from ...data.groups import NO_GROUPS
 from ...data.labels import axis_labels
+from ...ops.arrays import indicator_matrix
 from ..analysis import Analysis
 from ..draws import Draws
-from ..groups import Groups, indicators
 from ..priors import dimension_for
 from ..reading.rows import Rows
 from ..reading.tables import Table, names_of, read_columns
@@ -37,7 +38,7 @@ class Averages:
         """The (groups, rows) shares. A group with no weight has no mean."""
         groups = self.groups
         shares = np.where(groups.sizes[groups.codes] > 0, groups.shares, np.nan)
-        matrix = indicators(groups.codes, len(groups), shares).T.tocsr()
+        matrix = indicator_matrix(groups.codes, len(groups), shares).T.tocsr()
         matrix.eliminate_zeros()
         return matrix
 
@@ -70,7 +71,7 @@ class Averages:
 
     def variances(self, pulls: sparse.csr_array) -> np.ndarray:
         """Return the variance that the design gives each group's sum of these pulls."""
-        design = self.analysis.likelihood.method.design
+        design = self.analysis.design
         if design is None:
             return (pulls**2).sum(axis=1)
         n = pulls.shape[1]
@@ -112,7 +113,7 @@ def averages_for(
         column = table[weights] if isinstance(weights, str) else _aligned(weights, rows)
         row_weights = checked_weights("weights", column, rows.kept)
     elif new_data is None:
-        row_weights = analysis.observed.population_weights
+        row_weights = analysis.response.population_weights
     else:
         row_weights = np.ones(len(rows))
     if not names:
@@ -126,12 +127,12 @@ def averages_for(
                 f"'{name}' has no label in {name_rows(unlabelled)}. Fill or drop them."
             )
     labels = Rows(dict(table[names].items()), np.ones(len(table), bool), rows.index).only(rows.kept)
-    return Averages(analysis, Groups.of(":".join(names), names, labels, row_weights), sampled)
+    return Averages(analysis, labels.groups(":".join(names), names, row_weights), sampled)
 
 
 def _were_sampled(analysis: Analysis, rows: Rows, sampled: bool | None) -> bool:
     """By default, the fitted rows were if a design says how. They may come back as new data."""
-    design = analysis.likelihood.method.design
+    design = analysis.design
     fitted = analysis.frame.rows
     if sampled and design and len(rows) != len(fitted):
         raise ValueError(

@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from ...data.checks import listing
-from ..families import Family
-from ..groups import Groups, indicators
+from ...data.groupings import Groups
+from ...observed.families import Family
+from ...ops.arrays import indicator_matrix
 
 Benchmark: TypeAlias = float | pd.Series
 
@@ -58,7 +59,7 @@ class Targets:
                 )
             values = benchmark.loc[labels].to_numpy()
         shares = sizes / np.bincount(codes, sizes)[codes]
-        return cls(values.astype(float), codes, indicators(codes, len(values), shares))
+        return cls(values.astype(float), codes, indicator_matrix(codes, len(values), shares))
 
     def met_by(self, means: np.ndarray, family: Family) -> np.ndarray:
         """Shift the (draws, cells) means on the link's scale, each in proportion to its sd."""

@@ -9,33 +9,32 @@ import xarray as xr
 from pytensor.compile import Mode
 
 from ...data.labels import storable
+from ...observed.quasi import ExactLikelihood
 from ...posterior import storage
 from ...posterior.diagnostics.evaluation import function_of_draws
 from ...posterior.storage import Trace
 from ..analysis import Analysis
 from ..draws import Draws
-from ..likelihoods.mixed import MixedLikelihood
-from ..likelihoods.quasi import QuasiLikelihood
 from ..priors import variable_name
 from .observations import predict_observations
-from .prediction import Question, means
+from .prediction import Prediction, means
 
 _NO_DENSITY = "These are no predictive densities, so LOO does not apply. Use pr.compare."
 _MOST_STORED = 5e7  # floats of draws × rows that a fit stores unasked
 
 
-def add_predictive(question: Question, idata: Trace) -> None:
+def add_predictive(prediction: Prediction, idata: Trace) -> None:
     """Do the work of `Model.add_predictive`."""
-    analysis = question.analysis
-    observed = analysis.observed
+    analysis = prediction.analysis
+    response = analysis.response
     own_scale = analysis.has_own_scale
-    replicated = predict_observations(question, own_scale)
+    replicated = predict_observations(prediction, own_scale)
     replicated = replicated.assign_coords(row=storable(replicated.get_index("row")))
     replicated.attrs = {}
-    y = analysis.own_scale().values if own_scale else observed.y
-    if observed.trials is not None:
-        y = np.round(y * observed.trials)
-    if observed.family.name in ("binomial", "poisson") and not (y % 1).any():
+    y = analysis.own_scale().values if own_scale else response.y
+    if response.trials is not None:
+        y = np.round(y * response.trials)
+    if response.family.name in ("binomial", "poisson") and not (y % 1).any():
         y, replicated = y.astype(np.int64), replicated.astype(np.int64)  # ArviZ goes by the dtype
     name = variable_name(str(replicated.name))
     data = xr.DataArray(y, {"row": replicated["row"]})
@@ -45,8 +44,8 @@ def add_predictive(question: Question, idata: Trace) -> None:
 
 def add_log_likelihood(analysis: Analysis, draws: Draws, idata: Trace, always: bool) -> None:
     """Store a true density row by row, and say of any other values that they are none."""
-    rows = analysis.likelihood.rows if isinstance(analysis.likelihood, MixedLikelihood) else None
-    if not (isinstance(rows, QuasiLikelihood) and rows.is_a_density):
+    likelihood = analysis.likelihood
+    if not isinstance(likelihood, ExactLikelihood):
         for values in storage.dataset(idata, "log_likelihood").data_vars:
             idata["log_likelihood"][values].attrs["note"] = _NO_DENSITY
         return
@@ -54,7 +53,9 @@ def add_log_likelihood(analysis: Analysis, draws: Draws, idata: Trace, always: b
     if len(draws) * len(fitted) > _MOST_STORED and not always:
         storage.update(idata, "log_likelihood", {}, stale=["fit"])
         return
-    densities = rows.log_densities(means(analysis, Question(analysis, draws).request(fitted)))
+    densities = likelihood.log_densities(
+        means(analysis, Prediction(analysis, draws).request(fitted))
+    )
     coords = {"row": storable(fitted.index[fitted.kept])}
     storage.update(idata, "log_likelihood", {"fit": draws.as_result(densities, "fit", coords)})
 

@@ -17,7 +17,7 @@ from ..reading.tables import is_number
 from ..terms.base import Request
 from .averages import Averages
 from .prediction import (
-    Question,
+    Prediction,
     departures_from_collinearity,
     unestimable_rows,
     with_new_groups,
@@ -34,35 +34,35 @@ _ROUNDING = 1e-14  # of their size
 class Scenarios:
     """Some rows, in which one column can be given other values."""
 
-    question: Question
+    prediction: Prediction
     column: str
     table: pd.DataFrame
     rows: Rows
 
     @classmethod
-    def of(cls, question: Question, column: str) -> "Scenarios":
+    def of(cls, prediction: Prediction, column: str) -> "Scenarios":
         """Take the fitted rows or new ones. The column must be a covariate."""
-        frame = question.analysis.frame
-        covariates = frame.columns_of(question.analysis.covariate_codes)
+        frame = prediction.analysis.frame
+        covariates = frame.columns_of(prediction.analysis.covariate_codes)
         if column not in covariates:
             raise ValueError(
                 f"'{column}' is not a column of the model's covariates, which are "
                 f"{listing(sorted(covariates)) or 'none'}. To compare groups, use `predict`."
             )
         table = frame.table
-        if question.new_data is not None:
-            table = frame.new_table(question.new_data, question.codes)
-        return cls(question, column, table, question.rows())
+        if prediction.new_data is not None:
+            table = frame.new_table(prediction.new_data, prediction.codes)
+        return cls(prediction, column, table, prediction.rows())
 
     @property
     def fitted_values(self) -> pd.Series:
         """The column in the rows that were fitted."""
-        frame = self.question.analysis.frame
+        frame = self.prediction.analysis.frame
         return frame.table[self.column][frame.rows.kept]
 
     def levels(self) -> list[Any] | None:
         """List the column's levels, with the baseline first, or return None for a number."""
-        analysis = self.question.analysis
+        analysis = self.prediction.analysis
         levels = list(pd.Categorical(self.fitted_values).remove_unused_categories().categories)
         as_category = [code for code in self._codes if code.startswith("C(")]
         if is_number(self.fitted_values) and set(levels) != {0, 1}:
@@ -77,7 +77,7 @@ class Scenarios:
 
     def around(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the column a small step to each side, unless the mean has no slope in it."""
-        frame = self.question.analysis.frame
+        frame = self.prediction.analysis.frame
         below, above = self._steps(self.table)
         for code in self._codes:
             expression = frame.expressions[code]
@@ -98,15 +98,15 @@ class Scenarios:
         table[self.column] = values
         if isinstance(self.table[self.column].dtype, pd.CategoricalDtype):
             table[self.column] = table[self.column].astype(self.table[self.column].dtype)
-        question = self.question
-        codes = question.analysis.covariate_codes if same_groups else question.codes
-        rows = question.analysis.frame.evaluate(table, codes, self.rows.index)
+        prediction = self.prediction
+        codes = prediction.analysis.covariate_codes if same_groups else prediction.codes
+        rows = prediction.analysis.frame.evaluate(table, codes, self.rows.index)
         if not rows.kept[self.rows.kept].all():
             raise ValueError(
                 f"The formula's terms are undefined at other values of '{self.column}'."
             )
         rows = rows.only(self.rows.kept[rows.kept])
-        return question.request(rows, self.rows if same_groups else None)
+        return prediction.request(rows, self.rows if same_groups else None)
 
     def _steps(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         fitted = self.fitted_values.astype(float)
@@ -114,7 +114,7 @@ class Scenarios:
         scales = np.full(len(values), fitted.std())
         if not fitted.min() < 0 < fitted.max():  # a logarithm bends fast near zero
             scales = np.where(values == 0, scales, np.minimum(abs(values), scales))
-        expressions = self.question.analysis.frame.expressions
+        expressions = self.prediction.analysis.frame.expressions
         if any(expressions[code].reach == Reach.ORDER for code in self._codes):
             step = _STEP * np.nanmin(scales)  # a lasting change moves a row and its lags alike
             return values - step, values + step
@@ -125,15 +125,15 @@ class Scenarios:
 
     @property
     def _codes(self) -> list[str]:
-        analysis = self.question.analysis
+        analysis = self.prediction.analysis
         expressions = analysis.frame.expressions
         return [x for x in analysis.covariate_codes if self.column in expressions[x].columns]
 
 
 def average_effect(scenarios: Scenarios, values: Sequence[Any] | None, ratio: bool) -> xr.DataArray:
     """Do the work of `Model.effect`."""
-    question = scenarios.question
-    averages = question.averages(scenarios.rows)
+    prediction = scenarios.prediction
+    averages = prediction.averages(scenarios.rows)
     levels = scenarios.levels() if values is None else _checked(values, scenarios)
     distances = None
     if levels is None:
@@ -146,11 +146,11 @@ def average_effect(scenarios: Scenarios, values: Sequence[Any] | None, ratio: bo
     comparison = _Comparison(scenarios, averages, baseline, distances, ratio)
     changes = np.stack([comparison.change_to(x) for x in others], axis=-1)
     unknown = np.stack([comparison.is_unknown(x) for x in others], axis=-1)
-    changes = without_unestimable(question.analysis, changes, unknown)
+    changes = without_unestimable(prediction.analysis, changes, unknown)
     if levels is None or len(others) == 1:
-        result = averages.labelled(changes[..., 0], question.draws, scenarios.column)
+        result = averages.labelled(changes[..., 0], prediction.draws, scenarios.column)
     else:
-        result = averages.labelled(changes, question.draws, scenarios.column, level=levels[1:])
+        result = averages.labelled(changes, prediction.draws, scenarios.column, level=levels[1:])
     return with_new_groups(result, baseline)
 
 
@@ -174,19 +174,19 @@ class _Comparison:
 
     def change_to(self, other: Request) -> np.ndarray:
         """Return the (draws, groups) changes in the average, or its ratios."""
-        question = self.scenarios.question
+        prediction = self.scenarios.prediction
         averages = self.averages
         per_unit = 1 / (np.ones(len(other.rows)) if self.distances is None else self.distances)
         averager = averages.matrix @ sparse.diags_array(per_unit)
         start = self.baseline.afresh()
-        change = question.means(other.afresh(), averager) - question.means(start, averager)
+        change = prediction.means(other.afresh(), averager) - prediction.means(start, averager)
         self.baseline.new_groups.update(start.new_groups)
         level = self._positive_level() if self.ratio else np.ones_like(change)
         change = change / level
 
         if averages.sampled:
-            at_baseline = question.by_row(self.baseline)
-            pulls = averages.pulls(per_unit * (question.by_row(other) - at_baseline))
+            at_baseline = prediction.by_row(self.baseline)
+            pulls = averages.pulls(per_unit * (prediction.by_row(other) - at_baseline))
             if self.ratio:
                 pulls = pulls - sparse.diags_array(change.mean(axis=0)) @ averages.pulls(
                     at_baseline
@@ -199,7 +199,7 @@ class _Comparison:
 
     def is_unknown(self, other: Request) -> np.ndarray:
         """Flag the groups in which the change rests on a dropped term."""
-        analysis = self.scenarios.question.analysis
+        analysis = self.scenarios.prediction.analysis
         first, sizes = departures_from_collinearity(analysis, self.baseline)
         second, other_sizes = departures_from_collinearity(analysis, other)
         rounding = _ROUNDING * (sizes + other_sizes)
@@ -208,12 +208,12 @@ class _Comparison:
             length = self.distances[:, None] / self.scenarios.fitted_values.std()
         unknown = abs(second - first) > _ESTIMABLE * length + rounding
         rows = unknown.any(axis=1)
-        if self.ratio or self.scenarios.question.inverse_link:  # the level matters too
+        if self.ratio or self.scenarios.prediction.inverse_link:  # the level matters too
             rows |= unestimable_rows(analysis, self.baseline)
         return self.averages.matrix @ rows > 0
 
     def _positive_level(self) -> np.ndarray:
-        level = self.scenarios.question.means(self.baseline.afresh(), self.averages.matrix)
+        level = self.scenarios.prediction.means(self.baseline.afresh(), self.averages.matrix)
         if (level <= 0).any():
             raise ValueError(
                 "`ratio=True` needs a positive mean, but the baseline's is not in every draw. Ask "

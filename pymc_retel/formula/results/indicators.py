@@ -14,15 +14,15 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from ...data.designs.survey import checked_weights
+from ...data.groupings import Groups
 from ...data.inputs import as_array
+from ...observed.families import Family, find_family
 from ...runtime.progress import working
-from ..families import Family, find_family
-from ..groups import Groups
 from ..reading.tables import read_columns
 from .benchmarks import Benchmark, Targets, region_column
 from .inequality import NAMES, Functions, Incomes
 from .observations import Simulator
-from .prediction import Question, with_new_groups, without_unestimable
+from .prediction import Prediction, with_new_groups, without_unestimable
 
 _MOST_COPIES = 20_000  # in an area; its actual values then hardly differ from their expectations
 _FOR_THE_MEDIAN = 100_000  # people, whose median is within 0.005 sds of the whole census's
@@ -31,8 +31,8 @@ _RATES = "head_count", "poverty_gap"
 
 
 @dataclass(frozen=True, eq=False)
-class Wanted:
-    """What `indicators` takes, beside a `Question`."""
+class IndicatorOptions:
+    """What `indicators` takes, beside a `Prediction`."""
 
     line: float | str | None = None
     quantiles: Sequence[float] = (0.5, 0.9)
@@ -71,35 +71,37 @@ class Wanted:
 class Census:
     """The rows of a census, by area. A row stands for a count of people or of households."""
 
-    def __init__(self, question: Question, wanted: Wanted) -> None:
-        analysis = question.analysis
-        if analysis.observed.standard_errors is not None:
+    def __init__(self, prediction: Prediction, options: IndicatorOptions) -> None:
+        analysis = prediction.analysis
+        if analysis.response.standard_errors is not None:
             raise ValueError(
                 "A model with `se` describes the areas' estimates, and not their people. Use "
                 "`predict`, or fit the survey's own rows."
             )
-        self.question, self.wanted = question, wanted
-        rows = question.rows()
-        averages = question.averages(rows)
+        self.prediction, self.options = prediction, options
+        rows = prediction.rows()
+        averages = prediction.averages(rows)
         self._counts = averages.groups.weights
-        named = [x for x in (wanted.household_size, wanted.known) if x is not None]
-        table = read_columns(question.new_data, named)
+        named = [x for x in (options.household_size, options.known) if x is not None]
+        table = read_columns(prediction.new_data, named)
         self._sizes = np.ones(len(rows))
-        if wanted.household_size is not None:
-            self._sizes = checked_weights("household_size", table[wanted.household_size], rows.kept)
-        self._known = None if wanted.known is None else as_array("known", table[wanted.known])
+        if options.household_size is not None:
+            self._sizes = checked_weights(
+                "household_size", table[options.household_size], rows.kept
+            )
+        self._known = None if options.known is None else as_array("known", table[options.known])
         self.areas = replace(
             averages, groups=replace(averages.groups, weights=self._counts * self._sizes)
         )
-        self.simulator = Simulator(question, rows, np.ones(len(rows)), analysis.own_scale().back)
+        self.simulator = Simulator(prediction, rows, np.ones(len(rows)), analysis.own_scale().back)
         self._rng = self.simulator.request.rng
 
     @cached_property
     def lines(self) -> np.ndarray:
         """Each draw's poverty line. A relative one follows that draw's own median."""
-        lines = np.empty(len(self.question.draws))
-        if not self.wanted.share_of_median:
-            return np.full(len(lines), self.wanted.line or 0.0, float)
+        lines = np.empty(len(self.prediction.draws))
+        if not self.options.share_of_median:
+            return np.full(len(lines), self.options.line or 0.0, float)
         people = self.areas.groups.weights
         rows, weights = self._copies(np.flatnonzero(people))
         if len(rows) > _FOR_THE_MEDIAN:
@@ -107,7 +109,7 @@ class Census:
             weights = np.ones(len(rows))
         for run, values in self.simulator.runs(rows, self._rng):
             lines[run] = Incomes(self._with_known(values, rows), weights).quantiles([0.5])[:, 0]
-        return self.wanted.share_of_median * lines
+        return self.options.share_of_median * lines
 
     def measures(self) -> dict[str, np.ndarray]:
         """Return (draws, areas, ...) values of every indicator."""
@@ -116,14 +118,14 @@ class Census:
         by_area = pd.Series(counted).groupby(groups.codes[counted]).indices
         lines = self.lines
         shape = len(lines), len(groups)
-        results = {name: np.full(shape, np.nan) for name in [*NAMES, *self.wanted.functions]}
-        results["quantiles"] = np.full((*shape, len(self.wanted.quantiles)), np.nan)
+        results = {name: np.full(shape, np.nan) for name in [*NAMES, *self.options.functions]}
+        results["quantiles"] = np.full((*shape, len(self.options.quantiles)), np.nan)
 
         def simulate(area: int, rng: np.random.Generator) -> None:
             rows, weights = self._copies(counted[by_area[area]])
             for run, values in self.simulator.runs(rows, rng):
                 incomes = Incomes(self._with_known(values, rows), weights)
-                found = incomes.measures(lines[run], self.wanted.quantiles, self.wanted.functions)
+                found = incomes.measures(lines[run], self.options.quantiles, self.options.functions)
                 for name, x in found.items():
                     results[name][run, area] = x
 
@@ -149,46 +151,48 @@ class Census:
         return np.where(np.isnan(self._known[rows]), values, self._known[rows])
 
 
-def indicators(question: Question, wanted: Wanted) -> xr.Dataset:
+def indicators(prediction: Prediction, options: IndicatorOptions) -> xr.Dataset:
     """Do the work of `Model.indicators`."""
-    is_rate = question.analysis.observed.is_binary or question.analysis.observed.trials is not None
-    if is_rate and wanted.line is not None:
+    is_rate = (
+        prediction.analysis.response.is_binary or prediction.analysis.response.trials is not None
+    )
+    if is_rate and options.line is not None:
         raise ValueError("A response of 0 and 1 needs no `line`. Its `mean` is the area's rate.")
-    if not is_rate and wanted.line is None:
+    if not is_rate and options.line is None:
         raise ValueError(
             'The poverty line is missing. Give `line` as a number, or as "60%" of the median.'
         )
-    return labelled_measures(Census(question, wanted), only_mean=is_rate)
+    return labelled_measures(Census(prediction, options), only_mean=is_rate)
 
 
 def labelled_measures(census: Census, only_mean: bool = False) -> xr.Dataset:
     """Simulate, benchmark and label the indicators."""
-    question, wanted, areas = census.question, census.wanted, census.areas
+    prediction, options, areas = census.prediction, census.options, census.areas
     adding_up = ["mean"] if only_mean else ["mean", "head_count", "poverty_gap"]
-    if others := set(wanted.benchmarks) - set(adding_up):
+    if others := set(options.benchmarks) - set(adding_up):
         raise ValueError(
             f"`benchmark` names {min(map(repr, others))}, but here only {', '.join(adding_up)} can "
             "add up. For regions, give a Series whose index is named after their column."
         )
-    targets = {x: Targets.of(y, _with_regions(census, y)) for x, y in wanted.benchmarks.items()}
+    targets = {x: Targets.of(y, _with_regions(census, y)) for x, y in options.benchmarks.items()}
     found = census.measures()
     for name, target in targets.items():
-        found[name] = target.met_by(found[name], _bounds_of(name, found[name], question))
+        found[name] = target.met_by(found[name], _bounds_of(name, found[name], prediction))
 
     unknown = areas.matrix @ census.simulator.unestimable > 0
-    without_unestimable(question.analysis, found["mean"], unknown)
+    without_unestimable(prediction.analysis, found["mean"], unknown)
     arrays = {}
-    for name in ["mean", *wanted.functions] if only_mean else found:
+    for name in ["mean", *options.functions] if only_mean else found:
         found[name][:, unknown] = np.nan
-        more = {"quantile": list(wanted.quantiles)} if name == "quantiles" else {}
-        arrays[name] = areas.labelled(found[name], question.draws, name, **more)
-    attributes = {} if wanted.line is None else {"line": float(census.lines.mean())}
+        more = {"quantile": list(options.quantiles)} if name == "quantiles" else {}
+        arrays[name] = areas.labelled(found[name], prediction.draws, name, **more)
+    attributes = {} if options.line is None else {"line": float(census.lines.mean())}
     return with_new_groups(xr.Dataset(arrays, attrs=attributes), census.simulator.request)
 
 
-def _bounds_of(name: str, values: np.ndarray, question: Question) -> Family:
+def _bounds_of(name: str, values: np.ndarray, prediction: Prediction) -> Family:
     """Return the family whose link keeps an indicator within its bounds."""
-    if name in _RATES or question.analysis.observed.family.name == "binomial":
+    if name in _RATES or prediction.analysis.response.family.name == "binomial":
         return find_family("binomial")
     return find_family("gaussian" if (values < 0).any() else "gamma")
 
@@ -197,7 +201,7 @@ def _with_regions(census: Census, benchmark: Benchmark) -> Groups:
     """Return the areas, labelled by their regions too."""
     areas = census.areas.groups
     by = list(dict.fromkeys([*areas.factors, *region_column(benchmark)]))
-    cells = replace(census.question, by=by).averages(census.simulator.request.rows).groups
+    cells = replace(census.prediction, by=by).averages(census.simulator.request.rows).groups
     if len(cells) != len(areas):
         raise ValueError(
             f"Each area must lie in one region of the `benchmark`. Pass by={by} to split them."

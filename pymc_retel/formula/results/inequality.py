@@ -9,6 +9,7 @@ import numpy as np
 Functions: TypeAlias = Mapping[str, Callable[[np.ndarray, np.ndarray], float]]
 
 NAMES = "mean", "head_count", "poverty_gap", "gini", "quintile_share"
+_ROUNDING = 1e-9
 
 
 class Incomes:
@@ -45,10 +46,11 @@ class Incomes:
         return found | {name: np.array([f(*x) for x in pairs]) for name, f in functions.items()}
 
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
-        """Interpolate between people, as NumPy does for equal weights."""
-        below = self._at_most - self.shares
-        positions = np.broadcast_to(below / np.maximum(below[:, -1:], 1e-300), self.values.shape)
-        return np.array([np.interp(levels, *x) for x in zip(positions, self.values, strict=True)])
+        """Return NumPy's weighted quantiles: the least value with that share at or below it."""
+        # Rounding in the running sum must not move a level that falls exactly on a step.
+        wanted = np.asarray(levels, float) * (1 - _ROUNDING)
+        places = np.array([np.searchsorted(at_most, wanted) for at_most in self._at_most])
+        return np.take_along_axis(self.values, places, axis=1)
 
     @cached_property
     def _at_most(self) -> np.ndarray:

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import xarray as xr
 
+from ...observed.errors import NewRows, drawer_for
 from ..reading.rows import Rows
 from ..reading.tables import read_columns
-from .errors import drawer_for
 from .prediction import (
-    Question,
+    Prediction,
     by_row,
     linear_predictors,
     require_room,
@@ -26,24 +26,31 @@ class Simulator:
 
     def __init__(
         self,
-        question: Question,
+        prediction: Prediction,
         rows: Rows,
         sizes: np.ndarray,
         back: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> None:
-        if question.groups != "own":
+        if prediction.groups != "own":
             raise ValueError(
                 "New observations need groups of their own. For one from the population of groups, "
                 "give the row a label that the fit has not seen."
             )
-        analysis = question.analysis
-        self.request = question.request(rows)
+        analysis = prediction.analysis
+        self.request = prediction.request(rows)
         self.unestimable = unestimable_rows(analysis, self.request)
         self._back = back
         parts = [term.part(self.request) for term in analysis.terms]
         self._parts = [(x.matrix, x.coefficients(slice(None)).T.copy()) for x in parts]
-        asked = linear_predictors(analysis, self.request)
-        self._draw = drawer_for(analysis, question.fitted_predictors, self.request, asked, sizes)
+        areas = analysis.areas
+        new = NewRows(
+            predictors=linear_predictors(analysis, self.request),
+            sizes=sizes,
+            areas=None if areas is None else rows.locate(areas).codes,
+            draws=len(prediction.draws),
+            rng=self.request.rng,
+        )
+        self._draw = drawer_for(analysis.response, areas, prediction.fitted_predictors, new)
 
     def runs(
         self, rows: np.ndarray, rng: np.random.Generator
@@ -57,22 +64,22 @@ class Simulator:
             yield run, self._back(self._draw(eta, run, rows, rng))
 
 
-def predict_observations(question: Question, own_scale: bool = True) -> xr.DataArray:
+def predict_observations(prediction: Prediction, own_scale: bool = True) -> xr.DataArray:
     """Do the work of `Model.predict` for new observations. With trials, they count successes."""
-    analysis, draws = question.analysis, question.draws
-    if question.sampled:
+    analysis, draws = prediction.analysis, prediction.draws
+    if prediction.sampled:
         raise ValueError("`sampled=True` applies to averages of means. Leave it out.")
-    rows = question.rows()
-    averages = question.averages(rows) if question.is_averaged else None
+    rows = prediction.rows()
+    averages = prediction.averages(rows) if prediction.is_averaged else None
     require_room(draws, len(averages.groups if averages else rows))
-    sizes = _sizes(question, rows)
+    sizes = _sizes(prediction, rows)
     back = analysis.own_scale().back if own_scale else np.asarray
-    name = analysis.own_scale().name if own_scale else analysis.response
-    simulator = Simulator(question, rows, sizes, back)
+    name = analysis.own_scale().name if own_scale else analysis.response.name
+    simulator = Simulator(prediction, rows, sizes, back)
 
     values = np.empty((len(draws), len(averages.groups if averages else rows)))
     for run, found in simulator.runs(np.arange(len(rows)), simulator.request.rng):
-        if analysis.observed.trials is not None:
+        if analysis.response.trials is not None:
             found = np.round(found * sizes)
         values[run] = (averages.matrix @ found.T).T if averages else found
     unknown = simulator.unestimable
@@ -81,18 +88,18 @@ def predict_observations(question: Question, own_scale: bool = True) -> xr.DataA
     )
     if averages:
         return with_new_groups(averages.labelled(values, draws, name), simulator.request)
-    return with_new_groups(by_row(question, rows, values, name), simulator.request)
+    return with_new_groups(by_row(prediction, rows, values, name), simulator.request)
 
 
-def _sizes(question: Question, rows: Rows) -> np.ndarray:
+def _sizes(prediction: Prediction, rows: Rows) -> np.ndarray:
     """Read the rows' trials or standard errors."""
-    observed, arguments = question.analysis.observed, question.analysis.arguments
+    response, arguments = prediction.analysis.response, prediction.analysis.arguments
     column = arguments.trials or arguments.se
     if column is None:
         return np.ones(len(rows))
-    if question.new_data is None:
-        return observed.row_trials if observed.standard_errors is None else observed.standard_errors
-    sizes = read_columns(question.new_data, [column])[column].to_numpy(float)[rows.kept]
+    if prediction.new_data is None:
+        return response.row_trials if response.standard_errors is None else response.standard_errors
+    sizes = read_columns(prediction.new_data, [column])[column].to_numpy(float)[rows.kept]
     if not (sizes > 0).all():
         raise ValueError(f"'{column}' must be positive in every row of the new data.")
     return sizes

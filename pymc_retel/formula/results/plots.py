@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse, stats
 
+from ...data.groupings import Groups
+from ...ops.arrays import indicator_matrix
 from ..analysis import Analysis
-from ..groups import Groups, indicators
 from .effects import Scenarios
-from .prediction import Question, unestimable_rows, without_unestimable
+from .prediction import Prediction, unestimable_rows, without_unestimable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,19 +23,21 @@ _GRID = 40
 _AVERAGED_ROWS = 2000  # more would take long, and hardly move the curve
 
 
-def plot_areas(question: Question, group: str | None, level: float, ax: "Axes | None") -> "Axes":
+def plot_areas(
+    prediction: Prediction, group: str | None, level: float, ax: "Axes | None"
+) -> "Axes":
     """Do the work of `Model.plot_areas`."""
-    analysis = question.analysis
-    observed = analysis.observed
-    groups = replace(_grouping(analysis, group), weights=observed.population_weights)
-    averager = indicators(groups.codes, len(groups), groups.shares).T.tocsr()
-    pooled = question.means(question.request(analysis.frame.rows), averager)
+    analysis = prediction.analysis
+    response = analysis.response
+    groups = replace(_grouping(analysis, group), weights=response.population_weights)
+    averager = indicator_matrix(groups.codes, len(groups), groups.shares).T.tocsr()
+    pooled = prediction.means(prediction.request(analysis.frame.rows), averager)
     low, median, high = np.quantile(pooled, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     direct = groups.means(analysis.predicted_response)
     margins = _direct_margins(analysis, groups, level)
 
-    sizes = np.bincount(groups.codes, observed.trials)
-    known_errors = observed.standard_errors is not None
+    sizes = np.bincount(groups.codes, response.trials)
+    known_errors = response.standard_errors is not None
     order = np.argsort(-margins if known_errors else sizes, kind="stable")
     if len(order) > _NAMED_AREAS:  # without names, only a sorted line can be read
         order = np.argsort(median)
@@ -74,7 +77,7 @@ def plot_areas(question: Question, group: str | None, level: float, ax: "Axes | 
     )
     ordering = ordering if named else f"by pooled mean, with {len(ticks)} of {len(order)} named"
     ax.set_xlabel(f"{groups.name}, {ordering}")
-    ax.set_ylabel(f"Mean of {analysis.response}, with {100 * level:g}% intervals")
+    ax.set_ylabel(f"Mean of {analysis.response.name}, with {100 * level:g}% intervals")
     ax.legend()
     return ax
 
@@ -105,14 +108,14 @@ def _grouping(analysis: Analysis, name: str | None) -> Groups:
 
 def _direct_margins(analysis: Analysis, groups: Groups, level: float) -> np.ndarray:
     """Return half of each group's own interval, or NaN if it has one row and no known error."""
-    observed = analysis.observed
+    response = analysis.response
     upper = (1 + level) / 2
-    if observed.standard_errors is not None:
-        variances = np.bincount(groups.codes, (groups.shares * observed.standard_errors) ** 2)
+    if response.standard_errors is not None:
+        variances = np.bincount(groups.codes, (groups.shares * response.standard_errors) ** 2)
         return stats.norm.ppf(upper) * np.sqrt(variances)
-    if observed.trials is not None:
-        rates = groups.means(observed.y)
-        trials = np.bincount(groups.codes, observed.trials)
+    if response.trials is not None:
+        rates = groups.means(response.y)
+        trials = np.bincount(groups.codes, response.trials)
         return stats.norm.ppf(upper) * np.sqrt(rates * (1 - rates) / trials)
     rows = np.bincount(groups.codes, groups.weights > 0)
     freedom = np.where(rows > 1, rows - 1, np.nan)
@@ -123,9 +126,9 @@ def _direct_margins(analysis: Analysis, groups: Groups, level: float) -> np.ndar
 
 def plot_mean(scenarios: Scenarios, level: float, ax: "Axes | None") -> "Axes":
     """Do the work of `Model.plot_mean`."""
-    question = scenarios.question
-    analysis = question.analysis
-    weights = analysis.observed.population_weights
+    prediction = scenarios.prediction
+    analysis = prediction.analysis
+    weights = analysis.response.population_weights
     chosen = np.random.default_rng(0).permutation(len(weights)) < _AVERAGED_ROWS
     scenarios = replace(scenarios, rows=scenarios.rows.only(chosen))
     averager = sparse.csr_array(weights[None, chosen] / weights[chosen].sum())
@@ -134,7 +137,7 @@ def plot_mean(scenarios: Scenarios, level: float, ax: "Axes | None") -> "Axes":
     fitted = scenarios.fitted_values
     grid = np.linspace(fitted.min(), fitted.max(), _GRID) if levels is None else levels
     requests = [scenarios.request(x, same_groups=levels is None) for x in grid]
-    curves = np.hstack([question.means(x, averager) for x in requests])
+    curves = np.hstack([prediction.means(x, averager) for x in requests])
     unknown = np.hstack([averager @ unestimable_rows(analysis, x) > 0 for x in requests])
     curves = without_unestimable(analysis, curves, unknown)
     low, median, high = np.quantile(curves, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
@@ -148,7 +151,7 @@ def plot_mean(scenarios: Scenarios, level: float, ax: "Axes | None") -> "Axes":
         arms = np.array([median - low, high - median])
         ax.errorbar(list(map(str, levels)), median, arms, fmt="o", label=f"median and {interval}")
         ax.margins(x=0.2)
-    ax.set(xlabel=scenarios.column, ylabel=f"Predicted {analysis.response}")
+    ax.set(xlabel=scenarios.column, ylabel=f"Predicted {analysis.response.name}")
     ax.legend()
     return ax
 

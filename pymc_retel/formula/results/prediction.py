@@ -13,19 +13,19 @@ from scipy import sparse
 from scipy.interpolate import PchipInterpolator
 
 from ...data import checks
+from ...observed.errors import Errors
+from ...ops.arrays import indicator_matrix
 from ...runtime.memory import memory_limit
 from ..analysis import Analysis
 from ..draws import FEW, Draws
-from ..groups import indicators
 from ..reading.rows import Rows
 from ..reading.tables import Table
 from ..terms.base import MEMBERS, Request
 from .averages import Averages, averages_for
 from .benchmarks import Benchmark, Targets, region_column
-from .errors import Errors
 
 Seed: TypeAlias = int | np.random.Generator | None
-Whose: TypeAlias = Literal["own", "population", "typical"]
+GroupChoice: TypeAlias = Literal["own", "population", "typical"]
 
 _CHUNK = 2**22  # floats of draws × rows that are held at once
 _SHARE_OF_MEMORY = 0.5  # that a result may take, since nearly anything done with it makes a copy
@@ -38,7 +38,7 @@ _log = logging.getLogger("pymc_retel")
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class Prediction:
     """What `predict` and `effect` both take."""
 
     analysis: Analysis
@@ -46,7 +46,7 @@ class Question:
     new_data: Table | None = None
     by: str | list[str] | None = None
     weights: ArrayLike | str | None = None
-    groups: Whose = "own"
+    groups: GroupChoice = "own"
     sampled: bool | None = None
     seed: Seed = 0
 
@@ -97,13 +97,13 @@ class Question:
         """The mean as a function of the linear predictor, or None if they are the same."""
         analysis = self.analysis
         if not analysis.ranked:
-            link = analysis.observed.family.link
+            link = analysis.response.family.link
             return None if link.name == "identity" else link.inverse
         back = analysis.own_scale().back
-        if analysis.arguments.quantile is not None:
+        if analysis.response.quantile is not None:
             return back
         # The mean of a normal score would tell nobody anything (Duan's smearing, 1983).
-        errors = Errors(analysis, self.fitted_predictors)
+        errors = Errors(analysis.response, analysis.areas, self.fitted_predictors)
         scores = _SCORES[:, None] + errors.trend(_SCORES)[:, None] * errors.atoms
         curve = PchipInterpolator(_SCORES, back(scores).mean(axis=1))
         return lambda eta: curve(eta.clip(_SCORES[0], _SCORES[-1]))
@@ -134,60 +134,60 @@ class Question:
 
     def on_the_models_scale(self, request: Request) -> np.ndarray:
         """Return the (draws, rows) means of what the formula models, such as normal scores."""
-        return means(self.analysis, request, None, self.analysis.observed.family.link.inverse)
+        return means(self.analysis, request, None, self.analysis.response.family.link.inverse)
 
     def by_row(self, request: Request) -> np.ndarray:
         """Return roughly each row's posterior mean, from a few of the draws."""
         return self.means(replace(request, draws=self.draws.few())).mean(axis=0)
 
 
-def predict(question: Question, benchmark: Benchmark | None = None) -> xr.DataArray:
+def predict(prediction: Prediction, benchmark: Benchmark | None = None) -> xr.DataArray:
     """Do the work of `Model.predict`."""
-    analysis, draws = question.analysis, question.draws
-    if not question.is_averaged:
-        if question.sampled:
+    analysis, draws = prediction.analysis, prediction.draws
+    if not prediction.is_averaged:
+        if prediction.sampled:
             raise ValueError("`sampled=True` applies to averages. Give `by` or `weights`.")
         if benchmark is not None:
             raise ValueError("`benchmark` applies to the areas' means. Name the areas with `by`.")
         require_room(
-            draws, len(analysis.frame.rows if question.new_data is None else question.new_data)
+            draws, len(analysis.frame.rows if prediction.new_data is None else prediction.new_data)
         )
-    rows = question.rows()
-    request = question.request(rows)
+    rows = prediction.rows()
+    request = prediction.request(rows)
     unknown = unestimable_rows(analysis, request)
 
-    if question.is_averaged:
-        averages = question.averages(rows)
+    if prediction.is_averaged:
+        averages = prediction.averages(rows)
         if benchmark is None:
-            values = _averaged(question, request, averages)
+            values = _averaged(prediction, request, averages)
         else:
-            values = _benchmarked(question, request, averages, benchmark)
+            values = _benchmarked(prediction, request, averages, benchmark)
         values = without_unestimable(analysis, values, averages.matrix @ unknown > 0)
-        result = averages.labelled(values, draws, analysis.response)
+        result = averages.labelled(values, draws, analysis.response.name)
     else:
-        values = without_unestimable(analysis, question.means(request), unknown)
-        result = by_row(question, rows, values, analysis.response)
+        values = without_unestimable(analysis, prediction.means(request), unknown)
+        result = by_row(prediction, rows, values, analysis.response.name)
     return with_new_groups(result, request)
 
 
-def by_row(question: Question, rows: Rows, values: np.ndarray, name: str) -> xr.DataArray:
+def by_row(prediction: Prediction, rows: Rows, values: np.ndarray, name: str) -> xr.DataArray:
     """Label (draws, rows) values. A new row that has none, as under a lag, gets NaN."""
-    if question.new_data is None or rows.kept.all():
-        return question.draws.as_result(values, name, {"row": rows.index[rows.kept]})
+    if prediction.new_data is None or rows.kept.all():
+        return prediction.draws.as_result(values, name, {"row": rows.index[rows.kept]})
     padded = np.full((len(values), len(rows.kept)), np.nan)
     padded[:, rows.kept] = values
-    return question.draws.as_result(padded, name, {"row": rows.index})
+    return prediction.draws.as_result(padded, name, {"row": rows.index})
 
 
-def _averaged(question: Question, request: Request, averages: Averages) -> np.ndarray:
-    analysis = question.analysis
-    require_room(question.draws, averages.matrix.shape[0])
-    values = question.means(request, averages.matrix)
-    is_quantile = analysis.arguments.quantile is not None
+def _averaged(prediction: Prediction, request: Request, averages: Averages) -> np.ndarray:
+    analysis = prediction.analysis
+    require_room(prediction.draws, averages.matrix.shape[0])
+    values = prediction.means(request, averages.matrix)
+    is_quantile = analysis.response.quantile is not None
     if not (averages.sampled or is_quantile):
         return values
 
-    of_rows = question.by_row(request)
+    of_rows = prediction.by_row(request)
     pulls = averages.pulls(of_rows)
     if is_quantile and abs(pulls).sum(axis=1).max() > _ALIKE * abs(of_rows).max():
         checks.warn(
@@ -197,21 +197,21 @@ def _averaged(question: Question, request: Request, averages: Averages) -> np.nd
         )
     if averages.sampled:
         values = values + averages.sampling_errors(pulls, len(values), request.rng)
-        values = values.clip(analysis.observed.family.low, analysis.observed.family.high)
+        values = values.clip(analysis.response.family.low, analysis.response.family.high)
     return values
 
 
 def _benchmarked(
-    question: Question, request: Request, averages: Averages, benchmark: Benchmark
+    prediction: Prediction, request: Request, averages: Averages, benchmark: Benchmark
 ) -> np.ndarray:
     """Move the parts into which the regions cut the areas, and put the areas together again."""
-    if question.analysis.arguments.quantile is not None:
+    if prediction.analysis.response.quantile is not None:
         raise ValueError("Quantiles do not add up, so they take no `benchmark`.")
     by = list(dict.fromkeys([*averages.groups.factors, *region_column(benchmark)]))
-    cells = replace(question, by=by).averages(request.rows)
-    values = _averaged(question, request, cells)
-    values = Targets.of(benchmark, cells.groups).met_by(values, question.analysis.observed.family)
-    in_cells = indicators(cells.groups.codes, len(cells.groups))
+    cells = replace(prediction, by=by).averages(request.rows)
+    values = _averaged(prediction, request, cells)
+    values = Targets.of(benchmark, cells.groups).met_by(values, prediction.analysis.response.family)
+    in_cells = indicator_matrix(cells.groups.codes, len(cells.groups))
     return (averages.matrix @ in_cells @ values.T).T
 
 

@@ -8,26 +8,30 @@ from scipy.stats import rankdata
 
 from ...data.checks import listing
 from .averages import Averages
-from .indicators import Census, Wanted, labelled_measures
+from .indicators import Census, IndicatorOptions, labelled_measures
 from .inequality import NAMES, Incomes
-from .prediction import Question, predict
+from .prediction import Prediction, predict
 
 _BOOTSTRAPS = 400  # a standard error is then right to 4%
 
 
 def report(
-    question: Question, wanted: Wanted, indicator: str | float, level: float, largest_cv: float
+    prediction: Prediction,
+    options: IndicatorOptions,
+    indicator: str | float,
+    level: float,
+    largest_cv: float,
 ) -> pd.DataFrame:
     """Do the work of `Model.report`."""
-    analysis = question.analysis
-    if not question.by_columns:
+    analysis = prediction.analysis
+    if not prediction.by_columns:
         raise ValueError("A report needs areas. Name their column with `by`.")
-    draws, line = _draws_of(question, wanted, indicator)
+    draws, line = _draws_of(prediction, options, indicator)
     index = draws.get_index(draws.dims[-1])
     values = draws.values.reshape(-1, len(index))
-    table = direct_estimates(question, indicator, line).reindex(index)
+    table = direct_estimates(prediction, indicator, line).reindex(index)
     table["n"] = table["n"].fillna(0).astype(int)
-    table.index.name = ":".join(question.by_columns)
+    table.index.name = ":".join(prediction.by_columns)
 
     tails = (1 - level) / 2, (1 + level) / 2
     table["estimate"] = values.mean(axis=0)
@@ -42,43 +46,43 @@ def report(
     table["flag"] = np.where(
         table["n"] > 0, flags, np.where(unreliable, "unsampled, unreliable", "unsampled")
     )
-    table.attrs = {"response": analysis.response, "indicator": indicator, "level": level}
+    table.attrs = {"response": analysis.response.name, "indicator": indicator, "level": level}
     return table
 
 
-def _draws_of(question: Question, wanted: Wanted, indicator: str | float) -> tuple:
+def _draws_of(prediction: Prediction, options: IndicatorOptions, indicator: str | float) -> tuple:
     """Return the indicator's draws, and the poverty line."""
     is_quantile = not isinstance(indicator, str)
     if not (is_quantile or indicator in NAMES):
         raise ValueError(f"`indicator` must be a quantile's level, or one of {', '.join(NAMES)}.")
-    if (indicator in ("head_count", "poverty_gap")) != (wanted.line is not None):
+    if (indicator in ("head_count", "poverty_gap")) != (options.line is not None):
         raise ValueError(
             'Give `line` for the indicators "head_count" and "poverty_gap", and for no other. '
             'It is a number, or "60%" of the median.'
         )
-    if question.analysis.observed.standard_errors is not None and indicator == "mean":
-        if wanted.household_size or wanted.known:
+    if prediction.analysis.response.standard_errors is not None and indicator == "mean":
+        if options.household_size or options.known:
             raise ValueError("A model with `se` has no people, so leave out their columns.")
-        return predict(question, wanted.benchmark), 0.0  # type: ignore[arg-type]
-    wanted = replace(wanted, quantiles=[indicator] if is_quantile else [])  # type: ignore[list-item]
-    if wanted.benchmark is not None:
-        wanted = replace(wanted, benchmark={str(indicator): wanted.benchmark})  # type: ignore[dict-item]
-    found = labelled_measures(Census(question, wanted))
+        return predict(prediction, options.benchmark), 0.0  # type: ignore[arg-type]
+    options = replace(options, quantiles=[indicator] if is_quantile else [])  # type: ignore[list-item]
+    if options.benchmark is not None:
+        options = replace(options, benchmark={str(indicator): options.benchmark})  # type: ignore[dict-item]
+    found = labelled_measures(Census(prediction, options))
     draws = found["quantiles"].isel(quantile=0) if is_quantile else found[indicator]
     return draws, found.attrs.get("line", 0.0)
 
 
-def direct_estimates(question: Question, indicator: str | float, line: float) -> pd.DataFrame:
+def direct_estimates(prediction: Prediction, indicator: str | float, line: float) -> pd.DataFrame:
     """Return each sampled area's size, its estimate from its own rows, and that one's error."""
-    analysis = question.analysis
-    observed = analysis.observed
-    missing = [x for x in question.by_columns if x not in analysis.frame.table]
+    analysis = prediction.analysis
+    response = analysis.response
+    missing = [x for x in prediction.by_columns if x not in analysis.frame.table]
     if missing:
         raise ValueError(
             f"The direct estimates need '{listing(missing)}' from the survey, but the model does "
             f"not use it. Add it to the formula, as in (1 | {missing[0]})."
         )
-    areas = replace(question, new_data=None, weights=None).averages(analysis.frame.rows)
+    areas = replace(prediction, new_data=None, weights=None).averages(analysis.frame.rows)
     groups = areas.groups
     y = analysis.own_scale().values
     per_row = {
@@ -87,24 +91,24 @@ def direct_estimates(question: Question, indicator: str | float, line: float) ->
         "poverty_gap": np.clip(1 - y / line, 0, 1) if line > 0 else np.nan * y,
     }
     units = analysis.sampling_units
-    pairs = np.unique(np.column_stack([groups.codes, units])[observed.counted], axis=0)
+    pairs = np.unique(np.column_stack([groups.codes, units])[response.counted], axis=0)
     count = np.bincount(pairs[:, 0], minlength=len(groups))
 
     if indicator in per_row:
         direct = areas.matrix @ per_row[indicator]  # type: ignore[index]
         variances = areas.variances(areas.pulls(per_row[indicator]))  # type: ignore[index]
-        if analysis.likelihood.method.design is None:
+        if analysis.design is None:
             variances = variances * count / np.maximum(count - 1, 1)
     else:
         direct, variances = _bootstrap(
-            areas, y, units, indicator, question.request(analysis.frame.rows).rng
+            areas, y, units, indicator, prediction.request(analysis.frame.rows).rng
         )
     errors = np.where(count > 1, np.sqrt(variances), np.nan)
-    if observed.standard_errors is not None:
-        errors = np.sqrt(areas.matrix**2 @ observed.standard_errors**2)
-    sizes = np.bincount(groups.codes, observed.row_trials * observed.counted)
-    if observed.standard_errors_df is not None:
-        sizes = np.bincount(groups.codes, observed.standard_errors_df + 1)
+    if response.standard_errors is not None:
+        errors = np.sqrt(areas.matrix**2 @ response.standard_errors**2)
+    sizes = np.bincount(groups.codes, response.row_trials * response.counted)
+    if response.standard_errors_df is not None:
+        sizes = np.bincount(groups.codes, response.standard_errors_df + 1)
     return pd.DataFrame({"n": sizes, "direct": direct, "direct_se": errors}, groups.labels)
 
 

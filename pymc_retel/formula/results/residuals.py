@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..groups import Groups
-from ..predictor import finest_groups
+from ...data.groupings import Groups
 from ..reading.tables import is_number
 from .averages import Averages
 from .plots import shortened
-from .prediction import Question
+from .prediction import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,22 +27,22 @@ _MOST_NAMED = 5  # flagged areas; more names would overlap
 _MOST_TICKS = 12
 
 
-def residuals(question: Question) -> pd.DataFrame:
+def residuals(prediction: Prediction) -> pd.DataFrame:
     """Do the work of `Model.residuals`. They are on the scale that the model is fitted on."""
-    analysis = question.analysis
-    rows, y = analysis.frame.rows, analysis.observed.y
-    question = replace(question, draws=question.draws.thinned(_DRAWS))
-    fitted = question.on_the_models_scale(question.request(rows)).mean(axis=0)
-    level = analysis.arguments.quantile
+    analysis = prediction.analysis
+    rows, y = analysis.frame.rows, analysis.response.y
+    prediction = replace(prediction, draws=prediction.draws.thinned(_DRAWS))
+    fitted = prediction.on_the_models_scale(prediction.request(rows)).mean(axis=0)
+    level = analysis.response.quantile
     residual = y - fitted if level is None else level - (y < fitted)
     columns = {"observed": y, "fitted": fitted, "residual": residual}
     return pd.DataFrame(columns, rows.index[rows.kept])
 
 
-def residual_means(question: Question) -> pd.DataFrame:
+def residual_means(prediction: Prediction) -> pd.DataFrame:
     """Do the work of `Model.residual_means`."""
-    analysis = question.analysis
-    found = residuals(question)
+    analysis = prediction.analysis
+    found = residuals(prediction)
     table = analysis.frame.table[analysis.frame.rows.kept]
     # With instruments, the residuals owe nothing to those, but do to the endogenous terms.
     endogenous = analysis.fixed.endogenous_codes
@@ -55,10 +54,10 @@ def residual_means(question: Question) -> pd.DataFrame:
     columns = {} if endogenous else {FIT: found["fitted"]}
     columns |= {name: table[name] for name in analysis.frame.columns_of(codes)}
     panels = {
-        name: _along(question, x, found["residual"].to_numpy()) for name, x in columns.items()
+        name: _along(prediction, x, found["residual"].to_numpy()) for name, x in columns.items()
     }
     for groups in {term.name: term.groups for term in analysis.pooled}.values():
-        panels[f"each {groups.name}"] = _in_areas(question, groups, found)
+        panels[f"each {groups.name}"] = _in_areas(prediction, groups, found)
 
     for panel in panels.values():
         limit = stats.t.isf(_FALSE_ALARMS / 2 / len(panel), panel.pop("df"))
@@ -66,7 +65,7 @@ def residual_means(question: Question) -> pd.DataFrame:
     return pd.concat(panels, names=["along", None]).droplevel(1)
 
 
-def _along(question: Question, column: pd.Series, residual: np.ndarray) -> pd.DataFrame:
+def _along(prediction: Prediction, column: pd.Series, residual: np.ndarray) -> pd.DataFrame:
     """Average the residuals in each level of a column, or in bins of equal size."""
     column = column.reset_index(drop=True)
     bins = int(np.clip(len(column) // _LEAST_IN_A_BIN, 2, _BINS))
@@ -77,25 +76,25 @@ def _along(question: Question, column: pd.Series, residual: np.ndarray) -> pd.Da
         labels = pd.Index(column.groupby(codes).median())
     else:
         codes, labels = pd.factorize(column, sort=True, use_na_sentinel=False)
-    return _means(question, codes, labels, residual)
+    return _means(prediction, codes, labels, residual)
 
 
 def _means(
-    question: Question, codes: np.ndarray, labels: pd.Index, residual: np.ndarray
+    prediction: Prediction, codes: np.ndarray, labels: pd.Index, residual: np.ndarray
 ) -> pd.DataFrame:
     """Return the groups' sizes and weighted means, with the design's standard errors."""
-    observed = question.analysis.observed
-    weights = observed.population_weights
-    if observed.standard_errors is not None and observed.standard_errors_df is None:
-        weights = observed.standard_errors**-2.0
+    response = prediction.analysis.response
+    weights = response.population_weights
+    if response.standard_errors is not None and response.standard_errors_df is None:
+        weights = response.standard_errors**-2.0
     levels = pd.MultiIndex.from_arrays([np.arange(codes.max() + 1)])
-    averages = Averages(question.analysis, Groups("", [], levels, codes, weights), True)
-    n = np.bincount(codes, observed.counted)
+    averages = Averages(prediction.analysis, Groups("", [], levels, codes, weights), True)
+    n = np.bincount(codes, response.counted)
     means = averages.matrix @ residual
     # The residuals are taken around zero, so that a bin whose rows all agree has an error too.
     variances = averages.variances(averages.matrix.multiply(residual).tocsr())
     around_mean = averages.variances(averages.pulls(residual)) * n / np.maximum(n - 1, 1)
-    if observed.family.name == "gaussian" and question.analysis.arguments.quantile is None:
+    if response.family.name == "gaussian" and prediction.analysis.response.quantile is None:
         variances = np.where(n >= _LEAST_IN_A_BIN, around_mean, variances)
     columns = {
         "group": pd.Series(list(labels), dtype=object),
@@ -106,16 +105,16 @@ def _means(
     return pd.DataFrame(columns | {"df": np.maximum(n - 1, 1)})
 
 
-def _in_areas(question: Question, groups: Groups, own: pd.DataFrame) -> pd.DataFrame:
+def _in_areas(prediction: Prediction, groups: Groups, own: pd.DataFrame) -> pd.DataFrame:
     """Set each area against the fit without pooled effects, which would hide an odd one."""
-    observed = question.analysis.observed
-    typical = residuals(replace(question, groups="typical"))["residual"].to_numpy()
-    panel = _means(question, groups.codes, groups.labels, typical)
-    if observed.standard_errors is not None:
-        noise = np.bincount(groups.codes, (groups.shares * observed.standard_errors) ** 2)
+    response = prediction.analysis.response
+    typical = residuals(replace(prediction, groups="typical"))["residual"].to_numpy()
+    panel = _means(prediction, groups.codes, groups.labels, typical)
+    if response.standard_errors is not None:
+        noise = np.bincount(groups.codes, (groups.shares * response.standard_errors) ** 2)
     else:
-        shape = observed.family.variance(own["fitted"].to_numpy()) / observed.row_trials
-        dispersion = np.average(own["residual"] ** 2 / shape, weights=observed.sampling_weights)
+        shape = response.family.variance(own["fitted"].to_numpy()) / response.row_trials
+        dispersion = np.average(own["residual"] ** 2 / shape, weights=response.sampling_weights)
         noise = dispersion * np.bincount(groups.codes, groups.shares**2 * shape)
 
     # The spread between areas is set by the median one, on which an odd area has no hold.
@@ -126,12 +125,12 @@ def _in_areas(question: Question, groups: Groups, own: pd.DataFrame) -> pd.DataF
     return panel
 
 
-def plot_residuals(question: Question) -> "Figure":
+def plot_residuals(prediction: Prediction) -> "Figure":
     """Do the work of `Model.plot_residuals`."""
     from matplotlib import pyplot  # importing it chooses a backend
 
-    analysis = question.analysis
-    table = residual_means(question)
+    analysis = prediction.analysis
+    table = residual_means(prediction)
     names = list(table.index.unique("along"))
     count = len(names) + bool(analysis.pooled)
     columns = min(count, _PANELS_IN_A_ROW)
@@ -140,8 +139,8 @@ def plot_residuals(question: Question) -> "Figure":
     for k, name in enumerate(names):
         _plot_panel(figure.add_subplot(lines, columns, k + 1), name, table.loc[[name]])
     if analysis.pooled:
-        _plot_direct(figure.add_subplot(lines, columns, count), question)
-    scale = "normal scores of " * analysis.ranked + analysis.response
+        _plot_direct(figure.add_subplot(lines, columns, count), prediction)
+    scale = "normal scores of " * analysis.ranked + analysis.response.name
     figure.suptitle(f"Mean residuals of {scale}, ± 2 standard errors; red is clearly not zero")
     return figure
 
@@ -167,11 +166,11 @@ def _plot_panel(ax: "Axes", name: str, panel: pd.DataFrame) -> None:
     ax.set_xlabel(f"{name}, without pooled effects" if are_areas else name)
 
 
-def _plot_direct(ax: "Axes", question: Question) -> None:
-    analysis = question.analysis
-    groups = finest_groups(analysis.pooled)
-    groups = replace(groups, weights=analysis.observed.population_weights)
-    found = residuals(question)
+def _plot_direct(ax: "Axes", prediction: Prediction) -> None:
+    analysis = prediction.analysis
+    groups = analysis.mean.areas
+    groups = replace(groups, weights=analysis.response.population_weights)
+    found = residuals(prediction)
     sampled = groups.sizes > 0
     pooled, direct = (groups.means(found[x].to_numpy())[sampled] for x in ("fitted", "observed"))
     ax.plot(pooled, direct, "o", markersize=3)

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from ...estimation.results import Estimate
+from ...observed.regression import Regression
 from ..analysis import Analysis
 from ..draws import Draws
-from ..likelihoods.single_level import SingleLevelLikelihood
 from ..priors import describe_prior
 
 _HEADINGS = "Formula", "Family", "Likelihood", "Rows", "Design", "Groups", "Moments"
@@ -22,7 +22,7 @@ def summarize(
 ) -> pd.DataFrame:
     """Tabulate the coefficients, sds and correlations, beside the estimate if there is one."""
     scalars = [name for term in analysis.terms for name in term.summarized()]
-    if analysis.likelihood.method.tau_prior is not None:
+    if analysis.method.tau_prior is not None:
         scalars.append("tau")
     names = [*analysis.fixed.covariates.names, *scalars]
     values = np.column_stack([draws.beta, *(draws[name] for name in scalars)])
@@ -36,12 +36,11 @@ def summarize(
         table = table.join(estimate.table)
     table["ess_bulk"] = az.ess(dataset)["x"].values.round()
     table["r_hat"] = _rhat(dataset)
-    if isinstance(
-        analysis.likelihood, SingleLevelLikelihood
-    ):  # last, so that no other column has moved
+    if isinstance(analysis.likelihood, Regression):  # last, so that no other column has moved
+        covariates = analysis.mean.covariates
         table["df"] = pd.Series(
-            analysis.likelihood.freedom.round(1), analysis.fixed.covariates.names
-        )
+            analysis.likelihood.df_of(covariates.to_original), covariates.names
+        ).round(1)
     return table
 
 
@@ -52,10 +51,10 @@ def _rhat(dataset: xr.Dataset) -> np.ndarray | float:
 def describe(formula: str, analysis: Analysis) -> tuple[dict[str, str], dict[str, str]]:
     """Return the printed model's lines by heading, and its priors by name."""
     rows = analysis.frame.rows
-    lines = dict.fromkeys(_HEADINGS, "") | analysis.likelihood.describe()
+    lines = dict.fromkeys(_HEADINGS, "") | _describe_likelihood(analysis)
     lines["Formula"] = formula
     lines["Rows"] = f"{len(rows)} used, {np.sum(~rows.kept)} dropped as incomplete"
-    design = analysis.likelihood.method.design
+    design = analysis.design
     if design:
         lines["Design"] = design.describe(len(rows))
     priors: dict[str, str] = {}
@@ -64,9 +63,26 @@ def describe(formula: str, analysis: Analysis) -> tuple[dict[str, str], dict[str
         for heading, text in term.describe().items():
             earlier = lines.get(heading)
             lines[heading] = f"{earlier}; {text}" if earlier and text not in earlier else text
-    if analysis.likelihood.method.tau_prior is not None:
-        priors["tau"] = describe_prior(analysis.likelihood.method.tau_prior)
+    if analysis.method.tau_prior is not None:
+        priors["tau"] = describe_prior(analysis.method.tau_prior)
     return {heading: text for heading, text in lines.items() if text}, priors
+
+
+def _describe_likelihood(analysis: Analysis) -> dict[str, str]:
+    likelihood = analysis.likelihood
+    family = likelihood.family if isinstance(likelihood, Regression) else analysis.response.family
+    lines = {"Family": f"{family.name}, {family.link.name} link"}
+    if not isinstance(likelihood, Regression):
+        lines["Likelihood"] = likelihood.describe()
+        lines["Moments"] = f"{family.equation} has mean zero, given the terms and the groups"
+        return lines
+    lines["Likelihood"] = analysis.method.describe()
+    instruments = ", ".join(analysis.mean.instruments.names)
+    lines["Moments"] = f"{family.equation}, times each of {instruments}"
+    if likelihood.frequencies is not None:
+        lines["Trials"] = "taken as independent, since the table has a term for each row"
+    strengths = [f"F = {value:.1f} for {name}" for name, value in analysis.first_stage.items()]
+    return lines | {"First stage": ", ".join(strengths)}
 
 
 def as_text(lines: Mapping[str, str], priors: Mapping[str, str]) -> str:

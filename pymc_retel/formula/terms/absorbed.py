@@ -7,13 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ...data.groupings import FixedEffects, Groups
+from ...ops.arrays import indicator_matrix
 from ..frame import Frame
-from ..groups import Groups, Projection, indicators
 from ..predictor import Predictor
 from ..priors import Priors
 from ..reading.rows import Rows
 from ..reading.sums import quoted
-from .base import Part, Request, Term
+from .base import Contribution, Request, Term
 from .fixed import FixedTerms
 
 
@@ -34,14 +35,14 @@ class AbsorbedTerm(Term):
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Subtract the effects from the response. The covariates follow when they are scaled."""
         self._rows = frame.rows
-        weights = predictor.sampling_weights
-        groupings = [Groups.of(x, [quoted(x)], frame.rows, weights) for x in self._names]
-        self._projection = Projection(groupings)
-        self._y = predictor.y - predictor.offset
-        y = self._projection.demean(self._y)
-        return replace(predictor, y=y, offset=0.0, absorbed=self._projection)
+        weights = predictor.response.sampling_weights
+        groupings = [frame.rows.groups(x, [quoted(x)], weights) for x in self._names]
+        self._projection = FixedEffects(groupings)
+        self._y = predictor.response.y - predictor.response.offset
+        response = replace(predictor.response, y=self._projection.demean(self._y), offset=0.0)
+        return replace(predictor, response=response, absorbed=self._projection)
 
-    def part(self, request: Request) -> Part:
+    def part(self, request: Request) -> Contribution:
         """Draw each intercept around its fit, with the error of a mean of its group's rows."""
         projection = self._projection
         if request.groups is None:
@@ -49,7 +50,7 @@ class AbsorbedTerm(Term):
                 "Absorbed effects come from no population of groups. Name the groups, or pool them "
                 "with (1 | group)."
             )
-        blocks = [indicators(_known(x, request.groups), len(x)) for x in projection.groupings]
+        blocks = [indicator_matrix(_known(x, request.groups), len(x)) for x in projection.groupings]
         dummies = sparse.hstack(blocks, format="csr")
         self._require_connected(dummies)
 
@@ -69,7 +70,7 @@ class AbsorbedTerm(Term):
         aliases = self._fixed.aliases
         if aliases is not None:  # the intercepts stand in for what is left of a dropped column
             aliases = -projection.effects(all_columns @ aliases)
-        return Part(dummies, intercepts, aliases)
+        return Contribution(dummies, intercepts, aliases)
 
     def describe(self) -> dict[str, str]:
         """Count the groups."""
@@ -89,7 +90,7 @@ class AbsorbedTerm(Term):
 
 
 def _known(groups: Groups, rows: Rows) -> np.ndarray:
-    codes, unseen = groups.locate(rows)
+    codes, unseen = rows.locate(groups)
     if unseen:
         raise ValueError(
             f"The new data has a level of '{groups.name}' that the model has not seen: "

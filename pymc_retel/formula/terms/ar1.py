@@ -15,15 +15,14 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from ...data.labels import storable
-from ...ops.arrays import Array, namespace
+from ...observed.skew_t import NORMAL, ConditionalEffects
+from ...ops.arrays import Array, indicator_matrix, namespace
 from ..frame import Frame
-from ..groups import Groups, indicators
 from ..predictor import Predictor, ScoreAndInformation
 from ..priors import Priors, dimension_for, variable_name
 from ..reading.sums import inside, pieces
-from .base import Part, Request
-from .pooled import Conditional, StructuredTerm, code_of_labels, effects_in
-from .skew_t import NORMAL
+from .base import Contribution, Request
+from .pooled import StructuredTerm, code_of_labels, effects_in
 
 _FAR = 1e12  # steps to a neighbour that does not exist
 _MOST_FILLED = 1000  # steps of a forecast that are drawn one by one
@@ -91,7 +90,7 @@ class Ar1Term(StructuredTerm):
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Put the groups in order of time, within each series."""
-        groups = Groups.of(self.name, self._factors, frame.rows, predictor.sampling_weights)
+        groups = frame.rows.groups(self.name, self._factors, predictor.response.sampling_weights)
         times = self._as_numbers(groups.levels.get_level_values(-1))
         distinct = np.unique(times)
         if len(distinct) < 2:
@@ -125,15 +124,17 @@ class Ar1Term(StructuredTerm):
         effects = pt.zeros(len(self.groups))
         for name, stage, bridge in zip(self._offset_sizes(), stages, bridges, strict=True):
             mean = bridge.earlier * effects[stage.earlier] + bridge.later * effects[stage.later]
-            known = Conditional(mean, sd * bridge.sd, score[stage.own], information[stage.own])
+            known = ConditionalEffects(
+                mean, sd * bridge.sd, score[stage.own], information[stage.own]
+            )
             effects = effects[stage.own].inc(known.add(name))
         return [pm.Deterministic(self.names[0], effects, dims=dimension)]
 
-    def part(self, request: Request) -> Part:
+    def part(self, request: Request) -> Contribution:
         """Draw each new time's effect given the one before it and the next fitted one."""
         if request.groups is None:
             return self.part_of_population(request)
-        asked = Groups.of(self.name, self._factors, request.groups, np.ones(len(request.groups)))
+        asked = request.groups.groups(self.name, self._factors, np.ones(len(request.groups)))
         wanted = list(zip(*self._series_and_times(asked.levels), strict=True))
         places = {x: k for k, x in enumerate(zip(self._series, self._times, strict=True))}
         unseen = [x for x in wanted if x not in places]
@@ -157,7 +158,7 @@ class Ar1Term(StructuredTerm):
             return values.T
 
         codes = np.array([places[x] for x in wanted])[asked.codes]
-        return Part(indicators(codes, len(places)), effects)
+        return Contribution(indicator_matrix(codes, len(places)), effects)
 
     def describe(self) -> dict[str, str]:
         """Count the effects, and give the step to which ρ refers."""

@@ -22,7 +22,7 @@ _MOST_EFFECTS = 200  # of one such member
 _POOL_BITS = 18  # the pool's own mean is then within 0.002 sds of zero
 
 
-class Part(NamedTuple):
+class Contribution(NamedTuple):
     """A term's share of the linear predictor for some rows: ``coefficients @ matrix.T``."""
 
     matrix: np.ndarray | sparse.csr_array  # (rows, m)
@@ -119,7 +119,7 @@ class Term:
         """Learn its columns and priors from the fitted rows, and add them to the predictor."""
         raise NotImplementedError
 
-    def part(self, request: Request) -> Part:
+    def part(self, request: Request) -> Contribution:
         """Return its share of a prediction."""
         raise NotImplementedError
 

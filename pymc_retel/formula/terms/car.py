@@ -17,17 +17,17 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import splu
 
+from ...data.graphs import mark_stable
 from ...data.labels import storable
-from ...posterior.nodes import vouched_for
+from ...observed.skew_t import NORMAL, ConditionalEffects
+from ...ops.arrays import indicator_matrix
 from ..frame import Frame
-from ..groups import Groups, indicators
 from ..predictor import Predictor, ScoreAndInformation
 from ..priors import Priors, variable_name
 from ..reading.neighbours import read_map
 from ..reading.sums import inside, pieces
-from .base import Part, Request
-from .pooled import Conditional, StructuredTerm, code_of_labels, effects_in
-from .skew_t import NORMAL
+from .base import Contribution, Request
+from .pooled import StructuredTerm, code_of_labels, effects_in
 
 _SOLVED_AT_ONCE = 64  # columns of the inverse, so that memory does not grow with the areas squared
 
@@ -67,7 +67,7 @@ class CarTerm(StructuredTerm):
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Find the sampled areas on the map."""
-        groups = Groups.of(self.name, self.group_codes, frame.rows, predictor.sampling_weights)
+        groups = frame.rows.groups(self.name, self.group_codes, predictor.response.sampling_weights)
         neighbours = frame.constant(self._neighbours)
         column = frame.rows.values[self._factor]
         self._map = read_map(neighbours, self._neighbours, groups.labels, column)
@@ -90,24 +90,24 @@ class CarTerm(StructuredTerm):
         field = self._field.add(
             field_name, self._dimension, passed * score, passed * spatial_sd * information
         )
-        conditional = Conditional(spatial_sd * field, own_sd, score, information)
+        conditional = ConditionalEffects(spatial_sd * field, own_sd, score, information)
         effects = conditional.add(offset_name, dim=self._dimension)
         pm.Deterministic(self.names[0], effects, dims=self._dimension)
         return [effects[self._sampled]]
 
-    def part(self, request: Request) -> Part:
+    def part(self, request: Request) -> Contribution:
         """Give each area its effect. One that a list of pairs leaves out is an island."""
         if request.groups is None:
             return self.part_of_population(request)
-        codes, unseen = self.groups.locate(request.groups)
+        codes, unseen = request.groups.locate(self.groups)
         request.new_groups[self.name] = len(unseen)
         positions, islands = self._map.locate(unseen)
         size = len(self._map.labels) + len(islands)
         known = effects_in(request.draws, self.names[0], self._dimension, self._map.labels)
         sds = request.draws[self.summarized()[0]][:, None]
         draw = request.drawer_for(self.names[0], islands, NORMAL.draw)
-        matrix = indicators(np.r_[self._sampled, positions][codes], size)
-        return Part(matrix, lambda run: np.hstack([known[run], sds[run] * draw(run)]))
+        matrix = indicator_matrix(np.r_[self._sampled, positions][codes], size)
+        return Contribution(matrix, lambda run: np.hstack([known[run], sds[run] * draw(run)]))
 
     def describe(self) -> dict[str, str]:
         """Count the areas, the borders and the islands."""
@@ -156,7 +156,7 @@ class _IntrinsicField:
             signature="(n),(n)->(n)",
             dims=dimension,
         )
-        raw = center + width * vouched_for(offset)
+        raw = center + width * mark_stable(offset)
         on_mainland = self._sizes[self._pieces] > 1
         return (raw - on_mainland * (self._totals(raw) / self._sizes)[self._pieces]) / self._scales
 
@@ -177,7 +177,7 @@ class _IntrinsicField:
         count = int(np.prod(size or ()))
         first, second = self._ends
         areas = len(self._pieces)
-        differences = indicators(first, areas) - indicators(second, areas)
+        differences = indicator_matrix(first, areas) - indicator_matrix(second, areas)
         field = self._solver()(differences.T @ rng.normal(size=(len(first), count)))
         means = rng.normal(size=(len(self._sizes), count)) / np.sqrt(self._sizes[:, None])
         return (field + means[self._pieces]).T.reshape(*(size or ()), areas)
@@ -196,7 +196,7 @@ class _IntrinsicField:
 
     def _solver(self) -> Any:
         """Return a function that applies the generalized inverse of the field's precision."""
-        in_pieces = indicators(self._pieces, len(self._sizes))
+        in_pieces = indicator_matrix(self._pieces, len(self._sizes))
         anchors = np.zeros(len(self._pieces))
         anchors[np.unique(self._pieces, return_index=True)[1]] = 1.0
         factor = splu((laplacian(self._adjacency) + sparse.diags_array(anchors)).tocsc())

@@ -10,14 +10,14 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from ...data import checks
-from ...posterior.naming import label
+from ...data.graphs import label
+from ...observed.scaling import Scaled
 from ..frame import Frame
 from ..predictor import Predictor
 from ..priors import WIDTH, Priors, describe_prior, register, variable_name
 from ..reading.coding import Coding
 from ..reading.sums import TermSum, inside, masked, pieces, split
-from ..scaling import Scaled
-from .base import Part, Request, Term
+from .base import Contribution, Request, Term
 from .instruments import Instruments
 
 # A term that the others explain to within this share of its spread gets a wider prior, since
@@ -71,7 +71,9 @@ class FixedTerms(Term):
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Code and scale the covariates and the instruments, and drop what is collinear."""
-        self.coding = Coding(self._terms, frame.rows, may_saturate=predictor.trials is not None)
+        self.coding = Coding(
+            self._terms, frame.rows, may_saturate=predictor.response.trials is not None
+        )
         self._warn_of_arithmetic()
         self.covariates = predictor.scaled(self.coding, frame.rows, "term")
         instruments = self.covariates
@@ -87,9 +89,9 @@ class FixedTerms(Term):
             )
 
         names = self.covariates.names
-        self.prior_means = predictor.level * (np.array(names) == "Intercept")
+        self.prior_means = predictor.response.level * (np.array(names) == "Intercept")
         collinearity = np.minimum(1.0, self.covariates.unexplained / _NEARLY_COLLINEAR)
-        self.prior_sds = WIDTH * predictor.spread / collinearity
+        self.prior_sds = WIDTH * predictor.response.spread / collinearity
         self._given: dict[str, TensorVariable] = {}
         # A prior for one column overrides that for its whole term.
         for key, columns in [*self.coding.columns_of.items(), *((x, [x]) for x in names)]:
@@ -137,11 +139,13 @@ class FixedTerms(Term):
         default = self._has_default_prior
         return {"beta_scaled": b[default]} if default.any() else {}
 
-    def part(self, request: Request) -> Part:
+    def part(self, request: Request) -> Contribution:
         """Multiply the rows' model matrix by `beta`."""
         beta = np.zeros((len(request.draws), len(self.coding.names)))
         beta[:, self.covariates.positions] = request.draws.beta
-        return Part(self.coding.compact_matrix(request.rows), beta.__getitem__, self.aliases)
+        return Contribution(
+            self.coding.compact_matrix(request.rows), beta.__getitem__, self.aliases
+        )
 
     def describe(self) -> dict[str, str]:
         """Name the dropped terms."""

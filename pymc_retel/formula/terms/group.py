@@ -1,7 +1,7 @@
 """``(1 + x | group)``: intercepts and slopes that vary between groups, and are partially pooled.
 
 A group's effects are u = L e, where LL' is their covariance, and the entries of e are independent
-variables of variance 1, each with a `Shape`.
+variables of variance 1, each with a `SkewT`.
 """
 
 from collections.abc import Sequence
@@ -16,12 +16,15 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from ...data import checks
+from ...data.graphs import label
 from ...data.labels import storable
-from ...posterior.naming import label
+from ...observed.pooled import Evidence
+from ...observed.response import EffectColumn
+from ...observed.skew_t import NORMAL, ConditionalEffects, SkewT, estimate_shape
+from ...ops.arrays import indicator_matrix
 from ..draws import Draws
 from ..frame import Frame
-from ..groups import Groups, indicators
-from ..predictor import Column, Evidence, Predictor, ScoreAndInformation
+from ..predictor import Predictor, ScoreAndInformation
 from ..priors import (
     WIDTH,
     Priors,
@@ -32,9 +35,8 @@ from ..priors import (
 )
 from ..reading.coding import Coding
 from ..reading.sums import TermSum, inside, pieces
-from .base import Part, Request, Term
-from .pooled import Conditional, code_of_labels, described, effects_in
-from .skew_t import NORMAL, Shape, estimate_shape
+from .base import Contribution, Request, Term
+from .pooled import code_of_labels, described, effects_in
 
 _LKJ = 1.0  # uniform. Shrinking the centred columns' correlation would inflate the intercept's sd.
 # Sds from a covariate's mean. A line's height that far out is hardly more than its slope.
@@ -45,7 +47,6 @@ class GroupSpecificTerm(Term):
     """The effects of one grouping."""
 
     stage: ClassVar = 3
-    is_exchangeable = True
 
     def __init__(self, terms: str, factors: Sequence[str], correlated: bool) -> None:
         self._sum = TermSum(f"1 + {terms}")
@@ -80,7 +81,9 @@ class GroupSpecificTerm(Term):
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Find the groups, and the columns whose effects vary between them."""
-        self.groups = Groups.of(self.name, self._factors, frame.rows, predictor.sampling_weights)
+        self.groups = frame.rows.groups(
+            self.name, self._factors, predictor.response.sampling_weights
+        )
         if len(self.groups) < 2:
             raise ValueError(f"Pooling needs at least two groups, but '{self.name}' has one.")
         self._coding = Coding(self._sum, frame.rows)
@@ -95,7 +98,7 @@ class GroupSpecificTerm(Term):
                 f"The formula has the effect '{min(repeated)}' twice. A slope brings an "
                 f"intercept with it, unless you write (0 + x | {self.name})."
             )
-        self._choose_priors(priors, predictor.spread)
+        self._choose_priors(priors, predictor.response.spread)
         return replace(predictor, pooled=(*predictor.pooled, self))
 
     def _choose_priors(self, priors: Priors, spread: float) -> None:
@@ -131,15 +134,10 @@ class GroupSpecificTerm(Term):
                 )
 
     @property
-    def columns(self) -> list[Column]:
+    def columns(self) -> list[EffectColumn]:
         """The centred columns, whose effects are the ones that are sampled."""
         centered = self._values - self._centers
-        return [Column(self.groups.codes, len(self.groups), z) for z in centered.T]
-
-    @property
-    def is_an_intercept(self) -> bool:
-        """Whether it is ``(1 | group)``."""
-        return self._terms == ["1"]
+        return [EffectColumn(self.groups, z) for z in centered.T]
 
     @property
     def to_original(self) -> np.ndarray:
@@ -163,7 +161,7 @@ class GroupSpecificTerm(Term):
         factor = self._add_hyperparameters()
         for name, shape, (*loadings, sd) in zip(self.names, self.shapes, factor, strict=True):
             prior_mean = sum(x * e for x, e in zip(loadings, standardized, strict=False))
-            conditional = Conditional(prior_mean, sd, *given(effects))
+            conditional = ConditionalEffects(prior_mean, sd, *given(effects))
             effects.append(conditional.add(f"{name}_offset", shape, dimension))
             standardized.append((effects[-1] - prior_mean) / sd)
 
@@ -232,20 +230,20 @@ class GroupSpecificTerm(Term):
 
     # Prediction
 
-    def part(self, request: Request) -> Part:
+    def part(self, request: Request) -> Contribution:
         """Give each known group its own effects, and each new one a draw from the population."""
         values = self._coding.matrix(request.rows)
         factor = self._factor_at(request.draws)
         shapes = [NORMAL] * len(self.names) if request.draws.format == 2 else self.shapes
         if request.groups is None:
             scores = [shape.at_level(request.level_for_next_effect()) for shape in shapes]
-            return Part(values, (factor @ scores).__getitem__)
+            return Contribution(values, (factor @ scores).__getitem__)
 
-        codes, unseen = self.groups.locate(request.groups)
+        codes, unseen = request.groups.locate(self.groups)
         request.new_groups[self.name] = len(unseen)
         self._warn_of_misspellings(unseen)
         count = len(self.groups) + len(unseen)
-        matrix = sparse.hstack([indicators(codes, count, z) for z in values.T], format="csr")
+        matrix = sparse.hstack([indicator_matrix(codes, count, z) for z in values.T], format="csr")
         dimension = dimension_for(self.name)
         known = [effects_in(request.draws, x, dimension, self.groups.labels) for x in self.names]
         drawers = [
@@ -256,7 +254,7 @@ class GroupSpecificTerm(Term):
             new = np.stack([draw(run) for draw in drawers], axis=-1) @ factor[run].mT
             return np.hstack([x for k, own in enumerate(known) for x in (own[run], new[..., k])])
 
-        return Part(matrix, effects)
+        return Contribution(matrix, effects)
 
     def _factor_at(self, draws: Draws) -> np.ndarray:
         """Return each draw's (q, q) matrix that turns e into the original columns' effects."""
@@ -361,7 +359,7 @@ def _given_shapes(priors: Priors, keys: list[str]) -> list[Any]:
         nu = priors.find(f"{key}_nu", number=True)
         if nu is not None and not nu > 2:
             raise ValueError(f"'{key}_nu' must be above 2, or the effects would have no sd.")
-        shapes.append(None if nu is None else Shape(nu, nu))
+        shapes.append(None if nu is None else SkewT(nu, nu))
     return shapes
 
 

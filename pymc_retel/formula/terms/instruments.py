@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from ...data import checks
+from ...observed.scaling import Scaled
 from ..frame import Frame
 from ..predictor import Predictor
 from ..reading.coding import Coding
 from ..reading.sums import TermSum, pieces
-from ..scaling import Scaled
 
 
 @dataclass(frozen=True)

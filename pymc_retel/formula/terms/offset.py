@@ -10,7 +10,7 @@ from ..frame import Frame
 from ..predictor import Predictor
 from ..priors import Priors
 from ..reading.sums import inside
-from .base import Part, Request, Term
+from .base import Contribution, Request, Term
 
 
 @dataclass
@@ -36,9 +36,10 @@ class OffsetTerm(Term):
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Add to any earlier offsets."""
         values = self.sign * frame.rows.numbers(self.code, "offset")
-        return replace(predictor, offset=predictor.offset + values)
+        response = replace(predictor.response, offset=predictor.response.offset + values)
+        return replace(predictor, response=response)
 
-    def part(self, request: Request) -> Part:
+    def part(self, request: Request) -> Contribution:
         """Give every draw the same values."""
         signs = np.full((len(request.draws), 1), self.sign)
-        return Part(request.rows.numbers(self.code, "offset")[:, None], signs.__getitem__)
+        return Contribution(request.rows.numbers(self.code, "offset")[:, None], signs.__getitem__)

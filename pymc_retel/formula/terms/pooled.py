@@ -2,47 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from ...data.groupings import Groups
 from ...data.labels import storable
-from ...ops.arrays import Array
-from ...posterior.naming import label
-from ...posterior.nodes import vouched_for
+from ...observed.pooled import Evidence
+from ...observed.response import EffectColumn
+from ...observed.skew_t import NORMAL
 from ..draws import Draws
-from ..groups import Groups
-from ..predictor import Column, Evidence, Predictor, ScoreAndInformation
+from ..predictor import Predictor, ScoreAndInformation
 from ..priors import WIDTH, Priors, describe_prior, draws_from, register
 from ..reading.sums import quoted
-from .base import Part, Request, Term
-from .skew_t import NORMAL, Shape
+from .base import Contribution, Request, Term
 
 _START_OF_SHARE = 0.5
-
-
-class Conditional(NamedTuple):
-    """Effects' prior given the variables before them, and what the data roughly add to it."""
-
-    prior_mean: Array
-    prior_sd: Array
-    score: Array  # at zero
-    information: Array
-
-    def add(self, name: str, shape: Shape = NORMAL, dim: str | None = None) -> TensorVariable:
-        """Write each effect as center + width × offset, and add the offsets to the model.
-
-        That changes no prior, and NUTS meets no funnel, whether a group's data say much or little.
-        """
-        mean, sd, score, information = self
-        width = sd * pt.sqrt(1 / (1 + sd**2 * information))
-        center = mean + width**2 * (score - information * mean)
-        offset = vouched_for(shape.add(name, (mean - center) / width, sd / width, dim))
-        return center + width * label(offset, f"{name.removesuffix('_offset')}[{{}}]")
 
 
 class StructuredTerm(Term):
@@ -53,8 +31,6 @@ class StructuredTerm(Term):
 
     stage: ClassVar = 3
     share: ClassVar[str]  # the end of that share's name
-    is_an_intercept = True
-    is_exchangeable = False
     to_original = np.eye(1)
 
     groups: Groups
@@ -68,7 +44,7 @@ class StructuredTerm(Term):
             raise ValueError(f"Pooling needs at least two groups, but '{self.name}' has one.")
         if any(self.names == term.names for term in predictor.pooled):
             raise ValueError(f"The formula has '{self.names[0]}' twice. Leave one out.")
-        self._default_sd = WIDTH * predictor.spread
+        self._default_sd = WIDTH * predictor.response.spread
         self._sd_prior, self._share_prior = map(priors.find, self.summarized())
         if self._share_prior is not None and (abs(draws_from(self._share_prior) - 0.5) > 0.5).any():
             raise ValueError(
@@ -77,9 +53,9 @@ class StructuredTerm(Term):
         return replace(predictor, pooled=(*predictor.pooled, self))
 
     @property
-    def columns(self) -> list[Column]:
+    def columns(self) -> list[EffectColumn]:
         """The column of ones."""
-        return [Column(self.groups.codes, len(self.groups), np.ones(len(self.groups.codes)))]
+        return [EffectColumn(self.groups, np.ones(len(self.groups.codes)))]
 
     def learn_prior(self, evidence: Sequence[Evidence]) -> None:
         """Do nothing, since the effects are normal."""
@@ -108,11 +84,11 @@ class StructuredTerm(Term):
                 values[name] = np.array(start)
         return values
 
-    def part_of_population(self, request: Request) -> Part:
+    def part_of_population(self, request: Request) -> Contribution:
         """Give every row the effect of one member of the population of groups."""
         sds = request.draws[self.summarized()[0]]
         effects = sds[:, None] * NORMAL.at_level(request.level_for_next_effect())
-        return Part(np.ones((len(request.rows), 1)), effects.__getitem__)
+        return Contribution(np.ones((len(request.rows), 1)), effects.__getitem__)
 
     def describe_priors(self) -> dict[str, str]:
         """Write out the priors of the sd and the share."""

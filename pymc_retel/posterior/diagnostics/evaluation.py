@@ -29,7 +29,7 @@ class Evaluator:
         self._varying = [x for x in self._inputs if not isinstance(x, Constant)]
         self._before = self.function_of_draws(self._varying)
         self._after = self.function_of_draws(
-            [node.potential, node.marker.inputs[0]], node.solver_outputs
+            [node.potential, node.inputs.value], node.solver_outputs
         )
 
     @property

@@ -8,12 +8,10 @@ import numpy as np
 from pytensor.graph import Variable
 
 from ...calibration.roots import Root
-from ...calibration.rule import Calibration
 from ...calibration.shrinkage import variance_ratios
 from ...calibration.tau import LEAST_TAU
 from ...data.checks import listing, name_rows
 from ...data.graphs import parameters_of
-from ...data.sample import Sample
 from ...likelihoods.auxiliary import Normal
 from ...likelihoods.retel import is_unbounded_in_tau
 from ...solver.status import Status
@@ -104,8 +102,7 @@ class Inspection:
 
     def _second_mode(self) -> str | None:
         quadratic = self.geometry.quadratics.get(self._node) if self.geometry else None
-        from_a_formula = isinstance(self._node.arguments.options.get("calibrate"), Calibration)
-        if quadratic is None or self.geometry is None or from_a_formula:
+        if quadratic is None or self.geometry is None or self._node.record.has_one_root:
             return None
         second = find_second_mode(self.density, self.geometry, quadratic)
         if second is None:
@@ -214,7 +211,7 @@ class Inspection:
     def _unequal_groups(self) -> str | None:
         if not self._pools_one_covariance:
             return None
-        sample = Sample(*self._node.arguments[:4])
+        sample = self._node.arguments.sample()
         if not sample.is_known:
             return None
         best = np.nan_to_num(self.results["statistic"], nan=np.inf).sum(axis=1).argmin()

@@ -26,7 +26,7 @@ _DIFFERENCE = 1e-3  # of a standard deviation
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional:
+class ConditionalMap:
     """The map to x from w, in which the free entries are offsets and the others are x's own."""
 
     w: Variable
@@ -46,7 +46,7 @@ class Conditional:
         return interpret([self.w], [self.x])
 
 
-def find_conditional(density: Density, geometry: Geometry) -> Conditional | None:
+def find_conditional(density: Density, geometry: Geometry) -> ConditionalMap | None:
     """Return the map if one likelihood without groups makes a ridge that scales cannot undo."""
     if len(density.nodes) != 1:
         return None
@@ -82,4 +82,4 @@ def find_conditional(density: Density, geometry: Geometry) -> Conditional | None
     score = sds * gradient[free] - slopes @ distances[0]
     center = pt.linalg.solve_triangular(root, score, lower=True)
     step = pt.linalg.solve_triangular(root.T, center + w[free], lower=False)
-    return Conditional(w, at_mode[free].inc(sds * step), -pt.log(pt.diag(root)).sum())
+    return ConditionalMap(w, at_mode[free].inc(sds * step), -pt.log(pt.diag(root)).sum())

@@ -12,7 +12,7 @@ from ...data.graphs import replaced
 from ...ops.arrays import Array, namespace
 from ..density import Density
 from .approximation import Geometry
-from .conditional import Conditional, find_conditional
+from .conditional import ConditionalMap, find_conditional
 from .funnel import Funnel, find_funnel
 
 WHITENED = "whitened"  # the name of z
@@ -34,7 +34,7 @@ class Whitening:
     block: np.ndarray
     dense: np.ndarray
     funnel: Funnel | None = None  # only if the block is all of x
-    conditional: Conditional | None = None  # applied last, in place of a dense block
+    conditional: ConditionalMap | None = None  # applied last, in place of a dense block
 
     @classmethod
     def around(

@@ -16,7 +16,7 @@ from .lowlevel.compiler import inlined
 from .newton import Outcome, minimize
 from .normal import has_pooled_covariance, pool, pull_back_pooled, read_normal, set_normal
 from .objectives import empirical_log_ratio, tilted_log_ratio
-from .packing import Request
+from .packing import Output
 from .workspace import Group, Workspace
 
 
@@ -62,7 +62,7 @@ def solve_all(
             )
             if valid:
                 limit = PLAIN_STEPS if group.normal else MAX_STEPS
-                limit = 0 if request == Request.RANK else limit
+                limit = 0 if request == Output.RANK else limit
                 outcome = minimize(
                     work,
                     group,
@@ -72,7 +72,7 @@ def solve_all(
                     resumed=False,
                     floor=0.0,
                 )
-                if request == Request.RANK:
+                if request == Output.RANK:
                     values[b, g] = _count_columns(work)
                     continue
                 if outcome.status == Status.NOT_CONVERGED and form != Form.EMPIRICAL:
@@ -83,18 +83,18 @@ def solve_all(
             solved = valid and math.isfinite(value)
             values[b, g] = value if math.isfinite(value) else -math.inf
 
-            if request == Request.DETAILS:
+            if request == Output.DETAILS:
                 _describe(work, group, outcome, solved, empty, (b, g), members, details)
-            elif request == Request.GRADIENTS and solved:
+            elif request == Output.GRADIENTS and solved:
                 pull_back(
                     work, group, problem, (b, g), members, factors, outcome, cotangent[b, g],
                     gradients,
                 )  # fmt: skip
-            elif request == Request.GRADIENTS:
+            elif request == Output.GRADIENTS:
                 for i in range(group.rows):
                     for k in range(len(work.step)):
                         gradients.rows[b, member(members, i), k] = 0.0
-        if pooled and request == Request.GRADIENTS and freedom > 0.0:
+        if pooled and request == Output.GRADIENTS and freedom > 0.0:
             pull_back_pooled(work, problem, b, order, starts, freedom, gradients.rows[b])
 
 

@@ -8,7 +8,7 @@ from .loading import given
 from .lowlevel.compiler import allocating, compiled, inlined
 from .lowlevel.memory import floats
 from .normal import has_pooled_covariance
-from .packing import Request, result_sizes, view_details, view_gradients
+from .packing import Output, result_sizes, view_details, view_gradients
 from .workspace import lay_out, workspace_size
 
 
@@ -52,7 +52,7 @@ def _run(
 ) -> None:
     """View the results in both layouts; only the wanted one is written to."""
     p = problem.rows.shape[2]
-    if request == Request.GRADIENTS:
+    if request == Output.GRADIENTS:
         for k in range(len(packed)):
             packed[k] = 0.0
     gradients = view_gradients(problem, per_row, packed)

@@ -15,7 +15,7 @@ from ..problem import Details, Form, Problem
 from .entry import solve_batch
 from .lowlevel.cache import compile_entry, source_digest
 from .lowlevel.symbols import call_by_symbol
-from .packing import Request, view_details
+from .packing import Output, view_details
 
 _SOLVER = Path(__file__).parents[1]
 _SOURCES = [*_SOLVER.glob("*.py"), *(_SOLVER / "numba").rglob("*.py")]
@@ -43,22 +43,22 @@ solve_by_symbol, define_symbol = call_by_symbol(load_kernel, f"pymc_retel_{DIGES
 
 def log_ratios(problem: Problem, form: Form) -> np.ndarray:
     """Return the log ratios alone."""
-    return load_kernel().entry_point(problem, form, Request.VALUE, NO_COTANGENT)[0]
+    return load_kernel().entry_point(problem, form, Output.VALUE, NO_COTANGENT)[0]
 
 
 def ranks(problem: Problem) -> np.ndarray:
     """Count the columns that are not redundant; -inf stands for invalid rows."""
-    return load_kernel().entry_point(problem, Form.TILTED, Request.RANK, NO_COTANGENT)[0]
+    return load_kernel().entry_point(problem, Form.TILTED, Output.RANK, NO_COTANGENT)[0]
 
 
 def log_ratios_and_gradients(
     problem: tuple[np.ndarray, ...], form: Form, cotangent: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the log ratios and the packed gradients of their sum, weighted by `cotangent`."""
-    return load_kernel().entry_point(problem, form, Request.GRADIENTS, cotangent)
+    return load_kernel().entry_point(problem, form, Output.GRADIENTS, cotangent)
 
 
 def log_ratios_and_details(problem: Problem, form: Form) -> tuple[np.ndarray, Details]:
     """Return the log ratios and all that the solver found on the way."""
-    values, *rest = load_kernel().entry_point(problem, form, Request.DETAILS, NO_COTANGENT)
+    values, *rest = load_kernel().entry_point(problem, form, Output.DETAILS, NO_COTANGENT)
     return values, view_details(values, problem.rows.shape[2], *rest)

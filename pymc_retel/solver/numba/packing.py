@@ -15,7 +15,7 @@ from .lowlevel.compiler import NO_COUNTING
 from .lowlevel.memory import carve
 
 
-class Request(IntEnum):
+class Output(IntEnum):
     """What the kernel is asked for, beside the log ratios."""
 
     VALUE = 0
@@ -28,10 +28,10 @@ class Request(IntEnum):
 def result_sizes(problem: Problem, request: int) -> tuple[int, int]:
     """Return the number of results for each row, and the length of the packed vector."""
     batch, _, p = problem.rows.shape
-    if request == Request.GRADIENTS:
+    if request == Output.GRADIENTS:
         size = problem.atoms.size + problem.masses.size + problem.tau.size
         return p, size + problem.scale.size + problem.mu.size + problem.cov.size
-    if request == Request.DETAILS:
+    if request == Output.DETAILS:
         return 1, (2 * p + 5) * batch * len(problem.groups)
     return 0, 0
 

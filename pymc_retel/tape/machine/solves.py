@@ -4,7 +4,7 @@ import numpy as np
 
 from ...solver.numba import kernel
 from ...solver.numba.lowlevel.compiler import allocating, compiled
-from ...solver.numba.packing import Request
+from ...solver.numba.packing import Output
 from ...solver.numba.regression import kernel as regression_kernel
 from ...solver.problem import Gradients, Problem
 from ..codes import CHARGED, FORM, OPERANDS, RESULT, SIZE
@@ -12,7 +12,7 @@ from .arrays import adjoints, four_axes, integers, matrix, three_axes, values
 from .whole import add_multiple, copy
 
 _solve, _solve_regression = kernel.solve_by_symbol, regression_kernel.solve_by_symbol
-_GRADIENTS = Request.GRADIENTS.value
+_GRADIENTS = Output.GRADIENTS.value
 _DIFFERENTIABLE = tuple(Problem._fields.index(name) for name in Gradients._fields)
 _ROOM = len(Problem._fields)  # the operand that takes a problem's derivatives
 _REGRESSION_ROOM = 11  # it follows the residuals and the constants

@@ -23,13 +23,13 @@ from ..lowlevel.compiler import allocating, compiled, inlined
 from ..lowlevel.elementary import exp, small_expm1
 from ..lowlevel.lanes import WIDTH, Lanes, absolute, fill, largest, load, prefetch, store, total
 from ..lowlevel.memory import carve, floats
-from ..packing import Request
+from ..packing import Output
 from .layout import Constants
 
 _PASSES = 30
 _LARGEST_EXPONENT = 20.0
 _SLOW = 0.2  # a step that shrinks less than this calls for the true Hessian
-_GRADIENTS = Request.GRADIENTS.value
+_GRADIENTS = Output.GRADIENTS.value
 
 
 class State(NamedTuple):

@@ -14,17 +14,17 @@ def logistic(x: Array) -> Array:
     return pt.sigmoid(x) if namespace(x) is pt else special.expit(x)
 
 
-def linear(y: Array, predictor: Array) -> Array:
+def linear_residual(y: Array, predictor: Array) -> Array:
     """Return y - η."""
     return y - predictor
 
 
-def logit(y: Array, predictor: Array) -> Array:
+def logit_residual(y: Array, predictor: Array) -> Array:
     """Return y - logistic(η)."""
     return y - logistic(predictor)
 
 
-def probit(y: Array, predictor: Array) -> Array:
+def probit_residual(y: Array, predictor: Array) -> Array:
     """Return y φ(η) / Φ(η) - (1 - y) φ(η) / Φ(-η), by a function that cannot underflow."""
     erfcx = pt.erfcx if namespace(predictor) is pt else special.erfcx
     xp = namespace(predictor)
@@ -33,16 +33,16 @@ def probit(y: Array, predictor: Array) -> Array:
     return np.sqrt(2 / np.pi) * (y / erfcx(if_one) - (1 - y) / erfcx(if_zero))
 
 
-def poisson(y: Array, predictor: Array) -> Array:
+def poisson_residual(y: Array, predictor: Array) -> Array:
     """Return y - exp(η)."""
     return y - namespace(predictor).exp(predictor)
 
 
-def gamma(y: Array, predictor: Array) -> Array:
+def gamma_residual(y: Array, predictor: Array) -> Array:
     """Return y / exp(η) - 1."""
     return y * namespace(predictor).exp(-predictor) - 1
 
 
-def quantile(y: Array, predictor: Array, q: float, bandwidth: float) -> Array:
+def quantile_residual(y: Array, predictor: Array, q: float, bandwidth: float) -> Array:
     """Return q - logistic((η - y) / bandwidth), a smooth q - 1[y < η]."""
     return q - logistic((predictor - y) / bandwidth)

@@ -9,7 +9,15 @@ import pytensor.tensor as pt
 from scipy import special
 
 from ..ops.arrays import Array, namespace
-from . import residuals
+from .residuals import (
+    gamma_residual,
+    linear_residual,
+    logistic,
+    logit_residual,
+    poisson_residual,
+    probit_residual,
+    quantile_residual,
+)
 
 Elementwise = Callable[[np.ndarray], np.ndarray]
 
@@ -55,9 +63,7 @@ def _normal_cdf(x: Array) -> Array:
 
 IDENTITY = Link("identity", np.asarray, lambda x: x, np.ones_like)
 LOG = Link("log", np.log, lambda x: namespace(x).exp(x), np.exp)
-LOGIT = Link(
-    "logit", special.logit, residuals.logistic, lambda x: special.expit(x) * special.expit(-x)
-)
+LOGIT = Link("logit", special.logit, logistic, lambda x: special.expit(x) * special.expit(-x))
 PROBIT = Link(
     "probit", special.ndtri, _normal_cdf, lambda x: np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
 )
@@ -65,7 +71,7 @@ PROBIT = Link(
 _GAUSSIAN = Family(
     name="gaussian",
     link=IDENTITY,
-    residual=residuals.linear,
+    residual=linear_residual,
     equation="y - η",
     variance=np.ones_like,
     quasi_likelihood=lambda y, eta: -((y - eta) ** 2) / 2,
@@ -73,7 +79,7 @@ _GAUSSIAN = Family(
 _BINOMIAL = Family(
     name="binomial",
     link=LOGIT,
-    residual=residuals.logit,
+    residual=logit_residual,
     equation="y - logistic(η)",
     variance=lambda mu: mu * (1 - mu),
     quasi_likelihood=lambda y, eta: y * eta - _softplus(eta),
@@ -83,14 +89,14 @@ _BINOMIAL = Family(
 _PROBIT = replace(
     _BINOMIAL,
     link=PROBIT,
-    residual=residuals.probit,
+    residual=probit_residual,
     equation="the probit score",
     quasi_likelihood=lambda y, eta: y * _log_normal_cdf(eta) + (1 - y) * _log_normal_cdf(-eta),
 )
 _POISSON = Family(
     name="poisson",
     link=LOG,
-    residual=residuals.poisson,
+    residual=poisson_residual,
     equation="y - exp(η)",
     variance=np.asarray,
     quasi_likelihood=lambda y, eta: y * eta - namespace(eta).exp(eta),
@@ -99,7 +105,7 @@ _POISSON = Family(
 _GAMMA = Family(
     name="gamma",
     link=LOG,
-    residual=residuals.gamma,
+    residual=gamma_residual,
     equation="y / exp(η) - 1",
     variance=np.square,
     quasi_likelihood=lambda y, eta: -y * namespace(eta).exp(-eta) - eta,
@@ -130,7 +136,7 @@ def quantile_family(q: float, bandwidth: float) -> Family:
     return replace(
         _GAUSSIAN,
         name=f"{q:g} quantile",
-        residual=partial(residuals.quantile, q=q, bandwidth=bandwidth),
+        residual=partial(quantile_residual, q=q, bandwidth=bandwidth),
         equation=f"{q:g} - logistic((η - y) / {bandwidth:.4g})",
     )
 

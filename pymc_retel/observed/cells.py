@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 
-from ...calibration.absorption import Absorption, Means
-from ..families import find_family
-from ..groups import combined, indicators
-from ..predictor import Predictor
-from ..scaling import scale
-from .method import Method
-from .regression import MomentRegression
+from ..data.designs.absorbed import Absorption, Means
+from ..data.groupings import combined
+from ..likelihoods.components import Method
+from ..ops.arrays import indicator_matrix
+from .families import find_family
+from .regression import Regression
+from .response import Mean
+from .scaling import scale
 
 _DETERMINED = 1e-7  # the share of a column's size that rounding leaves after a projection
 _SINGULAR = 1e-10  # an eigenvalue of a cell's cross products, relative to its largest
@@ -21,12 +21,12 @@ _SINGULAR = 1e-10  # an eigenvalue of a cell's cross products, relative to its l
 class Cells:
     """The weighted least-squares fit, in each cell, of the columns whose effects vary."""
 
-    def __init__(self, predictor: Predictor, weights: np.ndarray) -> None:
-        self.codes = combined([term.groups.codes for term in predictor.pooled])
+    def __init__(self, mean: Mean, weights: np.ndarray) -> None:
+        self.codes = combined([column.codes for column in mean.effects])
         self.counted = weights > 0
         self._weights = weights
-        self._summer = indicators(self.codes, self.codes.max() + 1).T.tocsr()
-        values = predictor.Z
+        self._summer = indicator_matrix(self.codes, self.codes.max() + 1).T.tocsr()
+        values = mean.effect_values
         # An orthonormal basis drops repeated intercepts.
         basis, lengths, _ = np.linalg.svd(
             values / np.linalg.norm(values, axis=0), full_matrices=False
@@ -61,7 +61,7 @@ class Cells:
 class Within:
     """The regression of deviations from the cells' fits, which no pooled effect can change."""
 
-    regression: MomentRegression
+    regression: Regression
     combinations: np.ndarray  # (j, k): its coefficients, as combinations of the model's
 
     @classmethod
@@ -83,35 +83,31 @@ class Within:
             return None
         # Terms that differ only by a constant in each cell, as age and year do, merge here.
         combinations = np.linalg.lstsq(varying.values, deviations)[0]
-        regression = MomentRegression(
+        absorption = Absorption(cells.leverage, [Means(cells.codes, cells.leverage)])
+        regression = Regression(
             y=cells.residuals(response),
             covariates=varying.values,
             instruments=varying.values,
             family=find_family("gaussian"),
-            method=method,
+            method=method.with_absorbed(absorption),
             start=np.zeros(len(varying.names)),
             weights=weights,
-            absorbed=Absorption(cells.leverage, [Means(cells.codes, cells.leverage)]),
         )
         return cls(regression, combinations)
 
     @property
     def fitted(self) -> np.ndarray:
         """What the deviations explain, at their own estimate."""
-        return self.regression.predictor(self.regression.root.params)
+        return self.regression.predictor(self.regression.search.require().params)
 
     @property
     def deviations(self) -> np.ndarray:
         """The (n, k) part of the model's covariates that this regression accounts for."""
         return self.regression.covariates @ self.combinations
 
-    def add_node(self, b: TensorVariable) -> None:
-        """Add the likelihood to the enclosing model."""
-        self.regression.add_node("within", self.combinations @ b)
-
     def log_likelihood(self, b: np.ndarray) -> np.ndarray:
         """Evaluate it at the model's (m, k) coefficients."""
-        return self.regression.log_likelihood(b @ self.combinations.T)
+        return self.regression.component.log_likelihood(b @ self.combinations.T)[:, 0]
 
 
 def too_few_rows(name: str, effects: int, rows: int) -> ValueError:

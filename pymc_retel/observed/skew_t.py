@@ -8,15 +8,18 @@ sampled: hundreds of effects that the data hardly inform would keep the chains f
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy.optimize import minimize
 from scipy.special import betaincinv, betaln, ndtri, poch, softmax
 
-from ..predictor import Evidence
+from ..data.graphs import label, mark_stable
+from ..ops.arrays import Array
+from .pooled import Evidence
 
 # The prior for each 1/ν is uniform, from normal tails to ν = 2.5. The variance would end at 2.
 _INVERSES = np.linspace(0.01, 0.39, 6)
@@ -27,7 +30,7 @@ _TOLERANCE = 0.05  # on the slope of the log likelihood
 
 
 @dataclass(frozen=True)
-class Shape:
+class SkewT:
     """The degrees of freedom of the two tails. Both infinite is the normal distribution."""
 
     lower: float
@@ -102,10 +105,10 @@ class Shape:
         return np.sqrt(square - self._mean**2)
 
 
-NORMAL = Shape(np.inf, np.inf)
+NORMAL = SkewT(np.inf, np.inf)
 
 
-def estimate_shape(evidence: Evidence) -> Shape:
+def estimate_shape(evidence: Evidence) -> SkewT:
     """Return the shape whose inverse degrees of freedom are their posterior means."""
     grid = evidence.effects + _GRID / np.sqrt(evidence.information + evidence.sd**-2)
     with np.errstate(over="ignore"):  # a mean under the log link
@@ -119,12 +122,12 @@ def estimate_shape(evidence: Evidence) -> Shape:
     chosen = np.argsort(evidence.effects)[stride // 2 :: stride]
     inverses = np.array(list(product(_INVERSES, repeat=2)))
     profile = [
-        _profile(Shape(*1 / x), grid[:, chosen] / evidence.sd, masses[:, chosen]) for x in inverses
+        _profile(SkewT(*1 / x), grid[:, chosen] / evidence.sd, masses[:, chosen]) for x in inverses
     ]
-    return Shape(*1 / (softmax(profile) @ inverses))
+    return SkewT(*1 / (softmax(profile) @ inverses))
 
 
-def _profile(shape: Shape, grid: np.ndarray, masses: np.ndarray) -> float:
+def _profile(shape: SkewT, grid: np.ndarray, masses: np.ndarray) -> float:
     """Integrate the effects out on their grids, and maximise over their mean and sd."""
 
     def loss(parameters: np.ndarray) -> float:
@@ -133,3 +136,23 @@ def _profile(shape: Shape, grid: np.ndarray, masses: np.ndarray) -> float:
         return -np.log(np.sum(masses * density, axis=0) + np.finfo(float).tiny).sum()
 
     return -minimize(loss, np.zeros(2), bounds=_BOUNDS, options={"gtol": _TOLERANCE}).fun
+
+
+class ConditionalEffects(NamedTuple):
+    """Effects' prior given the variables before them, and what the data roughly add to it."""
+
+    prior_mean: Array
+    prior_sd: Array
+    score: Array  # at zero
+    information: Array
+
+    def add(self, name: str, shape: SkewT = NORMAL, dim: str | None = None) -> TensorVariable:
+        """Write each effect as center + width × offset, and add the offsets to the model.
+
+        That changes no prior, and NUTS meets no funnel, whether a group's data say much or little.
+        """
+        mean, sd, score, information = self
+        width = sd * pt.sqrt(1 / (1 + sd**2 * information))
+        center = mean + width**2 * (score - information * mean)
+        offset = mark_stable(shape.add(name, (mean - center) / width, sd / width, dim))
+        return center + width * label(offset, f"{name.removesuffix('_offset')}[{{}}]")

@@ -1,21 +1,14 @@
-"""A sampling design in a quasi-likelihood: each row's weight, and the overall level."""
+"""A sampling design in a quasi-likelihood: each row's weight."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...calibration.level import (
-    Level,
-    Shift,
-    are_within_units,
-    curve_of_total,
-    excess_of_weighted_total,
-)
-from ...data.designs import Design, Replicates
-from ...data.groups import NO_GROUPS
-from ..groups import Groups, combined, indicators
-from ..predictor import Predictor, finest_groups
-from .pilot import Pilot
+from ..data.designs import Design, Replicates
+from ..data.groupings import Groups, combined
+from ..data.groups import NO_GROUPS
+from ..ops.arrays import indicator_matrix
+from .response import Mean, Response
 
 
 class AreaWeights(NamedTuple):
@@ -25,9 +18,9 @@ class AreaWeights(NamedTuple):
     trials: np.ndarray
 
     @classmethod
-    def of(cls, predictor: Predictor) -> "AreaWeights":
+    def of(cls, response: Response, mean: Mean) -> "AreaWeights":
         """Find the areas."""
-        return cls(finest_groups(predictor.pooled), predictor.row_trials)
+        return cls(mean.areas, response.row_trials)
 
     @property
     def relative(self) -> np.ndarray:
@@ -63,7 +56,7 @@ class AreaWeights(NamedTuple):
         areas = self.areas
         units = design.units(len(errors), NO_GROUPS, None)
         scaled = errors * self._ratio(np.ones(len(areas)), np.bincount(areas.codes, areas.weights))
-        totals = units.matrix @ indicators(areas.codes, len(areas), scaled)  # type: ignore[attr-defined]
+        totals = units.matrix @ indicator_matrix(areas.codes, len(areas), scaled)  # type: ignore[attr-defined]
         return max(np.sum(totals**2) / np.sum((areas.weights * scaled) ** 2), 1.0)
 
     def _sum(self, values: np.ndarray) -> np.ndarray:
@@ -91,35 +84,3 @@ def _correlation_in_clusters(
     typical_size = (len(errors) - np.sum(in_cluster[clusters] / in_area[areas])) / between_df
     of_clusters = max(between - within, 0.0) / typical_size
     return of_clusters / (of_clusters + within) if of_clusters else 0.0
-
-
-def level_of_rows(predictor: Predictor, pilot: Pilot, design: Design | None) -> Level:
-    """Find the level, whose shift acts on each row's linear predictor."""
-    link = predictor.family.link
-    precisions = pilot.working.weights
-    eta = pilot.fitted + predictor.offset
-    slopes = link.slope(eta)
-    leverage, own_share = np.zeros((2, len(eta)))
-    for column, effects, sd in zip(predictor.columns, pilot.effects, pilot.sds, strict=True):
-        if are_within_units(column.codes, design):
-            eta = eta - column.values * effects[column.codes]
-            continue
-        information = precisions * column.values**2
-        in_group = np.bincount(column.codes, information)[column.codes]
-        leverage += (1 - leverage) * information / (in_group + sd**-2)
-        own_share = in_group / (in_group + sd**-2)  # the finest grouping's is the last
-
-    weights = predictor.population_weights
-    relative_trials = predictor.row_trials * predictor.sampling_weights.sum() / weights.sum()
-    residuals = relative_trials * (predictor.y - link.inverse(eta))
-    curve = curve_of_total(residuals, leverage, predictor.sampling_weights, design)
-
-    shares = weights / weights.sum()
-    cells = combined([column.codes for column in predictor.columns])
-    of_cells = np.bincount(cells, precisions)
-    between = np.mean(predictor.Z**2, axis=0) @ pilot.sds**2
-    direction = Shift.of(of_cells, np.bincount(cells, shares * slopes), between).direction[cells]
-    shift = Shift.along(direction, precisions)
-    areas = predictor.columns[-1].codes
-    offset = excess_of_weighted_total(predictor.y, weights, areas, own_share, design)
-    return Level(shares, shift, curve, offset)

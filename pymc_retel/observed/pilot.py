@@ -10,9 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..families import Family
-from ..groups import indicators
-from ..predictor import Column, Predictor
+from .response import EffectColumn, Mean, Response
 
 _STEPS = 40
 _SETTLED = 0.01  # the relative change in the variances; more precision would change nothing
@@ -31,7 +29,7 @@ class Working(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Pilot:
+class MixedFit:
     """The rough fit."""
 
     b: np.ndarray
@@ -48,24 +46,20 @@ class Pilot:
 
 
 def fit_pilot(
-    predictor: Predictor,
-    family: Family,
-    weights: np.ndarray,
-    prior: tuple[np.ndarray, np.ndarray],
-    known_dispersion: bool,
-) -> Pilot:
+    response: Response, mean: Mean, weights: np.ndarray, *, known_dispersion: bool
+) -> MixedFit:
     """Fit rows whose variances are V(μ) / `weights`, times a dispersion unless that is known."""
-    columns = predictor.columns
-    equations = _Equations(predictor.X, columns, *prior, predictor.y)
-    halfway = (predictor.y + np.average(predictor.y, weights=weights)) / 2
-    working = _working(predictor, family, weights, family.link.forward(halfway))
-    dispersion = 1.0 if known_dispersion else predictor.spread**2
-    variances = np.array([predictor.spread**2 / np.mean(x.values**2) for x in columns])
+    columns, family = mean.effects, response.family
+    equations = _Equations(mean, response.y)
+    halfway = (response.y + np.average(response.y, weights=weights)) / 2
+    working = _working(response, weights, family.link.forward(halfway))
+    dispersion = 1.0 if known_dispersion else response.spread**2
+    variances = np.array([response.spread**2 / np.mean(x.values**2) for x in columns])
     n = np.count_nonzero(weights)
 
     for _ in range(_STEPS):
         solution = equations.solve(working, dispersion, variances)
-        working = _working(predictor, family, weights, solution.fitted + predictor.offset)
+        working = _working(response, weights, solution.fitted + response.offset)
         residuals = working.response - solution.fitted
         freedom = max(n - len(solution.b) - solution.freedom.sum(), _FREE_SHARE * n)
 
@@ -78,24 +72,25 @@ def fit_pilot(
         variances = np.maximum(squares / solution.freedom, least)
         if np.allclose(np.append(variances, dispersion), last, rtol=_SETTLED, atol=0):
             break
-    return Pilot(solution.b, solution.effects, np.sqrt(variances), working, residuals, freedom)
+    return MixedFit(solution.b, solution.effects, np.sqrt(variances), working, residuals, freedom)
 
 
-def _working(predictor: Predictor, family: Family, weights: np.ndarray, eta: np.ndarray) -> Working:
+def _working(response: Response, weights: np.ndarray, eta: np.ndarray) -> Working:
+    family = response.family
     if family.low > -np.inf:
-        margin = _NEAR_A_BOUND * predictor.y.mean()
-        highest = min(family.high - _NEAR_A_BOUND, predictor.y.max() / _NEAR_A_BOUND)
+        margin = _NEAR_A_BOUND * response.y.mean()
+        highest = min(family.high - _NEAR_A_BOUND, response.y.max() / _NEAR_A_BOUND)
         eta = np.clip(eta, *family.link.forward(np.array([margin, highest])))
     means = family.link.inverse(eta)
     slopes = family.link.slope(eta)
-    response = eta - predictor.offset + (predictor.y - means) / slopes
-    return Working(means, response, weights * slopes**2 / family.variance(means))
+    working_response = eta - response.offset + (response.y - means) / slopes
+    return Working(means, working_response, weights * slopes**2 / family.variance(means))
 
 
-def _least_variance(column: Column, weights: np.ndarray) -> float:
+def _least_variance(column: EffectColumn, weights: np.ndarray) -> float:
     """Return about the smallest variance that the data can tell from 0."""
-    information = weights @ column.values**2 / column.n_groups
-    return 1 / (information * np.sqrt(column.n_groups))
+    information = weights @ column.values**2 / len(column.groups)
+    return 1 / (information * np.sqrt(len(column.groups)))
 
 
 def _require_noise(squares: float, working: Working) -> None:
@@ -116,19 +111,13 @@ class _Solution(NamedTuple):
 class _Equations:
     """Henderson's mixed-model equations."""
 
-    def __init__(
-        self,
-        X: np.ndarray,
-        columns: list[Column],
-        prior_means: np.ndarray,
-        prior_sds: np.ndarray,
-        y: np.ndarray,
-    ) -> None:
-        blocks = [*(indicators(*column) for column in columns), sparse.csr_array(X)]
+    def __init__(self, mean: Mean, y: np.ndarray) -> None:
+        X, columns = mean.X, mean.effects
+        blocks = [*(column.matrix for column in columns), sparse.csr_array(X)]
         self._matrix = sparse.hstack(blocks, format="csr")
-        self._counts = np.array([column.n_groups for column in columns])
-        self._prior_means = np.r_[np.zeros(self._counts.sum()), prior_means]
-        self._prior_sds = prior_sds
+        self._counts = np.array([len(column.groups) for column in columns])
+        self._prior_means = np.r_[np.zeros(self._counts.sum()), mean.prior_means]
+        self._prior_sds = mean.prior_sds
         # Eliminating the finest groupings first keeps the factors sparse.
         fineness = np.r_[np.repeat(self._counts, self._counts), np.zeros(X.shape[1])]
         self._order = np.argsort(-fineness, kind="stable")

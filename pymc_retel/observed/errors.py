@@ -1,85 +1,85 @@
 """How new observations scatter around their means, as far as the residuals show."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from ...calibration.grouped_rows import GroupedValues
-from ...calibration.shrinkage import effective_freedom, shrink_variances
-from ..analysis import Analysis
-from ..groups import combined
-from ..likelihoods.dispersion import linear_dispersion
-from ..predictor import finest_groups
-from ..terms.base import Request
+from ..calibration.grouped_rows import GroupedValues
+from ..calibration.shrinkage import effective_freedom, shrink_variances
+from ..data.groupings import Groups, combined
+from .dispersion import linear_dispersion, log_variance_slopes
+from .response import Response
 
 # New observations from their (draws, rows) linear predictors, the run of draws, the rows' positions
 # among those that were asked for, and a generator.
 Drawer = Callable[[np.ndarray, slice, np.ndarray, np.random.Generator], np.ndarray]
 
 _ATOMS = 1024  # equally likely values that stand for the residuals
-_TREND_STEPS = 10  # of Fisher's scoring, which settles in about five
 _CLEAR_TREND = 2.0  # standard errors
 _MEANS = 96  # at which quantiles are tabulated; they are nearly linear in between
 _BEYOND = 3.0  # how far that table reaches past the rows' linear predictors
 _STRETCHES = 10  # whole parts make each stretch only approximate
 _FLAT_FIT = 1e-9  # the fit's sd over the errors'; less is rounding
-_LONGEST_STEP = 0.5  # in the trend's slope, so that one wild residual cannot throw it
 _OFF_A_BOUND = 1e-12  # a beta's mean cannot be 0 or 1
 _MOST_DISPERSION = 0.99  # at 1, a beta would have all its mass on 0 and 1
 _LEAST_EXCESS = 1e-6  # a negative binomial's variance must exceed its mean
 
 
-def drawer_for(
-    analysis: Analysis, fitted: np.ndarray, request: Request, asked: np.ndarray, sizes: np.ndarray
-) -> Drawer:
-    """Learn from a few draws' linear predictors for the `fitted` rows and for those `asked` about.
+class NewRows(NamedTuple):
+    """The rows for which observations are wanted."""
 
-    `sizes` has the latter's trials or standard errors.
-    """
-    observed = analysis.observed
-    family = observed.family
-    if analysis.arguments.quantile is not None:
+    predictors: np.ndarray  # (few draws, rows)
+    sizes: np.ndarray  # their trials or standard errors
+    areas: np.ndarray | None  # their codes, with areas that the fit has not seen after its own
+    draws: int  # how many observations of each
+    rng: np.random.Generator
+
+
+def drawer_for(
+    response: Response, areas: Groups | None, fitted: np.ndarray, new: NewRows
+) -> Drawer:
+    """Learn from a few draws of the `fitted` rows' linear predictors."""
+    family = response.family
+    if response.quantile is not None:
         raise ValueError(
             "A model of one quantile says nothing of the others, so it cannot draw observations. "
             'Model the whole distribution, as with "ranks(y) ~ x".'
         )
-    if observed.standard_errors is not None:
+    if response.standard_errors is not None:
         return lambda eta, run, rows, rng: np.clip(
-            rng.normal(family.link.inverse(eta), sizes[rows]), family.low, family.high
+            rng.normal(family.link.inverse(eta), new.sizes[rows]), family.low, family.high
         )
-    if family.name == "binomial" and (observed.trials is not None or observed.is_binary):
-        return _successes(analysis, fitted, sizes)
+    if family.name == "binomial" and (response.trials is not None or response.is_binary):
+        return _successes(response, fitted, new.sizes)
     if family.name == "gaussian":
-        errors = Errors(analysis, fitted)
-        return errors.drawer(request, asked.mean(axis=0))
-    return _by_quantiles(analysis, fitted, request, asked)
+        return Errors(response, areas, fitted).drawer(new)
+    return _by_quantiles(response, fitted, new)
 
 
 class Errors:
     """Errors that add to the mean: one shape, times a trend along the fit and an area's scale."""
 
-    def __init__(self, analysis: Analysis, fitted: np.ndarray) -> None:
-        observed = analysis.observed
-        counted = observed.counted
-        self._weights = observed.sampling_weights[counted]
+    def __init__(self, response: Response, areas: Groups | None, fitted: np.ndarray) -> None:
+        counted = response.counted
+        self._weights = response.sampling_weights[counted]
         # Each draw's residuals are a draw of the errors themselves, and so need no correction.
-        errors = observed.y[counted] - fitted[:, counted]
+        errors = response.y[counted] - fitted[:, counted]
         self.trend = _trend_along(fitted[:, counted].mean(axis=0), errors, self._weights)
         errors = errors / self.trend(fitted[:, counted].mean(axis=0))
 
-        self._areas = finest_groups(analysis.pooled) if analysis.pooled else None
+        self._areas = areas
         if self._areas is not None:
             errors = errors / self._fit_scales(errors, self._areas.codes[counted])
         self.atoms = _atoms(errors, self._weights)
 
-    def drawer(self, request: Request, asked: np.ndarray) -> Drawer:
-        """Take the mean linear predictor of the request's rows."""
-        spreads = self.trend(asked)
-        atoms = self.atoms[_bootstrapped(self._weights, len(request.draws), request.rng)]
+    def drawer(self, new: NewRows) -> Drawer:
+        """Prepare to draw for these rows."""
+        spreads = self.trend(new.predictors.mean(axis=0))
+        atoms = self.atoms[_bootstrapped(self._weights, new.draws, new.rng)]
         atoms -= atoms.mean(axis=1, keepdims=True)
-        codes, scales = self._scales_for(request)
+        codes, scales = self._scales_for(new)
 
         def draw(
             eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator
@@ -114,17 +114,15 @@ class Errors:
         self._variances, self._df = shrunk[:, 0], own_df + prior_df
         return np.sqrt(self._variances[codes])
 
-    def _scales_for(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+    def _scales_for(self, new: NewRows) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows' areas, and (draws, areas) draws of their scales."""
-        draws = len(request.draws)
-        if self._areas is None or np.isinf(self._df).all():
-            return np.zeros(len(request.rows), int), np.ones((draws, 1))
-        assert request.groups is not None
-        codes, unseen = self._areas.locate(request.groups)
-        own = np.minimum(np.arange(len(self._areas) + len(unseen)), len(self._areas))
+        draws, codes = new.draws, new.areas
+        if self._areas is None or codes is None or np.isinf(self._df).all():
+            return np.zeros(len(new.sizes), int), np.ones((draws, 1))
+        own = np.minimum(np.arange(max(len(self._areas), codes.max() + 1)), len(self._areas))
         # A lognormal with the posterior's spread, whose mean is the shrunk variance.
         spread = np.sqrt(2 / self._df[own])
-        logs = request.rng.normal(-(spread**2) / 2, spread, (draws, len(own)))
+        logs = new.rng.normal(-(spread**2) / 2, spread, (draws, len(own)))
         return codes, np.sqrt(self._variances[own] * np.exp(logs))
 
 
@@ -135,15 +133,10 @@ def _trend_along(
     center, spread = np.average(means, weights=weights), means.std()
     if spread <= _FLAT_FIT * errors.std():
         return np.ones_like
-    x = (means - center) / spread
     squares = np.mean(errors**2, axis=0)
-    pulls = weights * x / (weights @ x**2)
-    slope = 0.0
-    for _ in range(_TREND_STEPS):
-        ratios = squares * np.exp(-slope * x)
-        ratios = ratios / np.average(ratios, weights=weights) - 1
-        slope += np.clip(pulls @ ratios, -_LONGEST_STEP, _LONGEST_STEP)
-    if abs(slope) < _CLEAR_TREND * np.linalg.norm(pulls * ratios):
+    squares = weights * squares / np.average(squares, weights=weights)
+    (slope,), wald = log_variance_slopes((means - center)[:, None] / spread, squares, weights)
+    if wald < _CLEAR_TREND**2:
         return np.ones_like
     return lambda m: np.exp(slope * (m.clip(means.min(), means.max()) - center) / spread / 2)
 
@@ -164,17 +157,16 @@ def _bootstrapped(weights: np.ndarray, draws: int, rng: np.random.Generator) -> 
     return np.minimum(list(map(np.searchsorted, below, levels)), _ATOMS - 1)
 
 
-def _successes(analysis: Analysis, fitted: np.ndarray, trials: np.ndarray) -> Drawer:
+def _successes(response: Response, fitted: np.ndarray, trials: np.ndarray) -> Drawer:
     """Draw proportions of successes. Those of one row share a beta-distributed chance."""
-    observed = analysis.observed
-    inverse = observed.family.link.inverse
+    inverse = response.family.link.inverse
     if (trials % 1).any():
         raise ValueError("New observations need whole numbers of `trials`. Round them.")
     rho = 0.0
-    if (observed.row_trials > 1).any():
-        squares = observed.row_trials * _pearson_squares(analysis, inverse(fitted))
-        weights = observed.sampling_weights
-        _, rho = linear_dispersion(weights * squares, weights, observed.row_trials - 1, 1.0, 1.0)
+    if (response.row_trials > 1).any():
+        squares = response.row_trials * _pearson_squares(response, inverse(fitted))
+        weights = response.sampling_weights
+        _, rho = linear_dispersion(weights * squares, weights, response.row_trials - 1, 1.0, 1.0)
 
     def draw(eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         chances = inverse(eta)
@@ -185,28 +177,25 @@ def _successes(analysis: Analysis, fitted: np.ndarray, trials: np.ndarray) -> Dr
     return draw
 
 
-def _by_quantiles(
-    analysis: Analysis, fitted: np.ndarray, request: Request, asked: np.ndarray
-) -> Drawer:
+def _by_quantiles(response: Response, fitted: np.ndarray, new: NewRows) -> Drawer:
     """Carry each residual to other means by its level in a distribution of the fitted variance.
 
     Those levels are resampled, so the distribution only says how the shape follows the mean.
     """
-    observed = analysis.observed
-    link, counted = observed.family.link, observed.counted
-    are_counts = observed.family.name == "poisson" and not (observed.y % 1).any()
-    working = _working_distribution(analysis, link.inverse(fitted), are_counts)
-    weights = observed.sampling_weights[counted]
-    at_fit, y = working(link.inverse(fitted[:, counted])), observed.y[counted]
+    link, counted = response.family.link, response.counted
+    are_counts = response.are_counts
+    working = _working_distribution(response, link.inverse(fitted), are_counts)
+    weights = response.sampling_weights[counted]
+    at_fit, y = working(link.inverse(fitted[:, counted])), response.y[counted]
     levels = at_fit.cdf(y)
     if are_counts:  # a count k stands for the interval from k to k + 1
-        levels -= request.rng.random(levels.shape) * at_fit.pmf(y)
+        levels -= new.rng.random(levels.shape) * at_fit.pmf(y)
     everywhere = np.broadcast_to(weights, levels.shape).ravel()
     wanted = (np.arange(_ATOMS) + 0.5) / _ATOMS
     levels = np.quantile(levels.ravel(), wanted, weights=everywhere, method="inverted_cdf")
     levels = levels.clip(0.0, 1 - np.finfo(float).eps ** 0.75)
 
-    grid = np.linspace(asked.min() - _BEYOND, asked.max() + _BEYOND, _MEANS)
+    grid = np.linspace(new.predictors.min() - _BEYOND, new.predictors.max() + _BEYOND, _MEANS)
     means = link.inverse(grid)
     on_grid = working(means[:, None])
     table = np.maximum(on_grid.ppf(levels), 0.0)
@@ -215,16 +204,16 @@ def _by_quantiles(
             table += np.nan_to_num((levels - on_grid.cdf(table - 1)) / on_grid.pmf(table)).clip(
                 0, 1
             )
-    if observed.family.name != "binomial":
+    if response.family.name != "binomial":
         table = _with_means(table, means[:, None], are_counts)
-    positions = _bootstrapped(weights, len(request.draws), request.rng)
+    positions = _bootstrapped(weights, new.draws, new.rng)
 
     def draw(eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         chosen = np.take_along_axis(positions[run], rng.integers(_ATOMS, size=eta.shape), axis=1)
         below = ((eta - grid[0]) / (grid[1] - grid[0])).astype(int).clip(0, _MEANS - 2)
         share = (link.inverse(eta) - means[below]) / np.maximum(np.diff(means), 1e-300)[below]
         values = (1 - share) * table[below, chosen] + share * table[below + 1, chosen]
-        values = values.clip(observed.family.low, observed.family.high)
+        values = values.clip(response.family.low, response.family.high)
         return np.floor(values) if are_counts else values
 
     return draw
@@ -240,16 +229,15 @@ def _with_means(table: np.ndarray, means: np.ndarray, are_counts: bool) -> np.nd
 
 
 def _working_distribution(
-    analysis: Analysis, means: np.ndarray, are_counts: bool
+    response: Response, means: np.ndarray, are_counts: bool
 ) -> Callable[[np.ndarray], Any]:
     """Return a negative binomial, a gamma or a beta, as a function of the mean."""
-    observed = analysis.observed
-    weights = observed.sampling_weights
-    squares = _pearson_squares(analysis, means)
+    weights = response.sampling_weights
+    squares = _pearson_squares(response, means)
     dispersion = float(np.average(squares, weights=weights))
-    if observed.family.name == "binomial":
+    if response.family.name == "binomial":
         return lambda mu: _beta(mu, dispersion)
-    if observed.family.name == "gamma":
+    if response.family.name == "gamma":
         return lambda mu: stats.gamma(1 / dispersion, scale=mu * dispersion)
     least = 1.0 if are_counts else dispersion / len(weights)
     a, b = linear_dispersion(weights * squares, weights, means.mean(axis=0), least, np.inf)
@@ -259,11 +247,10 @@ def _working_distribution(
     return lambda mu: stats.nbinom(mu / (a + b * mu - 1), 1 / (a + b * mu))
 
 
-def _pearson_squares(analysis: Analysis, means: np.ndarray) -> np.ndarray:
+def _pearson_squares(response: Response, means: np.ndarray) -> np.ndarray:
     """Return each row's squared error over the family's variance, averaged over the draws."""
-    observed = analysis.observed
-    variances = observed.family.variance(means).mean(axis=0)
-    return np.mean((observed.y - means) ** 2, axis=0) / np.maximum(variances, np.finfo(float).tiny)
+    variances = response.family.variance(means).mean(axis=0)
+    return np.mean((response.y - means) ** 2, axis=0) / np.maximum(variances, np.finfo(float).tiny)
 
 
 def _beta(means: np.ndarray, dispersion: float) -> Any:

@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from ...calibration.shrinkage import shrink_variances
-from ..predictor import Predictor
+from ..calibration.shrinkage import shrink_variances
+from .response import Response
 
 # In skewed data, a few rows give a low variance just when they give a low mean, and the error is
 # then too small where it matters most. So a variance is hardly trusted below this many degrees.
 _FEW_DF = 20.0
 
 
-def smoothed_precisions(predictor: Predictor) -> np.ndarray:
+def smoothed_precisions(response: Response) -> np.ndarray:
     """Return weights w such that an estimate's variance is V(μ) / w.
 
     An estimate with d degrees of freedom is taken as a mean of d + 1 units. The units' dispersions
     are shrunk toward each other.
     """
-    df = predictor.standard_errors_df
+    df = response.standard_errors_df
     assert df is not None
-    assert predictor.standard_errors is not None
-    expected = predictor.family.variance(predictor.y)
-    squares = (df + 1) * predictor.standard_errors**2
+    assert response.standard_errors is not None
+    expected = response.family.variance(response.y)
+    squares = (df + 1) * response.standard_errors**2
     shown = (expected > 0) & (squares > 0)  # a rate of 0 has no spread to show
     if not shown.any():
         raise ValueError("Every `se` is zero, so there is no sampling error to smooth. Check them.")

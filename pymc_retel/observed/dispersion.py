@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from ...calibration.grouped_rows import GroupedValues
-from ...calibration.shrinkage import effective_freedom, shrink_variances
-from ..families import Family, overdispersed_counts
-from ..predictor import Predictor
-from ..scaling import scale
+from ..calibration.grouped_rows import GroupedValues
+from ..calibration.shrinkage import effective_freedom, shrink_variances
+from ..data.designs.base import Design
+from ..ops.arrays import ratio_or_zero
 from .cells import Cells
-from .pilot import Pilot
+from .families import Family, overdispersed_counts
+from .pilot import MixedFit, fit_pilot
+from .response import Mean, Response
+from .scaling import scale
+from .survey import AreaWeights
 
 _STEPS = 10  # of reweighted least squares, which settles in about five
 _FITTED_EXACTLY = 1e-6  # the degrees of freedom of a row that is alone in its cell
@@ -31,10 +34,12 @@ class Variances(NamedTuple):
     shared_weights: np.ndarray  # the same, without each cell's own dispersion
 
 
-def fit_variances(
-    predictor: Predictor, trials: np.ndarray, pilot: Pilot, cells: Cells
-) -> Variances:
+def estimate_variances(response: Response, mean: Mean) -> Variances:
     """Let the dispersion follow the mean or the trials, the varying covariates, and the cell."""
+    trials = response.row_trials
+    weights = trials * AreaWeights.of(response, mean).relative
+    pilot = fit_pilot(response, mean, weights, known_dispersion=False)
+    cells = Cells(mean, pilot.working.weights)
     root_weights = np.sqrt(pilot.working.weights)
     within, within_df = _within_cells(pilot, cells)
     # Within cells, the residuals owe nothing to the pilot's guess at the effects' variances. The
@@ -43,14 +48,24 @@ def fit_variances(
     squares = share * within**2 + (1 - share) * (root_weights * pilot.residuals) ** 2
     df = share * within_df + (1 - share) * pilot.freedom * cells.counted / cells.counted.sum()
 
-    family, constant, dispersions = _overdispersion(predictor, pilot, squares, df)
-    trend = _trend(predictor, squares / dispersions, df)
+    family, constant, dispersions = _overdispersion(response, pilot, squares, df)
+    trend = _trend(mean.effect_values, squares / dispersions, df)
     shared = trials / (constant * trend)
     own = _cell_dispersions(within / np.sqrt(dispersions * trend), within_df, cells.codes)
     return Variances(family, shared / own, shared)
 
 
-def _within_cells(pilot: Pilot, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+def under_design(variances: Variances, response: Response, mean: Mean, design: Design) -> Variances:
+    """Count each area for its effective sample size."""
+    family, weights, shared = variances
+    areas = AreaWeights.of(response, mean)
+    pilot = fit_pilot(response, mean, weights * areas.relative, known_dispersion=True)
+    precisions = ratio_or_zero(pilot.working.weights, areas.relative)
+    factors = areas.effective(design, np.sqrt(precisions) * pilot.residuals)
+    return Variances(family, weights * factors, shared * factors)
+
+
+def _within_cells(pilot: MixedFit, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """Return Pearson's residuals from each cell's fit, and each one's degrees of freedom."""
     df = np.where(1 - cells.leverage > _FITTED_EXACTLY, 1 - cells.leverage, 0.0) * cells.counted
     df *= pilot.freedom / max(cells.freedom, pilot.freedom)
@@ -58,23 +73,22 @@ def _within_cells(pilot: Pilot, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _overdispersion(
-    predictor: Predictor, pilot: Pilot, squares: np.ndarray, freedom: np.ndarray
+    response: Response, pilot: MixedFit, squares: np.ndarray, freedom: np.ndarray
 ) -> tuple[Family, np.ndarray | float, np.ndarray]:
     """Return the family, the dispersion beyond its variance, and the dispersion in all.
 
     Counts get the variance aμ + bμ², as a negative binomial has. Proportions of m trials get the
     dispersion 1 + ρ(m - 1), as a beta-binomial has.
     """
-    family = predictor.family
+    family = response.family
     average = squares.sum() / freedom.sum()
-    if predictor.trials is not None:
-        _, rho = linear_dispersion(squares, freedom, predictor.trials - 1, least=1.0, most=1.0)
-        dispersions = 1 + rho * np.maximum(predictor.trials - 1, 0)
+    if response.trials is not None:
+        _, rho = linear_dispersion(squares, freedom, response.trials - 1, least=1.0, most=1.0)
+        dispersions = 1 + rho * np.maximum(response.trials - 1, 0)
         return family, dispersions, dispersions
     if family.name != "poisson":
         return family, average, np.full(len(squares), average)
-    whole = (predictor.y % 1 == 0).all()
-    least = min(average, 1.0) if whole else _LEAST_LINEAR_SHARE * average
+    least = min(average, 1.0) if response.are_counts else _LEAST_LINEAR_SHARE * average
     a, b = linear_dispersion(squares, freedom, pilot.working.means, least, np.inf)
     return overdispersed_counts(a / b) if b else family, a, a + b * pilot.working.means
 
@@ -94,32 +108,38 @@ def linear_dispersion(
     return least + coefficients[0], coefficients[1]
 
 
-def _trend(predictor: Predictor, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+def _trend(values: np.ndarray, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     """Fit a log variance that is quadratic in each varying covariate, if the data show one.
 
     The precision of a group's own slope depends on how the variance runs along its covariate.
     """
-    values = predictor.Z
     centered = values - values.mean(axis=0)
     features = np.column_stack([np.ones(len(values)), centered, centered**2])
-    design = scale(features, ["Intercept", *map(str, range(2 * values.shape[1]))]).values
-    terms = design.shape[1] - 1
-    if not terms:
+    X = scale(features, ["Intercept", *map(str, range(2 * values.shape[1]))]).values[:, 1:]
+    slopes, wald = log_variance_slopes(X, squares, freedom)
+    if wald <= _CLEAR_TREND * len(slopes):
         return np.ones(len(squares))
+    trend = np.exp(X @ slopes)
+    return trend * np.sum(squares / trend) / freedom.sum()
 
-    # This is a gamma regression with a log link, by Fisher's scoring.
+
+def log_variance_slopes(
+    X: np.ndarray, squares: np.ndarray, freedom: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Regress squared errors near 1 on centred columns. Return the slopes, and Wald's statistic.
+
+    This is a gamma regression with a log link and an intercept, by Fisher's scoring.
+    """
+    design = np.column_stack([np.ones(len(X)), X])
     solver = np.linalg.pinv(design.T * freedom @ design) @ design.T
-    coefficients = np.zeros(terms + 1)
+    coefficients = np.zeros(design.shape[1])
     for _ in range(_STEPS):
         errors = squares * np.exp(-design @ coefficients) - freedom
         step = solver @ errors
         coefficients += step / max(1.0, abs(design @ step).max() / _LARGEST_STEP)
     slopes = coefficients[1:]
     cov = np.mean(errors**2) * solver[1:] @ solver[1:].T
-    if slopes @ np.linalg.lstsq(cov, slopes)[0] < _CLEAR_TREND * terms:
-        return np.ones(len(squares))
-    trend = np.exp(design @ coefficients)
-    return trend * np.sum(squares / trend) / freedom.sum()
+    return slopes, slopes @ np.linalg.lstsq(cov, slopes)[0]
 
 
 def _cell_dispersions(residuals: np.ndarray, freedom: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The groups into which columns of labels put the rows, and least squares on their dummies."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from ..calibration.absorption import Absorption, Means
-from ..data.groups import is_nested
-from .reading.rows import Rows
+from ..ops.arrays import indicator_matrix
+from .designs.absorbed import Absorption, Means
+from .groups import is_nested
 
 
 class Located(NamedTuple):
@@ -27,16 +27,16 @@ class Groups:
     """The fitted rows' groups, with the rows' weights in a group's mean."""
 
     name: str
-    factors: Sequence[str]  # the code of each column of labels
+    factors: Sequence[str]  # the name of each column of labels
     levels: pd.MultiIndex  # each group's labels in those columns
     codes: np.ndarray  # each row's group
     weights: np.ndarray
 
     @classmethod
-    def of(cls, name: str, factors: Sequence[str], rows: Rows, weights: np.ndarray) -> "Groups":
-        """Make a group of each combination of labels that occurs."""
-        levels, codes = _combinations(factors, rows)
-        return cls(name, factors, levels, codes, weights)
+    def of(cls, name: str, labels: Mapping[str, pd.Categorical], weights: np.ndarray) -> "Groups":
+        """Make a group of each combination of the columns' labels that occurs."""
+        levels, codes = _combinations(list(labels.values()))
+        return cls(name, list(labels), levels, codes, weights)
 
     @classmethod
     def crossed(cls, groupings: Sequence["Groups"]) -> "Groups":
@@ -64,9 +64,9 @@ class Groups:
         """A label for each group. That of a combination is written as in "north:urban"."""
         return _labels(self.levels)
 
-    def locate(self, rows: Rows) -> Located:
+    def locate(self, labels: Sequence[pd.Categorical]) -> Located:
         """Find the groups of other rows."""
-        levels, codes = _combinations(self.factors, rows)
+        levels, codes = _combinations(labels)
         positions = self.levels.get_indexer(levels)
         unseen = positions < 0
         positions[unseen] = len(self) + np.arange(unseen.sum())
@@ -103,13 +103,7 @@ class Groups:
 
     @cached_property
     def _averager(self) -> sparse.csr_array:
-        return indicators(self.codes, len(self), self.shares).T.tocsr()
-
-
-def indicators(codes: np.ndarray, count: int, values: np.ndarray | float = 1.0) -> sparse.csr_array:
-    """Return the (rows, groups) matrix that has each row's value in its group's column."""
-    n = len(codes)
-    return sparse.csr_array((values * np.ones(n), codes, np.arange(n + 1)), shape=(n, count))
+        return indicator_matrix(self.codes, len(self), self.shares).T.tocsr()
 
 
 def combined(codes: Sequence[np.ndarray]) -> np.ndarray:
@@ -120,8 +114,7 @@ def combined(codes: Sequence[np.ndarray]) -> np.ndarray:
     return result
 
 
-def _combinations(factors: Sequence[str], rows: Rows) -> tuple[pd.MultiIndex, np.ndarray]:
-    columns = [rows.labels(code) for code in factors]
+def _combinations(columns: Sequence[pd.Categorical]) -> tuple[pd.MultiIndex, np.ndarray]:
     codes = combined([column.codes for column in columns])
     _, first = np.unique(codes, return_index=True)
     levels = [column.categories for column in columns]
@@ -141,7 +134,7 @@ _EXPLAINED = 1e-9  # a smaller residual, relative to its column, is the solver's
 
 
 @dataclass(frozen=True, eq=False)
-class Projection:
+class FixedEffects:
     """The fixed effects of some groupings of the same rows."""
 
     groupings: Sequence[Groups]
@@ -182,7 +175,9 @@ class Projection:
     @cached_property
     def dummies(self) -> sparse.csr_array:
         """The (rows, effects) matrix of indicators."""
-        return sparse.hstack([indicators(x.codes, len(x)) for x in self.groupings], format="csr")
+        return sparse.hstack(
+            [indicator_matrix(x.codes, len(x)) for x in self.groupings], format="csr"
+        )
 
     @property
     def absorption(self) -> Absorption:

@@ -6,13 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.designs.base import Units, cross
-from ..ops.arrays import Grouping
+from ...ops.arrays import Grouping
+from .base import Design, Units, cross
 
 _NESTED = 1 - 1e-9  # a unit with this share of a group holds all of it
-_NEARLY_ALL = (
-    0.99  # with more leverage, what is left of a residual is mostly the differences' error
-)
+_NEARLY_ALL = 0.99  # with more leverage, what is left of a residual is mostly numerical error
 
 
 class Means(NamedTuple):
@@ -53,3 +51,14 @@ class Absorption:
 
 
 NOTHING_ABSORBED = Absorption()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Absorbed(Design):
+    """Rows from which fixed effects were subtracted, which makes them depend on each other.
+
+    It is how formulas and ``shared=`` tell a likelihood so. A `Sample` takes it apart at once.
+    """
+
+    absorption: Absorption
+    design: Design | None  # of the rows before that

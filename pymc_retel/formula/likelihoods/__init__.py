@@ -1,1 +1,0 @@
-"""The ways of tying a formula's predictor to its response."""

@@ -1,0 +1,87 @@
+"""Which likelihood a response and its mean get. No other file decides that.
+
+The table in ``docs/guides/mixed-models.md`` follows `likelihood_for` line by line.
+"""
+
+from ..data.designs.base import Design
+from ..data.designs.clusters import Clusters
+from ..data.designs.replicates import Replicates
+from ..data.designs.series import TimeSeries
+from ..likelihoods.components import Method
+from ..likelihoods.retel import RETEL
+from .cell_means import CellMeans
+from .cells import too_few_rows
+from .direct import smoothed_precisions
+from .pooled import PooledLikelihood
+from .quasi import ExactLikelihood, QuasiLikelihood
+from .regression import Regression, fit_regression
+from .response import Mean, Response
+
+
+def likelihood_for(response: Response, mean: Mean, method: Method) -> Regression | PooledLikelihood:
+    """Choose the likelihood, and fit what it needs before it can join a model."""
+    if not mean.effects:
+        return fit_regression(response, mean, method)
+    _refuse_dependence(method.design)
+
+    options = _options_in(method)
+    # Crossed groups often leave one row in a cell, so only an option gets them a cell's conditions.
+    if _can_have_cell_means(response, mean, method.design) and (_are_nested(mean) or options):
+        return CellMeans(response, mean, method)
+    if options:
+        raise ValueError(
+            f"{options[0]} cannot be combined with these pooled effects, which use a "
+            "quasi-likelihood. It applies to pooled intercepts in a linear model with several "
+            "rows in each group. Leave it out."
+        )
+
+    if response.standard_errors_df is not None:
+        return QuasiLikelihood(response, mean, method, weights=smoothed_precisions(response))
+    if response.standard_errors is not None:
+        return ExactLikelihood(response, mean, method)
+    # The mean of a 0 or 1 fixes its whole distribution.
+    if response.is_binary or _effects_are_the_dispersion(response, mean):
+        if method.design is None:
+            return ExactLikelihood(response, mean, method)
+        return QuasiLikelihood(response, mean, method, weights=response.row_trials)
+    return QuasiLikelihood(response, mean, method)
+
+
+def _refuse_dependence(design: Design | None) -> None:
+    two_ways = isinstance(design, Clusters) and design.second is not None
+    if two_ways or isinstance(design, TimeSeries):
+        raise ValueError(
+            f"The design {design!r} cannot be combined with pooled effects. Put the dependence in "
+            "the formula, as with + ar1(year) or + (1 | cluster)."
+        )
+
+
+def _options_in(method: Method) -> list[str]:
+    """List the arguments that only an empirical likelihood can honour."""
+    chosen = [f"`{x}`" for x in method.options if x != "calibrate" or not method.calibrated]
+    if method.likelihood is not RETEL:
+        chosen.insert(0, f"`likelihood=pr.{method.likelihood.__name__}`")
+    return chosen
+
+
+def _can_have_cell_means(response: Response, mean: Mean, design: Design | None) -> bool:
+    """Tell whether only intercepts vary in a linear model, and the design has units in a cell."""
+    linear = response.family.link.name == "identity" and response.standard_errors is None
+    return linear and (mean.effect_values == 1).all() and not isinstance(design, Replicates)
+
+
+def _are_nested(mean: Mean) -> bool:
+    return all(mean.areas.is_nested_in(column.codes) for column in mean.effects)
+
+
+def _effects_are_the_dispersion(response: Response, mean: Mean) -> bool:
+    """Tell whether counts have an effect for each row. Any other response is then refused."""
+    rows = len(response.y)
+    for name in dict.fromkeys(column.groups.name for column in mean.effects):
+        effects = sum(len(x.groups) for x in mean.effects if x.groups.name == name)
+        if effects < rows:
+            continue
+        if response.are_counts or response.trials is not None:
+            return True
+        raise too_few_rows(name, effects, rows)
+    return False
