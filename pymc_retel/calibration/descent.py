@@ -14,7 +14,7 @@ SOLVED = 1e-9
 CLOSE_ENOUGH = 1e-3
 _ROUNDING = 1e-6  # nearer than this, a step that does not halve the distance is only noise
 
-_STEPS = 100
+_MOST_DESCENT_STEPS = 100
 _LEAPS = 30  # full steps converge fast or never
 _REWEIGHTINGS = 20  # iterated GMM can drift for ever when the moments are wrong
 _SHORT_STEP = 0.02  # of the Gauss–Newton step
@@ -31,7 +31,7 @@ def gauss_newton(
     conditions: Conditions,
     local: Linearization,
     fraction: float | None = None,
-    most_steps: int = _STEPS,
+    most_steps: int = _MOST_DESCENT_STEPS,
 ) -> Linearization:
     """Step by -(D'WD)⁻¹D'W Σg, with the weights W of iterated GMM."""
     short_steps = 0
@@ -112,7 +112,7 @@ def ascend(conditions: Conditions, local: Linearization) -> Linearization:
     sign = -np.sign(np.trace(_hessian(local))) or 1.0
     count = np.sum(conditions.sample.count)
     best = local
-    for _ in range(_STEPS):
+    for _ in range(_MOST_DESCENT_STEPS):
         curvatures, axes = np.linalg.eigh(_hessian(local))
         curvatures = abs(curvatures)
         damping = (curvatures.mean() or 1.0) * (local.misfit**2 / count + _ROUNDING**2)

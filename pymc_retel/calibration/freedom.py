@@ -13,7 +13,7 @@ from .leverage import Derivatives
 from .linearization import Linearization
 from .matrices import at_least
 
-_LEAST_FREEDOM = 1.5  # with fewer, a t quantile is useless
+_LEAST_DF = 1.5  # with fewer, a t quantile is useless
 _LEAST_OBSERVED = 10.0  # the observed ν is noisy, and is smallest when the interval is wide already
 _SATURATING = 1e8  # standard errors, at which bounded moments have reached their bounds
 _LEAST_VARIANCE = 1e-100  # a saturated row has a slope of exactly zero
@@ -29,11 +29,11 @@ class CoefficientDf(NamedTuple):
     by_few: np.ndarray  # flags those that the other rows could not determine without a few
 
 
-def sample_freedom(sample: Sample) -> float:
+def sample_df(sample: Sample) -> float:
     """Return the degrees of freedom of a variance from all the rows of a sample without groups."""
-    if sample.units and sample.units.freedom is not None:
-        return max(sample.units.freedom, 1.0)
-    return max(sample.design_freedom.item(), 1.0)
+    if sample.units and sample.units.df is not None:
+        return max(sample.units.df, 1.0)
+    return max(sample.design_df.item(), 1.0)
 
 
 def coefficients(local: Linearization) -> np.ndarray:
@@ -58,7 +58,7 @@ def coefficient_df(
     sample = conditions.sample
     even_loadings = _loadings_if_even(conditions, local, derivatives) if bounded else None
     weights = sample.row_weights
-    freedom = sample_freedom(sample)
+    df = sample_df(sample)
     nu = np.empty(len(contrasts))
     by_few = np.zeros(len(contrasts), bool)
     for j, contrast in enumerate(contrasts):
@@ -66,11 +66,11 @@ def coefficient_df(
             shares = abs(derivatives.expected_shares(contrast, cov @ contrast))
         else:
             shares = (even_loadings @ contrast) ** 2
-        nu[j] = _freedom_of(shares, derivatives.pulls(contrast) ** 2, weights, bounded)
+        nu[j] = _df_of(shares, derivatives.pulls(contrast) ** 2, weights, bounded)
         by_few[j] = nu[j] < _SUSPECT and _rests_on_few(sample, derivatives, shares)
     # What strata take adds as Satterthwaite's terms do.
-    nu = 1 / (1 / nu + max(1 / freedom - 1 / (weights.sum() - 1), 0.0))
-    return CoefficientDf(np.clip(nu, min(_LEAST_FREEDOM, freedom), freedom), by_few)
+    nu = 1 / (1 / nu + max(1 / df - 1 / (weights.sum() - 1), 0.0))
+    return CoefficientDf(np.clip(nu, min(_LEAST_DF, df), df), by_few)
 
 
 def _loadings_if_even(
@@ -106,7 +106,7 @@ def _loadings_if_even(
     return loadings if gain > 0 else None
 
 
-def _freedom_of(
+def _df_of(
     expected_shares: np.ndarray, observed_shares: np.ndarray, weights: np.ndarray, bounded: bool
 ) -> float:
     """Return one less than the effective number of rows, or fewer under heavy-tailed errors."""
@@ -143,14 +143,14 @@ _FAR_MORE = 2.0  # times the largest factor
 _SINGULAR = 1e10  # a condition number at which differences have no digits left
 
 
-def t_quantile(freedom: np.ndarray | float) -> np.ndarray:
+def t_quantile(df: np.ndarray | float) -> np.ndarray:
     """Return half the length of Student's interval."""
-    return stdtrit(freedom, (1 + LEVEL) / 2)
+    return stdtrit(df, (1 + LEVEL) / 2)
 
 
-def widening_factors(nu: np.ndarray, freedom: float) -> np.ndarray:
-    """Return (t(ν) / t(n - 1))^(2/3), where `freedom` is n - 1 less any strata."""
-    return (t_quantile(nu) / t_quantile(freedom)) ** _POWER
+def widening_factors(nu: np.ndarray, df: float) -> np.ndarray:
+    """Return (t(ν) / t(n - 1))^(2/3), where `df` is n - 1 less any strata."""
+    return (t_quantile(nu) / t_quantile(df)) ** _POWER
 
 
 def can_widen(contrasts: np.ndarray, factors: np.ndarray) -> bool:

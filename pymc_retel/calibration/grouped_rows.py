@@ -30,7 +30,7 @@ class GroupedValues:
         return self.sum(1.0)
 
     @cached_property
-    def freedom(self) -> np.ndarray:
+    def df(self) -> np.ndarray:
         """The degrees of freedom of each group's variance."""
         return np.where(self.sizes > 1 + _ROUNDING, self.sizes - 1, 0.0)
 
@@ -49,7 +49,7 @@ class GroupedValues:
     def variances(self) -> np.ndarray:
         """Each group's sample variance, or 0 if it has none."""
         squares = self.sum(self.deviations**2)
-        return np.divide(squares, self.freedom, out=0 * squares, where=self.freedom > 0)
+        return np.divide(squares, self.df, out=0 * squares, where=self.df > 0)
 
     @cached_property
     def kurtoses(self) -> np.ndarray:
@@ -60,7 +60,7 @@ class GroupedValues:
     @cached_property
     def pooled_variance(self) -> float:
         """The variance within groups."""
-        return float(np.average(self.variances, weights=self.freedom))
+        return float(np.average(self.variances, weights=self.df))
 
     @cached_property
     def total_variance(self) -> float:
@@ -108,13 +108,13 @@ def design_effects(sample: Sample, rows: GroupedValues, counted: np.ndarray) -> 
     expected = sum_of_squared_shares * (1 + products[:, 1, 1]) - 2 * products[:, 1, 2]
     expected *= rows.variances
     own = np.divide(products[:, 0, 0], expected, out=np.ones_like(expected), where=expected > 0)
-    freedom = np.where(expected > 0, rows.freedom, 0.0)
-    effects = _shrunk(own, freedom)
+    df = np.where(expected > 0, rows.df, 0.0)
+    effects = _shrunk(own, df)
     # A group that happens to lack the rare large weights is no more precise for that.
     of_weights = np.bincount(rows.codes) / rows.sizes
     return effects * np.maximum(_shrunk(of_weights, np.bincount(rows.codes) - 1) / of_weights, 1.0)
 
 
-def _shrunk(own: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-    pooled = np.average(own, weights=freedom)
-    return (freedom * own + _POOLED_DESIGN_EFFECT * pooled) / (freedom + _POOLED_DESIGN_EFFECT)
+def _shrunk(own: np.ndarray, df: np.ndarray) -> np.ndarray:
+    pooled = np.average(own, weights=df)
+    return (df * own + _POOLED_DESIGN_EFFECT * pooled) / (df + _POOLED_DESIGN_EFFECT)

@@ -11,7 +11,7 @@ from .normal import NormalCalibration, Options, Target
 from .roots import Root
 from .shrinkage import shrunk_covariances
 
-_NO_FREEDOM = 1e-6  # what rounding leaves of a group whose rows are all fitted
+_NO_DF = 1e-6  # what rounding leaves of a group whose rows are all fitted
 _ROWS_PER_SKEWNESS = 25  # Cochran's rule: a mean is nearly normal from 25 × skewness² rows on
 _CLEAR_SKEWNESS = 4  # standard errors
 _MANY_GROUPS = 5  # with fewer, pooling is slight, and so is the harm of wrong weights in it
@@ -30,19 +30,19 @@ def calibrate_groups(
     A group that has none left gets the other groups' covariance.
     """
     centered = sample.centered(rows)
-    freedom = sample.occupied[0] - np.maximum(leverage, 1.0)
-    freedom[freedom < _NO_FREEDOM] = 0.0
-    whitener = whitener_of(square_root(centered, sample.weights)) * np.sqrt(freedom.sum())
-    if not freedom.any() or whitener.shape[1] < rank(rows, sample.weights).item():
+    df = sample.occupied[0] - np.maximum(leverage, 1.0)
+    df[df < _NO_DF] = 0.0
+    whitener = whitener_of(square_root(centered, sample.weights)) * np.sqrt(df.sum())
+    if not df.any() or whitener.shape[1] < rank(rows, sample.weights).item():
         raise ValueError(
             "`calibrate=True` needs the moments to vary within groups, but the groups are too "
             "small or their moments are constant. Leave out `calibrate`, and give "
             "`auxiliary=pr.auxiliary.Normal(cov=...)`."
         )
-    _warn_if_skewed(sample, centered, freedom)
+    _warn_if_skewed(sample, centered, df)
     white = sample.with_rows(centered @ whitener)
     squares = white.squares(white.rows)
-    shrunk, shrunk_freedom = shrunk_covariances(white, squares[0], freedom)
+    shrunk, shrunk_df = shrunk_covariances(white, squares[0], df)
 
     # The auxiliary also makes up for rows that happen to vary less than the shrunk estimate.
     shortfall = positive_part((sample.occupied - 1)[..., None, None] * shrunk - squares)
@@ -51,7 +51,7 @@ def calibrate_groups(
         row_cov=shrunk[None],
         n=sample.divisor,
         occupied=sample.occupied,
-        freedom=shrunk_freedom[None],
+        df=shrunk_df[None],
         options=options,
     )
     weighting = Weighting(whitener, inverse_root(target.variance()))
@@ -64,10 +64,10 @@ def leverage_of_groups(root: Root) -> np.ndarray:
     return np.sum(root.local.jacobian**2, axis=1).reshape(groups, -1).sum(axis=1)
 
 
-def _warn_if_skewed(sample: Sample, centered: np.ndarray, freedom: np.ndarray) -> None:
+def _warn_if_skewed(sample: Sample, centered: np.ndarray, df: np.ndarray) -> None:
     """Warn if the groups are too small for their skewness. The rule then weighs them wrongly."""
     variances = sample.average(centered**2)[0]
-    usable = (freedom >= 2) & (variances > 0).all(axis=1)
+    usable = (df >= 2) & (variances > 0).all(axis=1)
     if usable.sum() < _MANY_GROUPS:
         return
     n = sample.occupied[0, usable, None]

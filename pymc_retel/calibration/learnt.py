@@ -19,7 +19,7 @@ from .density_ratio import TiltFamily, fit_tilt_family
 from .grouped_rows import GroupedValues, design_effects, unit_means
 from .level import Level, level_of_means
 from .linearization import Weighting
-from .shrinkage import Shrunk, effective_freedom, shrink_variances
+from .shrinkage import Shrunk, effective_df, shrink_variances
 
 _LEAST_TAU = 10.0  # with less, a few rows that lie close together give a sharp likelihood
 _SMOOTHING = 0.3  # in sds; with less, a bound of the data is a wall that NUTS diverges on
@@ -143,7 +143,7 @@ def learn_auxiliaries(rows: GroupedValues) -> GroupAuxiliaries:
     """Tilt the shared distribution to each group's pilot mean, and scale it by the dispersion."""
     rows = _overlapping(rows)
     family, posterior = fit_tilt_family(rows)
-    dispersions, prior_freedom = shrunk_dispersions(rows, family, posterior)
+    dispersions, prior_df = shrunk_dispersions(rows, family, posterior)
 
     pilot_multipliers = np.interp(posterior @ family.means, family.means, family.multipliers)
     probabilities = family.probabilities_at(pilot_multipliers)
@@ -157,24 +157,24 @@ def learn_auxiliaries(rows: GroupedValues) -> GroupAuxiliaries:
         points=np.sqrt(dispersions)[:, None] * points,
         probabilities=probabilities,
         kernel_variances=_SMOOTHING**2 * dispersions * variances,
-        tau=max(prior_freedom, _LEAST_TAU),
+        tau=max(prior_df, _LEAST_TAU),
     )
 
 
 def shrunk_dispersions(rows: GroupedValues, family: TiltFamily, posterior: np.ndarray) -> Shrunk:
     """Return each group's variance over what the family expects, shrunk toward the others'."""
     expected = posterior @ family.variances
-    pooled = rows.freedom @ rows.variances / (rows.freedom @ expected)
+    pooled = rows.df @ rows.variances / (rows.df @ expected)
     if len(family.points) == 2:  # the mean of two values fixes their variance
-        return Shrunk(np.full(len(expected), pooled), rows.freedom.sum())
+        return Shrunk(np.full(len(expected), pooled), rows.df.sum())
 
     # A sample's variance follows its own mean in part, and the group's true mean in part.
     at_own_mean = np.interp(rows.means, family.means, family.variances)
     ratios = rows.variances / np.sqrt(at_own_mean * expected)
-    ratios /= np.average(ratios, weights=rows.freedom)
-    freedom = effective_freedom(rows.freedom, rows.sizes, rows.kurtoses)
-    shrunk, prior_freedom = shrink_variances(ratios[:, None], freedom)
-    return Shrunk(pooled * shrunk[:, 0], prior_freedom)
+    ratios /= np.average(ratios, weights=rows.df)
+    df = effective_df(rows.df, rows.sizes, rows.kurtoses)
+    shrunk, prior_df = shrink_variances(ratios[:, None], df)
+    return Shrunk(pooled * shrunk[:, 0], prior_df)
 
 
 def _overlapping(rows: GroupedValues) -> GroupedValues:

@@ -15,7 +15,7 @@ RowFunction: TypeAlias = Callable[
 ]  # from θ to values with a first axis of rows
 
 COMMON = -1  # the owner of a parameter that belongs to no one group
-_STEPS = 60  # this only finds a start
+_MOST_LEAST_SQUARES_STEPS = 60  # this only finds a start
 _EQUALLY_GOOD = 1.001  # a ratio of sums of squares, as between the mirror images of one fit
 _PROBE = 1e-3  # of a parameter's size
 _SAME = 1e-4  # the relative error that a difference may have
@@ -85,7 +85,7 @@ def are_slopes(
 @np.errstate(all="ignore")
 def _descend(residual: RowFunction, start: np.ndarray, **options: object) -> Fit:
     try:
-        found = optimize.least_squares(residual, start, x_scale="jac", max_nfev=_STEPS, **options)
+        found = optimize.least_squares(residual, start, x_scale="jac", max_nfev=_MOST_LEAST_SQUARES_STEPS, **options)
     except (ValueError, np.linalg.LinAlgError):  # the residuals or their slopes are not finite
         return Fit(start, np.inf)
     return Fit(found.x, np.nan_to_num(found.cost, nan=np.inf))

@@ -20,6 +20,7 @@ from .curves import Curves, GroupAuxiliaries, tabulate
 from .freedom import LEVEL, t_quantile
 from .grouped_rows import GroupedValues
 from .scale import default_tau
+from ..ops.arrays import ratio_or_zero
 
 # How often the groups' prior is counted, for each group, in choosing how they move with the level.
 # It can then draw the level from the sample's by a fifth of a standard error at most.
@@ -51,7 +52,7 @@ class Shift(NamedTuple):
 
         # A precise group must not inherit the error of a whole class of imprecise ones. A rare
         # extreme value is another matter, since any group could have had it.
-        variances = 1 / np.where(precisions > 0, precisions, np.inf)
+        variances = ratio_or_zero(1, precisions)
         usual = np.quantile(variances[precisions > 0], _USUAL, method="higher")
         total = shares**2 @ np.minimum(variances, usual)
         most = np.maximum(_MOST_MOVE * np.sqrt(variances / total), shares * variances / total)
@@ -223,7 +224,7 @@ def _curve_of_total(
         totals = units.recenter(units.totals(corrected[None, :, None]))[0, :, 0]
         counts = np.ones(len(totals)) if units.weights is None else units.weights[0]
         values = totals * counts.sum() / weights.sum()
-        df = counts.sum() - 1 if units.freedom is None else units.freedom
+        df = counts.sum() - 1 if units.df is None else units.df
 
     rows = GroupedValues(values, counts, np.zeros(len(values), int))
     tau = default_tau(rows.sizes).item()

@@ -46,7 +46,7 @@ class Target:
     row_cov: np.ndarray  # (1, G, r, r)
     n: np.ndarray  # (1, G)
     occupied: np.ndarray  # (1, G): n, less a survey's units that hold none of the group
-    freedom: np.ndarray  # (1, G): of `row_cov`
+    df: np.ndarray  # (1, G): of `row_cov`
     options: Options
     jointness: float = 1.0  # 0 gives the default scale for one moment, and 1 that for all of them
 
@@ -73,7 +73,7 @@ class Target:
         return total * ratio.clip(1.0, np.inf)[..., None, None]
 
     def _default_scale(self, p: int, tau: Array) -> Array:
-        return default_scale(self.occupied, p, tau, self.freedom, self.options.reduced)
+        return default_scale(self.occupied, p, tau, self.df, self.options.reduced)
 
     def data_share(self, tau: Array | None = None) -> Array:
         """Return n / (n + τ)."""

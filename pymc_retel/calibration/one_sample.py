@@ -12,7 +12,7 @@ from .freedom import (
     can_widen,
     coefficient_df,
     coefficients,
-    sample_freedom,
+    sample_df,
     t_quantile,
     widen,
     widening_factors,
@@ -44,19 +44,19 @@ def calibrate_one_sample(conditions: Conditions, root: Root, options: Options) -
     local = root.local
     derivatives = derivatives_at(conditions, local)
     bounded = saturates(conditions, root)
-    freedom = sample_freedom(sample)
+    df = sample_df(sample)
 
     corrected = correct_for_leverage(conditions, local, derivatives)
     contrasts = coefficients(local)
     cov = local.jacobian.T @ corrected.variance @ local.jacobian
     informed = coefficient_df(conditions, local, derivatives, contrasts, cov, bounded)
     nu = informed.nu
-    if not can_widen(contrasts, widening_factors(nu, freedom)):
+    if not can_widen(contrasts, widening_factors(nu, df)):
         contrasts = polar(contrasts)[0]  # the nearest that are orthogonal
         nu = coefficient_df(conditions, local, derivatives, contrasts, cov, bounded).nu
-    factors = widening_factors(nu, freedom)
+    factors = widening_factors(nu, df)
     variance = widen(corrected.variance, local, contrasts, factors)
-    target = hold_at_pilot(variance, sample.divisor, np.full((1, 1), freedom), options)
+    target = hold_at_pilot(variance, sample.divisor, np.full((1, 1), df), options)
     if options.scale is None and local.rank > 1:
         half_length = _OFF_CENTER * np.mean(t_quantile(nu) / factors)  # in widened errors
         target = match_the_t_interval(target, sample, local, derivatives, corrected, half_length)
@@ -83,11 +83,11 @@ def calibrate_one_sample(conditions: Conditions, root: Root, options: Options) -
 
 
 def hold_at_pilot(
-    variance: np.ndarray, n: np.ndarray, freedom: np.ndarray, options: Options
+    variance: np.ndarray, n: np.ndarray, df: np.ndarray, options: Options
 ) -> Target:
     """Make a row's covariance the sum's `variance` over n, whatever θ is."""
     row_cov = (variance / n)[None, None]
-    return Target((n - 1) * row_cov, row_cov, n, n, freedom, options)
+    return Target((n - 1) * row_cov, row_cov, n, n, df, options)
 
 
 def correct_for_leverage(

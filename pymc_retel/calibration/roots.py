@@ -12,6 +12,7 @@ from .conditions import Conditions
 from .descent import CLOSE_ENOUGH, ascend, gauss_newton, leap
 from .differences import WIDE
 from .linearization import Linearization, linearize
+from ..ops.arrays import ratio_or_zero
 
 _WITHIN_A_JUMP = 1.0  # standard errors; moments that jump may have no nearer point
 _VANISHED = 1e-25  # of their size at the start: the moments have underflowed toward a perfect fit
@@ -171,7 +172,7 @@ def share_of_rows_undetermined(conditions: Conditions, root: Root) -> float:
     sizes = conditions.sizes(conditions(root.params))
     if (conditions.sizes(change) <= _VISIBLE_CHANGE * root.local.fraction * sizes).all():
         return 0.0
-    relative = (change / np.where(sizes > 0, sizes, np.inf)).reshape(-1, len(sizes))
+    relative = ratio_or_zero(change, sizes).reshape(-1, len(sizes))
     squares = np.sum(relative**2, axis=1)
     return float(np.mean(squares > _AMONG_THE_MOVED**2 * squares.mean()))
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..data.designs import TimeSeries
 from ..data.designs.base import Design
-from ..data.designs.clusters import design_within_groups
 from ..data.sample import Sample
 from .conditions import Conditions
 from .groups import calibrate_groups, leverage_of_groups
@@ -65,7 +64,7 @@ def calibrate_shifts(
 
     Return the design that holds within the groups too.
     """
-    within = sample.with_design(design_within_groups(sample.design, sample.observation_codes))
+    within = sample.with_design(sample.design and sample.design.within_groups(sample.observation_codes))
     if sample.p == 1 and not isinstance(sample.design, TimeSeries) and not options.normal:
         # Clusters that hold several groups are lost within those, but the overall level has them.
         overall = sample.design if within.design else None

@@ -12,6 +12,7 @@ from scipy.special import digamma, polygamma
 
 from ..data.sample import Sample
 from .matrices import square_root, whitener_of
+from ..ops.arrays import ratio_or_zero
 
 _NORMAL_KURTOSIS = 3.0
 _SHOWS_KURTOSIS = 5  # degrees of freedom; a smaller sample cannot have a large kurtosis
@@ -23,32 +24,32 @@ class Shrunk(NamedTuple):
     """The groups' variances after shrinkage."""
 
     variances: np.ndarray
-    prior_freedom: float  # Smyth's ν: what the other groups are worth to each
+    prior_df: float  # Smyth's ν: what the other groups are worth to each
 
 
-def shrink_variances(variances: np.ndarray, freedom: np.ndarray) -> Shrunk:
+def shrink_variances(variances: np.ndarray, df: np.ndarray) -> Shrunk:
     """Shrink (G, p) variances, whose pooled value is 1, given each group's degrees of freedom."""
-    prior_freedom, prior_scale = _variance_prior(variances, freedom)
-    own_share = (freedom / (freedom + prior_freedom))[:, None]
-    return Shrunk(own_share * variances + (1 - own_share) * prior_scale, prior_freedom)
+    prior_df, prior_scale = _variance_prior(variances, df)
+    own_share = (df / (df + prior_df))[:, None]
+    return Shrunk(own_share * variances + (1 - own_share) * prior_scale, prior_df)
 
 
-def effective_freedom(freedom: np.ndarray, sizes: np.ndarray, kurtoses: np.ndarray) -> np.ndarray:
+def effective_df(df: np.ndarray, sizes: np.ndarray, kurtoses: np.ndarray) -> np.ndarray:
     """Lower the variances' degrees of freedom, which heavy tails make noisier.
 
     `kurtoses` has each group's sample kurtosis, or NaN if its rows are all equal.
     """
-    shown = (freedom >= _SHOWS_KURTOSIS) & np.isfinite(kurtoses)
+    shown = (df >= _SHOWS_KURTOSIS) & np.isfinite(kurtoses)
     if not shown.any():
-        return freedom
+        return df
     # A normal sample's kurtosis averages 3 (n - 1) / (n + 1).
     unbiased = kurtoses[shown] * (sizes[shown] + 1) / (sizes[shown] - 1)
-    kurtosis = max(np.average(unbiased, weights=freedom[shown]), _NORMAL_KURTOSIS)
-    return np.maximum(2 * freedom / (kurtosis - 1), np.minimum(freedom, 1.0))
+    kurtosis = max(np.average(unbiased, weights=df[shown]), _NORMAL_KURTOSIS)
+    return np.maximum(2 * df / (kurtosis - 1), np.minimum(df, 1.0))
 
 
 def shrunk_covariances(
-    sample: Sample, squares: np.ndarray, freedom: np.ndarray
+    sample: Sample, squares: np.ndarray, df: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each group's (p, p) covariance and its degrees of freedom.
 
@@ -57,27 +58,27 @@ def shrunk_covariances(
     """
     p = squares.shape[-1]
     diagonal = np.diagonal(squares, axis1=1, axis2=2)
-    variances = diagonal / np.where(freedom > 0, freedom, np.inf)[:, None]
-    effective = effective_freedom(freedom, sample.divisor[0], _kurtoses(sample, variances))
-    shrunk, prior_freedom = shrink_variances(variances, effective)
+    variances = ratio_or_zero(diagonal, df[:, None])
+    effective = effective_df(df, sample.divisor[0], _kurtoses(sample, variances))
+    shrunk, prior_df = shrink_variances(variances, effective)
 
     lengths = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     correlations = squares / lengths[:, :, None] / lengths[:, None, :]
-    correlations *= (effective / (effective + prior_freedom + p))[:, None, None]
+    correlations *= (effective / (effective + prior_df + p))[:, None, None]
     correlations[:, range(p), range(p)] = 1.0
 
     sds = np.sqrt(shrunk)
     covariances = correlations * sds[:, :, None] * sds[:, None, :]
-    return covariances, np.minimum(freedom + prior_freedom, freedom.sum())
+    return covariances, np.minimum(df + prior_df, df.sum())
 
 
 def variance_ratios(sample: Sample) -> np.ndarray:
     """Return each group's shrunk variances over the pooled ones, with shape (G, p)."""
     centered = sample.centered(sample.rows)
-    freedom = np.maximum(sample.count[0] - 1, 0.0)
-    whitener = whitener_of(square_root(centered, sample.weights)) * np.sqrt(freedom.sum())
+    df = np.maximum(sample.count[0] - 1, 0.0)
+    whitener = whitener_of(square_root(centered, sample.weights)) * np.sqrt(df.sum())
     white = sample.with_rows(centered @ whitener)
-    covariances, _ = shrunk_covariances(white, white.squares(white.rows)[0], freedom)
+    covariances, _ = shrunk_covariances(white, white.squares(white.rows)[0], df)
     return np.diagonal(covariances, axis1=1, axis2=2)
 
 
@@ -88,25 +89,25 @@ def _kurtoses(sample: Sample, variances: np.ndarray) -> np.ndarray:
     return kurtoses * (sample.occupied / sample.divisor)[0]  # a survey's empty units inflate it
 
 
-def _variance_prior(variances: np.ndarray, freedom: np.ndarray) -> tuple[float, np.ndarray]:
+def _variance_prior(variances: np.ndarray, df: np.ndarray) -> tuple[float, np.ndarray]:
     """Estimate the degrees of freedom of the variances' distribution, and its scale by column."""
-    pooled_freedom = max(float(freedom.sum()), 1.0)
-    all_alike = pooled_freedom, np.ones(variances.shape[1])
-    usable = (freedom >= 1) & (variances > _CONSTANT).all(axis=1)
+    pooled_df = max(float(df.sum()), 1.0)
+    all_alike = pooled_df, np.ones(variances.shape[1])
+    usable = (df >= 1) & (variances > _CONSTANT).all(axis=1)
     if usable.sum() < 2:
         return all_alike
 
     # The log of a chi-square over its degrees of freedom has this bias and this variance.
-    shapes = freedom[usable] / 2
+    shapes = df[usable] / 2
     logs = np.log(variances[usable]) - (digamma(shapes) - np.log(shapes))[:, None]
     noise = polygamma(1, shapes)
     between = _variance_between(logs, noise)
-    if between <= polygamma(1, pooled_freedom / 2):
+    if between <= polygamma(1, pooled_df / 2):
         return all_alike
 
     shape = _LEAST_SHAPE
     if between < polygamma(1, shape):
-        shape = brentq(lambda x: polygamma(1, x) - between, shape, pooled_freedom / 2)
+        shape = brentq(lambda x: polygamma(1, x) - between, shape, pooled_df / 2)
     mean_log = np.average(logs, axis=0, weights=1 / (noise + between))
     scale = np.exp(mean_log + digamma(shape) - np.log(shape))
     return 2 * shape, np.maximum(scale, 1 - 1 / shape)  # its mean is at least the pooled variance

@@ -7,7 +7,7 @@ from . import checks
 from .graphs import can_saturate
 from .sample import Sample
 
-_LEAST_FREEDOM = 0.1  # less is left only by weights that were scaled to sum to about 1
+_LEAST_DF = 0.1  # less is left only by weights that were scaled to sum to about 1
 
 
 def require_covariance(sample: Sample, advice: str, pooled: bool = True) -> None:
@@ -20,7 +20,7 @@ def require_covariance(sample: Sample, advice: str, pooled: bool = True) -> None
     weights = np.ones((1, now.n)) if now.weights is None else now.weights
     distinct_rows = now.grouping.sum(1.0 * (weights > 0))
 
-    spare_rows = _freedom(distinct_rows, pooled)
+    spare_rows = _df(distinct_rows, pooled)
     if (spare_rows < now.p).any() and spare_rows.min() < now.rank.max():
         within = "" if now.grouping.single else f" in {len(now.grouping.groups)} groups"
         raise ValueError(
@@ -28,7 +28,7 @@ def require_covariance(sample: Sample, advice: str, pooled: bool = True) -> None
             f"{sample.noun}s{within} for {now.p} moments. Rows are observations; if the matrix "
             f"is transposed, pass `moments.T`. Otherwise {advice}."
         )
-    if (_freedom(now.grouping.sum(weights), pooled) <= _LEAST_FREEDOM).any():
+    if (_df(now.grouping.sum(weights), pooled) <= _LEAST_DF).any():
         raise ValueError(
             "The weights leave a sample covariance no degrees of freedom. They are "
             f"frequencies, so scale them to sum to the sample size, or {advice}."
@@ -46,7 +46,7 @@ def require_covariance(sample: Sample, advice: str, pooled: bool = True) -> None
         )
 
 
-def _freedom(counts: np.ndarray, pooled: bool) -> np.ndarray:
+def _df(counts: np.ndarray, pooled: bool) -> np.ndarray:
     """Return n - 1 for each occupied group, or its sum for each member of the batch."""
     if pooled:
         return (counts - (counts > 0)).sum(axis=1)

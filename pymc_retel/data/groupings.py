@@ -13,6 +13,8 @@ from scipy.sparse.linalg import lsmr
 from ..ops.arrays import indicator_matrix
 from .designs.absorbed import Absorption, Means
 from .groups import is_nested
+from ..ops.arrays import ratio_or_zero
+from ..ops.arrays import ratio_or_zero
 
 
 class Located(NamedTuple):
@@ -86,7 +88,7 @@ class Groups:
     def sizes(self) -> np.ndarray:
         """The effective number of rows in each group."""
         squares = np.bincount(self.codes, self.shares**2)
-        return 1 / np.where(squares > 0, squares, np.inf)
+        return ratio_or_zero(1, squares)
 
     def means(self, x: np.ndarray) -> np.ndarray:
         """Average the rows of each group."""
@@ -190,7 +192,7 @@ class FixedEffects:
     @cached_property
     def _column_scales(self) -> np.ndarray:
         totals = self.groupings[0].weights @ self.dummies
-        return 1 / np.sqrt(np.where(totals > 0, totals, np.inf))
+        return ratio_or_zero(1, np.sqrt(totals))
 
     @cached_property
     def _scaled_dummies(self) -> sparse.csr_array:

@@ -11,6 +11,7 @@ from .checks import name_rows, warn
 from .graphs import plain
 from .inputs import Values, library_of
 from .previews import preview
+from .inputs import as_pandas
 
 NO_GROUPS = Grouping(Problem._field_defaults["codes"], Problem._field_defaults["groups"])
 
@@ -77,11 +78,7 @@ def as_categorical(labels: Values) -> pd.Categorical:
     """Convert a column of labels, keeping its type's order and its missing values."""
     if isinstance(getattr(labels, "dtype", None), pd.ArrowDtype):
         labels = pd.array(labels).__arrow_array__()
-    if library_of(labels) == "pyarrow":
-        labels = labels.to_pandas()  # type: ignore[union-attr]
-    if library_of(labels) == "polars":
-        order = labels.dtype.categories.to_list() if type(labels.dtype).__name__ == "Enum" else None  # type: ignore[union-attr]
-        return pd.Categorical(labels.to_list(), categories=order)  # type: ignore[union-attr]
+    labels = as_pandas(labels)
     if isinstance(labels, pd.MultiIndex):
         return pd.Categorical(labels.to_flat_index().where(labels.to_frame().notna().all(axis=1)))
     if not isinstance(labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list):

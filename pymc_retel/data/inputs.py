@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from ..ops.arrays import Array
 from .graphs import like, parameters_of, plain, replaced
+from typing import Any
 
 Values: TypeAlias = ArrayLike | Variable  # also pandas, polars, Arrow and xarray objects
 
@@ -20,6 +21,24 @@ Values: TypeAlias = ArrayLike | Variable  # also pandas, polars, Arrow and xarra
 def library_of(value: object) -> str:
     """Name the package that an object comes from, so that none has to be imported."""
     return type(value).__module__.partition(".")[0]
+
+
+def as_pandas(value: Any) -> Any:
+    """Convert an Arrow table or column, or a polars column. Anything else stays as it is.
+
+    Whole numbers stay whole beside missing values, and categories keep their order.
+    """
+    if library_of(value) == "pyarrow" and hasattr(value, "to_pandas"):
+        return value.to_pandas(integer_object_nulls=True)
+    if library_of(value) != "polars":
+        return value
+    kind = type(value.dtype).__name__
+    if kind in ("Categorical", "Enum"):
+        order = value.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Series(pd.Categorical(value.to_list(), categories=order))
+    if value.dtype.is_integer() and value.null_count():
+        return pd.Series(pd.array(value.to_list()))
+    return pd.Series(value.to_numpy() if value.dtype.is_numeric() else value.to_list())
 
 
 def as_array(name: str, value: Values) -> Array:
@@ -59,8 +78,8 @@ def _with_observations(value: Variable) -> Variable:
 
 def _numbers(value: ArrayLike) -> np.ndarray:
     # A table is read by columns, since its own conversion would let a date pass as a number.
-    if library_of(value) == "pyarrow" and hasattr(value, "to_pandas"):
-        value = value.to_pandas()
+    if library_of(value) == "pyarrow":
+        value = as_pandas(value)
     if library_of(value) == "polars" and hasattr(value, "get_columns"):
         return np.column_stack([_numbers(column) for column in value.get_columns()])
     if isinstance(value, pd.DataFrame) and value.shape[1]:

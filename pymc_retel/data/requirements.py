@@ -50,8 +50,8 @@ def finite_moments(moments: Array, known: Preview, weights: Array | None) -> Non
 def enough_units(units: Units, moments: Preview) -> None:
     """Require more of a design's units than there are moments."""
     available = len(units.labels) if units.weights is None else np.count_nonzero(units.weights)
-    if units.grouping.single and units.freedom is not None and units.repeats == 1:
-        available = int(units.freedom) + 1
+    if units.grouping.single and units.df is not None and units.repeats == 1:
+        available = int(units.df) + 1
     if moments.values is None or available > moments.values.shape[-1]:
         return
     needed = rank(moments.values.reshape(-1, *moments.shape[-2:])).max()

@@ -138,7 +138,7 @@ class Sample:
     def frozen(self) -> "Sample":
         """Return a copy that holds today's numbers in place of every tensor."""
         other = copy.copy(self)
-        for name in "count", "divisor", "freedom", "rank":
+        for name in "count", "divisor", "df", "rank":
             vars(other).pop(name, None)
         other.moments = self.preview.values
         other.grouping = self._grouping_now or self.grouping
@@ -251,14 +251,14 @@ class Sample:
         return self.divisor
 
     @cached_property
-    def freedom(self) -> Array:
+    def df(self) -> Array:
         """The degrees of freedom of the covariance pooled within groups."""
         return (self.divisor - 1).sum(axis=1, keepdims=True)
 
     @property
-    def design_freedom(self) -> Array:
+    def design_df(self) -> Array:
         """Those degrees of freedom, less what a survey's strata take."""
-        return self.freedom - (self.units.lost_freedom if self.units else 0)
+        return self.df - (self.units.lost_df if self.units else 0)
 
     @cached_property
     def rank(self) -> Array:
@@ -296,7 +296,7 @@ class Sample:
     def covariance(self, x: Array) -> Array:
         """Pool the sample covariance within groups."""
         centered = self.centered(x)
-        return (self.weighted(centered).mT @ centered)[:, None] / self.freedom[..., None, None]
+        return (self.weighted(centered).mT @ centered)[:, None] / self.df[..., None, None]
 
     # To and from the solver
 

@@ -96,13 +96,13 @@ def _unit_vector(sample: Sample, mean: Array) -> Array:
     centered = centered / grouping.spread(unit)
     direction = mean / unit
     direction = direction / held_fixed(nonzero(abs(direction).sum(axis=-1, keepdims=True)))
-    freedom = nonzero(sample.count - 1)[..., None]
-    cov = grouping.sum_products(sample.weighted(centered), centered) / freedom[..., None]
+    df = nonzero(sample.count - 1)[..., None]
+    cov = grouping.sum_products(sample.weighted(centered), centered) / df[..., None]
     # The ridge admits redundant columns. The length is then written as a maximum over
     # x, so that the error in x enters it only squared.
     ridge = held_fixed(1e-14 * xp.eye(sample.p, dtype="float64") * (1 + cov))
     x = solve(cov + ridge, direction)
     along = (centered * grouping.spread(x)).sum(axis=-1, keepdims=True)
     squared = 2 * (direction * x).sum(axis=-1, keepdims=True)
-    squared = squared - grouping.sum(sample.weighted(along**2)) / freedom
+    squared = squared - grouping.sum(sample.weighted(along**2)) / df
     return unit * direction / xp.sqrt(nonzero(squared))

@@ -80,7 +80,7 @@ class Normal(Auxiliary):
         else:
             p = sample.rank if self.pilot is None else df or sample.p
             reduced = form == Form.REDUCED
-            scale = default_scale(sample.divisor, p, tau, sample.design_freedom, reduced)
+            scale = default_scale(sample.divisor, p, tau, sample.design_df, reduced)
         return Formulation(form, sample.problem(tau=tau, scale=scale, **parts), df=df)
 
     def _mean(self, sample: Sample) -> Array:

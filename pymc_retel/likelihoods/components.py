@@ -22,7 +22,7 @@ from pytensor.tensor import TensorVariable
 
 from ..data.designs.absorbed import Absorbed, Absorption
 from ..data.designs.base import Design
-from ..data.designs.clusters import design_within_groups, require_independent_groups
+from ..data.designs.clusters import require_independent_groups
 from ..data.graphs import like, parameters_of, replaced
 from ..data.inputs import Values
 from ..data.previews import preview
@@ -141,7 +141,7 @@ def means_component(
     codes = groups.codes.astype(np.int64)
     require_independent_groups(method.design, codes, name)
     if not method.calibrated:  # a calibration sees to this itself, since its level needs both
-        method = replace(method, design=design_within_groups(method.design, codes))
+        method = replace(method, design=method.design and method.design.within_groups(codes))
     if leverage is not None:
         method = method.with_absorbed(Absorption(leverage))
     start = np.zeros((len(groups.categories), *data.shape[1:]))

@@ -17,6 +17,7 @@ from ..solver.numba.regression.layout import Constants, for_design, for_independ
 from ..solver.problem import Form
 from .formulation import Formulation
 from .record import of_length
+from ..ops.arrays import ratio_or_zero
 
 
 def fast_log_likelihood(sample: Sample, calibration: NormalCalibration) -> TensorVariable | None:
@@ -118,4 +119,4 @@ def _row_ratios(calibrated: np.ndarray | None, found: np.ndarray) -> np.ndarray 
     if calibrated is None or calibrated is found:
         return 1.0
     squares = np.einsum("ij,ij->i", found, found)
-    return np.einsum("ij,ij->i", calibrated, found) / np.where(squares > 0, squares, np.inf)
+    return ratio_or_zero(np.einsum("ij,ij->i", calibrated, found), squares)

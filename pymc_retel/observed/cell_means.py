@@ -10,7 +10,6 @@ from pytensor.tensor import TensorVariable
 from ..calibration.conditions import Conditions
 from ..calibration.learnt import LearntCalibration
 from ..calibration.roots import Root, find_root
-from ..data.designs.clusters import design_within_groups
 from ..data.groupings import Groups
 from ..data.sample import Sample
 from ..likelihoods.base import Dims
@@ -37,7 +36,7 @@ class CellMeans(PooledLikelihood):
         weights = response.sampling_weights
         cells = Cells(mean, weights)
         self.groups = groups = Groups.crossed([column.groups for column in mean.effects])
-        if cells.freedom <= 0:
+        if cells.df <= 0:
             raise too_few_rows(groups.name, int(np.sum(groups.sizes > 0)), int(cells.counted.sum()))
         weights = weights / weights[weights > 0].mean()
         self.pilot = fit_pilot(response, mean, weights, known_dispersion=False)
@@ -103,7 +102,7 @@ class CellMeans(PooledLikelihood):
 
     def _root_of_means(self) -> Root:
         codes = self.groups.codes
-        design = design_within_groups(self.method.design, codes)
+        design = self.method.design and self.method.design.within_groups(codes)
         sample = Sample(self._errors, groups=codes, design=design)
         conditions = Conditions(lambda gaps: self._errors + gaps[codes], sample)
         return find_root(conditions, np.zeros(len(self.groups)))

@@ -49,7 +49,7 @@ class Cells:
         return self._weights * np.einsum("ni,nij,nj->n", self._Z, inverse, self._Z)
 
     @property
-    def freedom(self) -> float:
+    def df(self) -> float:
         """The degrees of freedom that are left within cells."""
         return np.count_nonzero(self._weights) - float(self.leverage.sum().round())
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..calibration.grouped_rows import GroupedValues
-from ..calibration.shrinkage import effective_freedom, shrink_variances
+from ..calibration.shrinkage import effective_df, shrink_variances
 from ..data.designs.base import Design
 from ..ops.arrays import ratio_or_zero
 from .cells import Cells
@@ -15,8 +15,9 @@ from .pilot import MixedFit, fit_pilot
 from .response import Mean, Response
 from .scaling import scale
 from .survey import AreaWeights
+from ..ops.arrays import ratio_or_zero
 
-_STEPS = 10  # of reweighted least squares, which settles in about five
+_REWEIGHTINGS = 10  # of reweighted least squares, which settles in about five
 _FITTED_EXACTLY = 1e-6  # the degrees of freedom of a row that is alone in its cell
 _LEAST_LINEAR_SHARE = 1e-3  # of an amount's variance; with less, the family is the gamma
 _LARGEST_STEP = 1.0  # in a log variance, so that one wild residual cannot throw the fit
@@ -44,9 +45,9 @@ def estimate_variances(response: Response, mean: Mean) -> Variances:
     within, within_df = _within_cells(pilot, cells)
     # Within cells, the residuals owe nothing to the pilot's guess at the effects' variances. The
     # pilot's own residuals take their place by degrees, as fewer rows share a cell.
-    share = min(cells.freedom / (_ENOUGH_WITHIN * pilot.freedom), 1.0)
+    share = min(cells.df / (_ENOUGH_WITHIN * pilot.df), 1.0)
     squares = share * within**2 + (1 - share) * (root_weights * pilot.residuals) ** 2
-    df = share * within_df + (1 - share) * pilot.freedom * cells.counted / cells.counted.sum()
+    df = share * within_df + (1 - share) * pilot.df * cells.counted / cells.counted.sum()
 
     family, constant, dispersions = _overdispersion(response, pilot, squares, df)
     trend = _trend(mean.effect_values, squares / dispersions, df)
@@ -68,12 +69,12 @@ def under_design(variances: Variances, response: Response, mean: Mean, design: D
 def _within_cells(pilot: MixedFit, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """Return Pearson's residuals from each cell's fit, and each one's degrees of freedom."""
     df = np.where(1 - cells.leverage > _FITTED_EXACTLY, 1 - cells.leverage, 0.0) * cells.counted
-    df *= pilot.freedom / max(cells.freedom, pilot.freedom)
+    df *= pilot.df / max(cells.df, pilot.df)
     return np.sqrt(pilot.working.weights) * cells.residuals(pilot.residuals) * (df > 0), df
 
 
 def _overdispersion(
-    response: Response, pilot: MixedFit, squares: np.ndarray, freedom: np.ndarray
+    response: Response, pilot: MixedFit, squares: np.ndarray, df: np.ndarray
 ) -> tuple[Family, np.ndarray | float, np.ndarray]:
     """Return the family, the dispersion beyond its variance, and the dispersion in all.
 
@@ -81,34 +82,34 @@ def _overdispersion(
     dispersion 1 + ρ(m - 1), as a beta-binomial has.
     """
     family = response.family
-    average = squares.sum() / freedom.sum()
+    average = squares.sum() / df.sum()
     if response.trials is not None:
-        _, rho = linear_dispersion(squares, freedom, response.trials - 1, least=1.0, most=1.0)
+        _, rho = linear_dispersion(squares, df, response.trials - 1, least=1.0, most=1.0)
         dispersions = 1 + rho * np.maximum(response.trials - 1, 0)
         return family, dispersions, dispersions
     if family.name != "poisson":
         return family, average, np.full(len(squares), average)
     least = min(average, 1.0) if response.are_counts else _LEAST_LINEAR_SHARE * average
-    a, b = linear_dispersion(squares, freedom, pilot.working.means, least, np.inf)
+    a, b = linear_dispersion(squares, df, pilot.working.means, least, np.inf)
     return overdispersed_counts(a / b) if b else family, a, a + b * pilot.working.means
 
 
 def linear_dispersion(
-    squares: np.ndarray, freedom: np.ndarray, size: np.ndarray, least: float, most: float
+    squares: np.ndarray, df: np.ndarray, size: np.ndarray, least: float, most: float
 ) -> tuple[float, float]:
     """Fit the dispersion a + b × size, with b ≥ 0 and a from `least` to `most`."""
-    used = freedom > 0
-    observed = squares[used] / freedom[used]
+    used = df > 0
+    observed = squares[used] / df[used]
     design = np.column_stack([np.full(used.sum(), float(most > least)), size[used]])
     fitted = np.ones(used.sum())
-    for _ in range(_STEPS):
-        weights = np.sqrt(freedom[used]) / fitted  # a square's sd follows its mean
+    for _ in range(_REWEIGHTINGS):
+        weights = np.sqrt(df[used]) / fitted  # a square's sd follows its mean
         coefficients, _ = nnls(weights[:, None] * design, weights * (observed - least))
         fitted = least + np.maximum(design @ coefficients, 0.0)
     return least + coefficients[0], coefficients[1]
 
 
-def _trend(values: np.ndarray, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+def _trend(values: np.ndarray, squares: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Fit a log variance that is quadratic in each varying covariate, if the data show one.
 
     The precision of a group's own slope depends on how the variance runs along its covariate.
@@ -116,25 +117,25 @@ def _trend(values: np.ndarray, squares: np.ndarray, freedom: np.ndarray) -> np.n
     centered = values - values.mean(axis=0)
     features = np.column_stack([np.ones(len(values)), centered, centered**2])
     X = scale(features, ["Intercept", *map(str, range(2 * values.shape[1]))]).values[:, 1:]
-    slopes, wald = log_variance_slopes(X, squares, freedom)
+    slopes, wald = log_variance_slopes(X, squares, df)
     if wald <= _CLEAR_TREND * len(slopes):
         return np.ones(len(squares))
     trend = np.exp(X @ slopes)
-    return trend * np.sum(squares / trend) / freedom.sum()
+    return trend * np.sum(squares / trend) / df.sum()
 
 
 def log_variance_slopes(
-    X: np.ndarray, squares: np.ndarray, freedom: np.ndarray
+    X: np.ndarray, squares: np.ndarray, df: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Regress squared errors near 1 on centred columns. Return the slopes, and Wald's statistic.
 
     This is a gamma regression with a log link and an intercept, by Fisher's scoring.
     """
     design = np.column_stack([np.ones(len(X)), X])
-    solver = np.linalg.pinv(design.T * freedom @ design) @ design.T
+    solver = np.linalg.pinv(design.T * df @ design) @ design.T
     coefficients = np.zeros(design.shape[1])
-    for _ in range(_STEPS):
-        errors = squares * np.exp(-design @ coefficients) - freedom
+    for _ in range(_REWEIGHTINGS):
+        errors = squares * np.exp(-design @ coefficients) - df
         step = solver @ errors
         coefficients += step / max(1.0, abs(design @ step).max() / _LARGEST_STEP)
     slopes = coefficients[1:]
@@ -142,17 +143,17 @@ def log_variance_slopes(
     return slopes, slopes @ np.linalg.lstsq(cov, slopes)[0]
 
 
-def _cell_dispersions(residuals: np.ndarray, freedom: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def _cell_dispersions(residuals: np.ndarray, df: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Return each row's cell's shrunk dispersion, or ones if the residuals are skewed."""
     if not residuals.any():
         return np.ones(len(codes))
-    skewness = np.mean(residuals[freedom > 0] ** 3) / np.mean(residuals[freedom > 0] ** 2) ** 1.5
+    skewness = np.mean(residuals[df > 0] ** 3) / np.mean(residuals[df > 0] ** 2) ** 1.5
     if not abs(skewness) < _MOST_SKEWNESS_FOR_OWN_DISPERSIONS:
         return np.ones(len(codes))
-    alone = np.bincount(codes, freedom)[codes] == 0
-    rows = GroupedValues(residuals, 1.0 * ((freedom > 0) | alone), codes)
-    of_cells = np.bincount(codes, freedom)
-    pooled = residuals @ residuals / freedom.sum()
-    ratios = rows.sum(residuals**2) / np.where(of_cells > 0, of_cells, np.inf) / pooled
-    effective = effective_freedom(of_cells, rows.sizes, rows.kurtoses)
+    alone = np.bincount(codes, df)[codes] == 0
+    rows = GroupedValues(residuals, 1.0 * ((df > 0) | alone), codes)
+    of_cells = np.bincount(codes, df)
+    pooled = residuals @ residuals / df.sum()
+    ratios = ratio_or_zero(rows.sum(residuals**2), of_cells) / pooled
+    effective = effective_df(of_cells, rows.sizes, rows.kurtoses)
     return shrink_variances(ratios[:, None], effective).variances[codes, 0]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from ..calibration.grouped_rows import GroupedValues
-from ..calibration.shrinkage import effective_freedom, shrink_variances
+from ..calibration.shrinkage import effective_df, shrink_variances
 from ..data.groupings import Groups, combined
 from .dispersion import linear_dispersion, log_variance_slopes
 from .response import Response
@@ -106,7 +106,7 @@ class Errors:
         )
         if not rows.variances.any():
             return np.ones(len(codes))
-        df = effective_freedom(rows.freedom, rows.sizes, rows.kurtoses)
+        df = effective_df(rows.df, rows.sizes, rows.kurtoses)
         # One more area, which has no rows, stands for all the new ones.
         ratios, own_df = np.zeros((2, len(self._areas) + 1))
         ratios[sampled], own_df[sampled] = rows.variances / rows.pooled_variance, df

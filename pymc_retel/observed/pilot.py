@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from .response import EffectColumn, Mean, Response
 
-_STEPS = 40
+_MOST_SCHALL_STEPS = 40
 _SETTLED = 0.01  # the relative change in the variances; more precision would change nothing
 _EXACT_TRACES = 300  # unknowns, up to which the inverse is cheaper than a good estimate of it
 _PROBES = 24  # random vectors; they find the trace of a larger matrix to within 2%
@@ -37,7 +37,7 @@ class MixedFit:
     sds: np.ndarray
     working: Working  # at a dispersion of 1
     residuals: np.ndarray  # of the working response
-    freedom: float  # that the fit leaves to those residuals
+    df: float  # that the fit leaves to those residuals
 
     @property
     def fitted(self) -> np.ndarray:
@@ -57,22 +57,22 @@ def fit_pilot(
     variances = np.array([response.spread**2 / np.mean(x.values**2) for x in columns])
     n = np.count_nonzero(weights)
 
-    for _ in range(_STEPS):
+    for _ in range(_MOST_SCHALL_STEPS):
         solution = equations.solve(working, dispersion, variances)
         working = _working(response, weights, solution.fitted + response.offset)
         residuals = working.response - solution.fitted
-        freedom = max(n - len(solution.b) - solution.freedom.sum(), _FREE_SHARE * n)
+        df = max(n - len(solution.b) - solution.df.sum(), _FREE_SHARE * n)
 
         last = np.append(variances, dispersion)
         if not known_dispersion:
-            dispersion = working.weights @ residuals**2 / freedom
+            dispersion = working.weights @ residuals**2 / df
             _require_noise(dispersion * n, working)
         squares = np.array([u @ u for u in solution.effects])
         least = [_least_variance(x, working.weights / dispersion) for x in columns]
-        variances = np.maximum(squares / solution.freedom, least)
+        variances = np.maximum(squares / solution.df, least)
         if np.allclose(np.append(variances, dispersion), last, rtol=_SETTLED, atol=0):
             break
-    return MixedFit(solution.b, solution.effects, np.sqrt(variances), working, residuals, freedom)
+    return MixedFit(solution.b, solution.effects, np.sqrt(variances), working, residuals, df)
 
 
 def _working(response: Response, weights: np.ndarray, eta: np.ndarray) -> Working:
@@ -105,7 +105,7 @@ class _Solution(NamedTuple):
     b: np.ndarray
     effects: list[np.ndarray]
     fitted: np.ndarray
-    freedom: np.ndarray  # the effective number of each column's effects
+    df: np.ndarray  # the effective number of each column's effects
 
 
 class _Equations:
@@ -159,6 +159,6 @@ class _Equations:
         shrinkage = np.sum(self._probes * solved[:, 1:], axis=1)  # the inverse's diagonal
         ends = np.cumsum(self._counts)
         *effects, b = np.split(coefficients, ends)
-        freedom = self._counts - [x.sum() for x in np.split(shrinkage, ends)[:-1]]
-        freedom = np.maximum(freedom, _FREE_SHARE * self._counts)
-        return _Solution(b, effects, self._matrix @ coefficients, freedom)
+        df = self._counts - [x.sum() for x in np.split(shrinkage, ends)[:-1]]
+        df = np.maximum(df, _FREE_SHARE * self._counts)
+        return _Solution(b, effects, self._matrix @ coefficients, df)

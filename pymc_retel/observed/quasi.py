@@ -153,7 +153,7 @@ class QuasiLikelihood(PooledLikelihood):
         # A design applies the sampling weights itself.
         unweighted = ratio_or_zero(weights, self._response.sampling_weights)
         within = Within.of(cells, mean.X, working.response, self.method, unweighted)
-        if within is None or cells.freedom < len(within.combinations) + _SPARE_ROWS:
+        if within is None or cells.df < len(within.combinations) + _SPARE_ROWS:
             return None
         if self._response.family.link.name == "identity":
             return within

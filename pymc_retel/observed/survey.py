@@ -9,6 +9,7 @@ from ..data.groupings import Groups, combined
 from ..data.groups import NO_GROUPS
 from ..ops.arrays import indicator_matrix
 from .response import Mean, Response
+from ..ops.arrays import ratio_or_zero
 
 
 class AreaWeights(NamedTuple):
@@ -64,7 +65,7 @@ class AreaWeights(NamedTuple):
 
     def _ratio(self, above: np.ndarray, below: np.ndarray) -> np.ndarray:
         """Divide the areas' values, and give each row its area's."""
-        return (above / np.where(below > 0, below, np.inf))[self.areas.codes]
+        return ratio_or_zero(above, below)[self.areas.codes]
 
 
 def _correlation_in_clusters(

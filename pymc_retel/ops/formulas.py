@@ -94,8 +94,8 @@ def _normal(problem: Problem, grouping: Grouping, weights: TensorVariable) -> Cu
     mu, cov = problem.mu if given_in_graph(problem).mu else mean, problem.cov
     if not given_in_graph(problem).cov:
         centered = problem.rows - grouping.spread(mean)
-        freedom = (count - (count > 0)).sum(axis=1)[:, None, None]
-        cov = ((weights[..., None] * centered).mT @ centered / freedom)[:, None]
+        df = (count - (count > 0)).sum(axis=1)[:, None, None]
+        cov = ((weights[..., None] * centered).mT @ centered / df)[:, None]
     sigma = problem.scale[..., None, None] * (cov + cov.mT) / 2
 
     def cumulant(lam: TensorVariable) -> list[TensorVariable]:

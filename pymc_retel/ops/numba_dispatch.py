@@ -29,7 +29,7 @@ from .unpack import Unpack
 
 _DIGEST = source_digest(Path(__file__))
 _GRADIENTS, _DETAILS = Output.GRADIENTS.value, Output.DETAILS.value
-_solve_batch, _solve_regression = kernel.solve_by_symbol, regression_kernel.solve_by_symbol
+_solve_batch, _solve_regression = kernel.solve_by_symbol, regression_kernel.solve_regression_by_symbol
 _contiguous = np.ascontiguousarray
 
 
@@ -67,7 +67,7 @@ def _log_ratio_and_gradients(
 @register_funcify_and_cache_key(RegressionLogRatio)
 def _regression(op: RegressionLogRatio, **_: object) -> tuple[Callable[..., object], str]:
     form, charged = op.form.value, op.charged
-    regression_kernel.define_symbol()
+    regression_kernel.define_regression_symbol()
 
     @numba_njit
     def regression(

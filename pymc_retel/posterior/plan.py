@@ -21,7 +21,7 @@ TAPE, COMPILED = "tape", "compiled"
 NUTS, SPLIT_HMC, PYMC = "NUTS", "split HMC", "pm.sample"
 
 _SPLIT_HMC_ENTRIES = 10**6  # of the moments; with fewer, NUTS takes seconds
-_NEARLY_NORMAL = 0.1  # as `Whitening.departure` measures it; split HMC then accepts about 90%
+_NORMAL_ENOUGH_FOR_SPLIT_HMC = 0.1  # as `Whitening.departure` measures it; split HMC then accepts about 90%
 _LARGEST_TAPE = 1e6  # floats in a run of the general solver; beyond that, compiling repays itself
 _ATTRIBUTE = "plan_"  # what the stored attributes' names begin with
 
@@ -177,7 +177,7 @@ def _sampler_for_a_tape(task: Task) -> Choice:
     for name in "nuts_sampler", "nuts", *sorted(NUTS_OPTIONS):
         if task.arguments.get(name) is not None:
             return Choice(NUTS, f"you set `{name}`")
-    if not task.departure < _NEARLY_NORMAL:
+    if not task.departure < _NORMAL_ENOUGH_FOR_SPLIT_HMC:
         return Choice(NUTS, "the posterior is not close to a normal")
     assert task.taped is not None
     if not split_hmc.passes_trial(task.taped.logp, Settings.of(task.draws, task.arguments)):

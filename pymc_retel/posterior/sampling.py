@@ -35,7 +35,7 @@ class _Tuning(NamedTuple):
 _SHAPE_UNKNOWN = _Tuning(1000, 0.9)  # a hierarchy's scales may start far from where they belong
 _SHAPE_KNOWN = _Tuning(400, 0.9)  # these posteriors have heavier tails than a normal
 _NORMAL = _Tuning(150, 0.8)  # as with many rows; only the step size is left to find
-_NEARLY_NORMAL = 0.05  # as `Whitening.departure` measures it
+_NORMAL_ENOUGH_FOR_SHORT_TUNING = 0.05  # as `Whitening.departure` measures it
 # A formula's pooled effects are scaled already, and so many of them keep the steps short anyway.
 _MANY_GROUPS, _MANY = _Tuning(200, 0.8), 400
 
@@ -96,7 +96,7 @@ def sample_model(
     arguments: dict[str, Any],
     coefficients: Sequence[str] | None = None,
 ) -> Trace:
-    """Do the work of `sample`. If `coefficients` names variables, only those are whitened."""
+    """Plan, sample and check. If `coefficients` names variables, only those are whitened."""
     shown = is_shown(arguments)
     wanted = arguments.get("var_names")
     with using_tapes(arguments.pop("tape", True)):
@@ -181,7 +181,7 @@ def _own_starts(task: Task) -> dict[str, Any]:
 
 def _tuning_for(task: Task, pooled: bool) -> _Tuning:
     if task.geometry and task.geometry.complete:
-        return _NORMAL if task.departure < _NEARLY_NORMAL else _SHAPE_KNOWN
+        return _NORMAL if task.departure < _NORMAL_ENOUGH_FOR_SHORT_TUNING else _SHAPE_KNOWN
     if pooled:
         return _MANY_GROUPS if len(task.density.start) > _MANY else _SHAPE_KNOWN
     return _SHAPE_UNKNOWN

@@ -27,7 +27,7 @@ LEAST_PIVOT = 1e-140
 UNDERFLOW = 1e-260
 
 # Weights that sum to 1 leave a covariance no degrees of freedom, whichever way they round.
-LEAST_FREEDOM = 1e-6
+LEAST_DF = 1e-6
 
 # Relative asymmetry that a given covariance may owe to rounding, float32's included.
 SYMMETRY = 1e-6

@@ -13,6 +13,7 @@ from scipy import sparse
 from ...ops.arrays import Array, Grouping
 from ..groups import NO_GROUPS
 from .sums import Sums
+from ..groups import is_nested
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,9 +26,9 @@ class Units:
     members: Grouping  # the unit of each observation
     weights: np.ndarray | None = None  # (1, n): the units' frequencies
     weights_of_rows: np.ndarray | None = None  # (N,): applied to the observations first
-    lost_freedom: float = 0.0  # beyond the one degree that each group's mean takes
+    lost_df: float = 0.0  # beyond the one degree that each group's mean takes
     occupied: np.ndarray | None = None  # (1, G): each group's units that hold any of its rows
-    freedom: float | None = None  # of a variance without groups, if fewer than the rest imply
+    df: float | None = None  # of a variance without groups, if fewer than the rest imply
     repeats: int = 1  # how many of the units each observation is counted in, in full
 
     def describe(self) -> str:
@@ -121,6 +122,13 @@ class Design:
         """Fill in any default that should follow the (N, p) moments at a pilot estimate."""
         return self
 
+
+    def within_groups(self, groups: np.ndarray) -> "Self | None":
+        """Return the design left in each group, once its effect holds what its rows share."""
+        units = self._unit_codes(len(groups))
+        are_the_groups = is_nested(groups, units) and is_nested(units, groups)
+        return None if are_the_groups else self
+
     def describe(self, n: int) -> str:
         """Name the design, and count the independent observations that it leaves of n."""
         units = self.units(n, NO_GROUPS, None)
@@ -129,6 +137,10 @@ class Design:
     def _units(self, kept: np.ndarray, grouping: Grouping, frequencies: np.ndarray | None) -> Units:
         """Return units that never cross the groups, or raise if the design cannot have groups."""
         raise NotImplementedError
+
+
+    def _unit_codes(self, n: int) -> np.ndarray:
+        return self.units(n, Grouping.of(np.zeros(n), 1), None).members.codes
 
     def _kept_of(self, n: int) -> np.ndarray:
         return np.ones(n, bool) if self._kept is None else self._kept

@@ -12,7 +12,6 @@ from ...ops.arrays import Array, Grouping, namespace
 from ..groups import factorize, is_nested
 from .base import Design, Units, cross, same_groups
 from .sums import Sums
-from .survey import Survey
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +96,7 @@ class Clusters(Design):
             grouping=grouping,
             members=first.members,
             weights_of_rows=frequencies,
-            freedom=min(sizes) - 1,
+            df=min(sizes) - 1,
             repeats=2,
             ways=(first, second),
         )
@@ -118,26 +117,14 @@ class Clusters(Design):
         )
 
 
-def design_within_groups(design: Design | None, groups: np.ndarray) -> Design | None:
-    """Return the design that is left in each group, once its effect holds what its rows share."""
-    if design is None:
-        return None
-    units = _units_of(design, len(groups))
-    if not is_nested(groups, units):
-        return design
-    if isinstance(design, Survey):
-        return replace(design, clusters=None, strata=None, population=None, lonely=None)
-    return None if is_nested(units, groups) else design
 
 
 def require_independent_groups(design: Design | None, groups: np.ndarray, name: str) -> None:
     """Refuse clusters that reach across the groups with these codes."""
-    if isinstance(design, Clusters) and not is_nested(_units_of(design, len(groups)), groups):
+    if isinstance(design, Clusters) and not is_nested(design._unit_codes(len(groups)), groups):
         raise ValueError(
             f"The design's clusters reach across the groups of '{name}', so their means are not "
             "independent. Pool the clusters too, as with + (1 | cluster) in place of the design."
         )
 
 
-def _units_of(design: Design, n: int) -> np.ndarray:
-    return design.units(n, Grouping.of(np.zeros(n), 1), None).members.codes

@@ -101,7 +101,7 @@ class Replicates(Design):
             grouping=NO_GROUPS,
             members=Grouping.of(np.arange(len(weights)), len(weights)),
             weights_of_rows=weights,
-            freedom=np.linalg.matrix_rank(deviations @ deviations.T, rtol=_ROUNDING**2),
+            df=np.linalg.matrix_rank(deviations @ deviations.T, rtol=_ROUNDING**2),
             matrix=matrix,
         )
 

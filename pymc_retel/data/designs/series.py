@@ -13,6 +13,7 @@ from ...ops.arrays import Array, Grouping, namespace
 from .. import checks
 from .base import Design, Units, same_groups
 from .sums import Sums
+from ...ops.arrays import ratio_or_zero
 
 _BLOCK_PER_ROOT = 1.3  # the default block is this times √n, as Lazarus and others (2018) advise
 _USUAL_RHO = 0.7  # the autocorrelation for which that advice was made
@@ -124,7 +125,7 @@ class TimeSeries(Design):
         n, p = rows.shape
         rows = rows - rows.mean(axis=0)
         squares = np.sum(rows**2, axis=0)
-        rho = np.max(np.sum(rows[1:] * rows[:-1], axis=0) / np.where(squares > 0, squares, np.inf))
+        rho = np.max(ratio_or_zero(np.sum(rows[1:] * rows[:-1], axis=0), squares))
         rho = np.clip(rho + (1 + 3 * rho) / n, _LEAST_RHO, _LARGEST_RHO)  # Kendall's bias
         relative_bias = rho / (1 - rho**2) / (_USUAL_RHO / (1 - _USUAL_RHO**2))
         block = round(_BLOCK_PER_ROOT * np.sqrt(relative_bias * n))

@@ -14,6 +14,9 @@ from ..groups import factorize
 from ..inputs import as_array
 from .base import Design, Units, cross, same_groups
 from .sums import Sums
+from ..groups import is_nested
+from dataclasses import replace
+from typing import Self
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,6 +151,13 @@ class Survey(Design):
         """Check the weights, and return those of the n observations."""
         return checked_weights("weights", self.weights, self._kept_of(n))
 
+
+    def within_groups(self, groups: np.ndarray) -> Self:
+        """Keep only the weights, if no group reaches beyond one cluster."""
+        if is_nested(groups, self._unit_codes(len(groups))):
+            return replace(self, clusters=None, strata=None, population=None, lonely=None)
+        return self
+
     def _units(self, kept: np.ndarray, grouping: Grouping, frequencies: np.ndarray | None) -> Units:
         layout = self._layout(len(kept))
         count = len(layout.stratum_of_unit)
@@ -189,14 +199,14 @@ class Survey(Design):
             members=Grouping.of(members.codes, len(cell)),
             weights=None if all_occupied else unit_frequencies[None],
             weights_of_rows=weights,
-            lost_freedom=groups * float(np.count_nonzero(layout.stratum_sizes) - 1),
+            lost_df=groups * float(np.count_nonzero(layout.stratum_sizes) - 1),
             occupied=np.bincount(group, minlength=groups)[None].astype(float),
             strata=Grouping.of(cell, len(cell_sizes) + 1),
             stratum_sizes=np.append(cell_sizes, count)[cell],
             factors=np.append(factors, 0.0)[cell],
             adjusted=adjusted if self.lonely == "adjust" and adjusted.any() else None,
             count=count,
-            freedom=float(np.sum(cell_sizes[touched] - 1)),
+            df=float(np.sum(cell_sizes[touched] - 1)),
         )
 
     def _factors(
@@ -276,12 +286,13 @@ def checked_weights(name: str, column: ArrayLike | str, kept: np.ndarray) -> np.
             f"`{name}` has shape {weights.shape}, but there are {len(kept)} rows. "
             "Give one weight per row."
         )
-    faults = {"missing or infinite": ~np.isfinite(weights), "negative": weights < 0}
-    for fault, flagged in faults.items():
-        if (flagged & kept).any():
-            raise ValueError(
-                f"`{name}` is {fault} in {checks.name_rows(flagged & kept)}. "
-                "Correct them, or use 0 to leave a row out."
-            )
+    advice = "Correct them, or use 0 to leave a row out."
+    missing = kept & ~np.isfinite(weights)
+    if missing.any():
+        rows = checks.name_rows(missing)
+        raise ValueError(f"`{name}` is missing or infinite in {rows}. {advice}")
+    negative = kept & (weights < 0)
+    if negative.any():
+        raise ValueError(f"`{name}` is negative in {checks.name_rows(negative)}. {advice}")
     checks.frequencies(name, weights[kept])
     return weights[kept]

@@ -121,8 +121,10 @@ def _implied_labels(name: str, shape: tuple, sampled: pd.Index, column: Any) -> 
     size = shape[0]
     candidates = [getattr(getattr(column, "dtype", None), "categories", sampled), sampled]
     if pd.api.types.is_numeric_dtype(sampled):  # the first or the last says where counting starts
-        candidates += [pd.RangeIndex(size)] * (sampled.min() == 0)
-        candidates += [pd.RangeIndex(1, size + 1)] * (sampled.max() == size)
+        if sampled.min() == 0:
+            candidates.append(pd.RangeIndex(size))
+        if sampled.max() == size:
+            candidates.append(pd.RangeIndex(1, size + 1))
     for labels in candidates:
         if shape == (len(labels), len(labels)) and sampled.isin(labels).all():
             return labels

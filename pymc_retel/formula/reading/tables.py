@@ -14,6 +14,7 @@ from pandas.api import types
 from ...data.checks import listing
 from ...data.groups import as_categorical
 from ...data.inputs import as_array, library_of
+from ...data.inputs import as_pandas
 
 Table: TypeAlias = Any  # a pandas or polars data frame, an Arrow table, or a dict of columns
 
@@ -24,7 +25,7 @@ _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal"}  # as panda
 def as_table(data: Table) -> Table:
     """Return a pandas or polars data frame."""
     if library_of(data) == "pyarrow":
-        return data.to_pandas(integer_object_nulls=True)
+        return as_pandas(data)
     if isinstance(data, Mapping):
         return pd.DataFrame(data)
     if library_of(data) == "polars" and hasattr(data, "collect"):
@@ -70,8 +71,7 @@ def read_columns(data: Table, wanted: Iterable[str]) -> pd.DataFrame:
 
 def as_column(values: Any) -> pd.Series:
     """Convert a vector to a plain type. Only one with missing values gets a nullable type."""
-    column = _from_polars(values) if library_of(values) == "polars" else pd.Series(values)
-    column = column.reset_index(drop=True)
+    column = pd.Series(as_pandas(values)).reset_index(drop=True)
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     if isinstance(column.dtype, pd.CategoricalDtype) or "dictionary" in str(column.dtype):
@@ -96,14 +96,6 @@ def is_number(column: pd.Series) -> bool:
     return types.is_numeric_dtype(column.dtype)
 
 
-def _from_polars(values: Any) -> pd.Series:
-    if type(values.dtype).__name__ in ("Categorical", "Enum"):
-        return pd.Series(as_categorical(values))
-    if values.dtype.is_integer() and values.null_count():
-        return _whole_numbers(pd.Series(values.to_list(), dtype=object))
-    if values.dtype.is_numeric():
-        return pd.Series(values.to_numpy())
-    return pd.Series(values.to_list())
 
 
 def _holds_long_numbers(column: pd.Series, kind: str | None) -> bool:

@@ -21,8 +21,9 @@ from ..draws import Draws
 from ..priors import dimension_for
 from ..reading.rows import Rows
 from ..reading.tables import Table, names_of, read_columns
+from ...ops.arrays import ratio_or_zero
 
-_CHUNK = 2**22  # floats of rows × groups that are held at once
+_MOST_PULLS = 2**22  # floats of rows × groups that are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +78,40 @@ class Averages:
         n = pulls.shape[1]
         units = design.units(n, NO_GROUPS, None)
         weights = design.sampling_weights(n)
-        unweighted = pulls / np.where(weights > 0, weights, np.inf)  # the design weighs them again
+        unweighted = ratio_or_zero(pulls, weights)  # the design weighs them again
         frequencies = np.ones(len(units.labels)) if units.weights is None else units.weights[0]
-        length = max(_CHUNK // n, 1)
+        length = max(_MOST_PULLS // n, 1)
         variances = []
         for first in range(0, pulls.shape[0], length):
             observations = unweighted.tocsr()[first : first + length].toarray().T[None]
             variances.append(frequencies @ units.recenter(units.totals(observations))[0] ** 2)
         return np.concatenate(variances)
+
+
+    @cached_property
+    def unit_counts(self) -> np.ndarray:
+        """How many sampling units each group of the fitted rows has."""
+        pairs = np.column_stack([self.groups.codes, self.analysis.sampling_units])
+        pairs = np.unique(pairs[self.analysis.response.counted], axis=0)
+        return np.bincount(pairs[:, 0], minlength=len(self.groups))
+
+    def direct_errors(self, by_row: np.ndarray) -> np.ndarray:
+        """Return the standard error of each group's own mean of the fitted rows' values.
+
+        One sampling unit shows no spread, so it gives NaN, unless it has trials or a known error.
+        """
+        response = self.analysis.response
+        if response.standard_errors is not None:
+            return np.sqrt(self.matrix**2 @ response.standard_errors**2)
+        count = self.unit_counts
+        variances = self.variances(self.pulls(by_row))
+        if self.analysis.design is not None:
+            return np.sqrt(np.where(count > 1, variances, np.nan))
+        of_one_row: np.ndarray | float = np.nan
+        if response.trials is not None:
+            rates = self.matrix @ by_row
+            of_one_row = ratio_or_zero(rates * (1 - rates), np.bincount(self.groups.codes, response.trials))
+        return np.sqrt(np.where(count > 1, ratio_or_zero(variances * count, count - 1), of_one_row))
 
 
 def averages_for(

@@ -15,7 +15,7 @@ from ...ops.arrays import indicator_matrix
 
 Benchmark: TypeAlias = float | pd.Series
 
-_STEPS = 200  # of Newton's method, which takes about five
+_MOST_NEWTON_STEPS = 200  # of Newton's method, which takes about five
 _LONGEST_STEP = 2.0  # under a link, in units of the linear predictor
 _OFF_A_BOUND = 1e-6  # relative to the figures
 _AGREEMENT = 1e-11  # relative to the size of the means
@@ -71,7 +71,7 @@ class Targets:
         sds = inner.std(axis=0) / link.slope(link.forward(inner.mean(axis=0)))
         direction = sds / sds.max() if sds.any() else np.ones(len(sds))
         longest = np.inf if link.name == "identity" else _LONGEST_STEP
-        for _ in range(_STEPS):
+        for _ in range(_MOST_NEWTON_STEPS):
             moved = link.inverse(eta)
             gaps = self.values - moved @ self.averager
             if (abs(gaps) <= _AGREEMENT * abs(moved).max()).all():

@@ -24,7 +24,7 @@ _MOST_STORED = 5e7  # floats of draws × rows that a fit stores unasked
 
 
 def add_predictive(prediction: Prediction, idata: Trace) -> None:
-    """Do the work of `Model.add_predictive`."""
+    """Add the observed data and new observations to `idata`, for ArviZ's checks."""
     analysis = prediction.analysis
     response = analysis.response
     own_scale = analysis.has_own_scale

@@ -82,7 +82,7 @@ class Scenarios:
         for code in self._codes:
             expression = frame.expressions[code]
             # Jumps are sought over the fit's whole range, and infinite slopes in these rows too.
-            tables = [frame.table] + [self.table] * (self.table is not frame.table)
+            tables = [frame.table] if self.table is frame.table else [frame.table, self.table]
             for table in tables:
                 reason = why_no_slope(expression, table, self.column, *self._steps(table))
                 if reason:
@@ -131,7 +131,7 @@ class Scenarios:
 
 
 def average_effect(scenarios: Scenarios, values: Sequence[Any] | None, ratio: bool) -> xr.DataArray:
-    """Do the work of `Model.effect`."""
+    """Return draws of the average change in the mean, as a slope or between two values."""
     prediction = scenarios.prediction
     averages = prediction.averages(scenarios.rows)
     levels = scenarios.levels() if values is None else _checked(values, scenarios)

@@ -152,7 +152,7 @@ class Census:
 
 
 def indicators(prediction: Prediction, options: IndicatorOptions) -> xr.Dataset:
-    """Do the work of `Model.indicators`."""
+    """Return draws of each area's indicators, from a census simulated for each draw."""
     is_rate = (
         prediction.analysis.response.is_binary or prediction.analysis.response.trials is not None
     )

@@ -65,7 +65,7 @@ class Simulator:
 
 
 def predict_observations(prediction: Prediction, own_scale: bool = True) -> xr.DataArray:
-    """Do the work of `Model.predict` for new observations. With trials, they count successes."""
+    """Draw a new observation for each row. With trials, they count successes."""
     analysis, draws = prediction.analysis, prediction.draws
     if prediction.sampled:
         raise ValueError("`sampled=True` applies to averages of means. Leave it out.")

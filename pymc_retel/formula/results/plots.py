@@ -11,6 +11,7 @@ from ...ops.arrays import indicator_matrix
 from ..analysis import Analysis
 from .effects import Scenarios
 from .prediction import Prediction, unestimable_rows, without_unestimable
+from .averages import Averages
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +27,7 @@ _AVERAGED_ROWS = 2000  # more would take long, and hardly move the curve
 def plot_areas(
     prediction: Prediction, group: str | None, level: float, ax: "Axes | None"
 ) -> "Axes":
-    """Do the work of `Model.plot_areas`."""
+    """Plot each area's pooled mean beside its direct one."""
     analysis = prediction.analysis
     response = analysis.response
     groups = replace(_grouping(analysis, group), weights=response.population_weights)
@@ -34,7 +35,7 @@ def plot_areas(
     pooled = prediction.means(prediction.request(analysis.frame.rows), averager)
     low, median, high = np.quantile(pooled, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     direct = groups.means(analysis.predicted_response)
-    margins = _direct_margins(analysis, groups, level)
+    margins = _direct_margins(Averages(analysis, groups, sampled=True), level)
 
     sizes = np.bincount(groups.codes, response.trials)
     known_errors = response.standard_errors is not None
@@ -90,7 +91,8 @@ def shortened(labels: list[str]) -> list[str]:
     shared = 0
     while all(len(x) > shared + 1 and x[shared] == words[0][shared] for x in words):
         shared += 1
-    labels = ["…" * bool(shared) + " ".join(x[shared:]) for x in words]
+    if shared:
+        labels = ["…" + " ".join(x[shared:]) for x in words]
     half = _LONGEST_LABEL // 2
     return [x if len(x) <= _LONGEST_LABEL else f"{x[:half]}…{x[1 - half :]}" for x in labels]
 
@@ -106,26 +108,16 @@ def _grouping(analysis: Analysis, name: str | None) -> Groups:
     return groupings[name]
 
 
-def _direct_margins(analysis: Analysis, groups: Groups, level: float) -> np.ndarray:
-    """Return half of each group's own interval, or NaN if it has one row and no known error."""
-    response = analysis.response
-    upper = (1 + level) / 2
-    if response.standard_errors is not None:
-        variances = np.bincount(groups.codes, (groups.shares * response.standard_errors) ** 2)
-        return stats.norm.ppf(upper) * np.sqrt(variances)
-    if response.trials is not None:
-        rates = groups.means(response.y)
-        trials = np.bincount(groups.codes, response.trials)
-        return stats.norm.ppf(upper) * np.sqrt(rates * (1 - rates) / trials)
-    rows = np.bincount(groups.codes, groups.weights > 0)
-    freedom = np.where(rows > 1, rows - 1, np.nan)
-    errors = groups.demean(analysis.predicted_response)
-    squares = np.bincount(groups.codes, (groups.shares * errors) ** 2)
-    return stats.t.ppf(upper, freedom) * np.sqrt(squares * rows / freedom)
+def _direct_margins(areas: Averages, level: float) -> np.ndarray:
+    """Return half of each area's own interval. An error that needs no spread counts as known."""
+    count = areas.unit_counts
+    is_estimated = (count > 1) & (areas.analysis.response.standard_errors is None)
+    quantiles = stats.t.ppf((1 + level) / 2, np.where(is_estimated, count - 1, np.inf))
+    return quantiles * areas.direct_errors(areas.analysis.predicted_response)
 
 
 def plot_mean(scenarios: Scenarios, level: float, ax: "Axes | None") -> "Axes":
-    """Do the work of `Model.plot_mean`."""
+    """Plot the mean over the rows, as one column moves through its range."""
     prediction = scenarios.prediction
     analysis = prediction.analysis
     weights = analysis.response.population_weights

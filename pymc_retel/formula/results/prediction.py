@@ -142,7 +142,7 @@ class Prediction:
 
 
 def predict(prediction: Prediction, benchmark: Benchmark | None = None) -> xr.DataArray:
-    """Do the work of `Model.predict`."""
+    """Return draws of the mean, for each row or for each group of rows."""
     analysis, draws = prediction.analysis, prediction.draws
     if not prediction.is_averaged:
         if prediction.sampled:

@@ -22,7 +22,7 @@ def report(
     level: float,
     largest_cv: float,
 ) -> pd.DataFrame:
-    """Do the work of `Model.report`."""
+    """Set each area's direct estimate beside the model's, with its interval, ranks and flag."""
     analysis = prediction.analysis
     if not prediction.by_columns:
         raise ValueError("A report needs areas. Name their column with `by`.")
@@ -90,22 +90,13 @@ def direct_estimates(prediction: Prediction, indicator: str | float, line: float
         "head_count": 1.0 * (y < line),
         "poverty_gap": np.clip(1 - y / line, 0, 1) if line > 0 else np.nan * y,
     }
-    units = analysis.sampling_units
-    pairs = np.unique(np.column_stack([groups.codes, units])[response.counted], axis=0)
-    count = np.bincount(pairs[:, 0], minlength=len(groups))
-
-    if indicator in per_row:
-        direct = areas.matrix @ per_row[indicator]  # type: ignore[index]
-        variances = areas.variances(areas.pulls(per_row[indicator]))  # type: ignore[index]
-        if analysis.design is None:
-            variances = variances * count / np.maximum(count - 1, 1)
+    if isinstance(indicator, str) and indicator in per_row:
+        direct = areas.matrix @ per_row[indicator]
+        errors = areas.direct_errors(per_row[indicator])
     else:
-        direct, variances = _bootstrap(
-            areas, y, units, indicator, prediction.request(analysis.frame.rows).rng
-        )
-    errors = np.where(count > 1, np.sqrt(variances), np.nan)
-    if response.standard_errors is not None:
-        errors = np.sqrt(areas.matrix**2 @ response.standard_errors**2)
+        rng = prediction.request(analysis.frame.rows).rng
+        direct, variances = _bootstrap(areas, y, analysis.sampling_units, indicator, rng)
+        errors = np.where(areas.unit_counts > 1, np.sqrt(variances), np.nan)
     sizes = np.bincount(groups.codes, response.row_trials * response.counted)
     if response.standard_errors_df is not None:
         sizes = np.bincount(groups.codes, response.standard_errors_df + 1)

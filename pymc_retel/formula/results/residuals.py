@@ -28,7 +28,7 @@ _MOST_TICKS = 12
 
 
 def residuals(prediction: Prediction) -> pd.DataFrame:
-    """Do the work of `Model.residuals`. They are on the scale that the model is fitted on."""
+    """Return each row's fitted value and residual, on the scale that the model is fitted on."""
     analysis = prediction.analysis
     rows, y = analysis.frame.rows, analysis.response.y
     prediction = replace(prediction, draws=prediction.draws.thinned(_DRAWS))
@@ -40,7 +40,7 @@ def residuals(prediction: Prediction) -> pd.DataFrame:
 
 
 def residual_means(prediction: Prediction) -> pd.DataFrame:
-    """Do the work of `Model.residual_means`."""
+    """Average the residuals along each covariate and in each area, and flag what is not zero."""
     analysis = prediction.analysis
     found = residuals(prediction)
     table = analysis.frame.table[analysis.frame.rows.kept]
@@ -88,7 +88,7 @@ def _means(
     if response.standard_errors is not None and response.standard_errors_df is None:
         weights = response.standard_errors**-2.0
     levels = pd.MultiIndex.from_arrays([np.arange(codes.max() + 1)])
-    averages = Averages(prediction.analysis, Groups("", [], levels, codes, weights), True)
+    averages = Averages(prediction.analysis, Groups("", [], levels, codes, weights), sampled=True)
     n = np.bincount(codes, response.counted)
     means = averages.matrix @ residual
     # The residuals are taken around zero, so that a bin whose rows all agree has an error too.
@@ -126,7 +126,7 @@ def _in_areas(prediction: Prediction, groups: Groups, own: pd.DataFrame) -> pd.D
 
 
 def plot_residuals(prediction: Prediction) -> "Figure":
-    """Do the work of `Model.plot_residuals`."""
+    """Draw a panel for each set of the residuals' means."""
     from matplotlib import pyplot  # importing it chooses a backend
 
     analysis = prediction.analysis
@@ -140,7 +140,9 @@ def plot_residuals(prediction: Prediction) -> "Figure":
         _plot_panel(figure.add_subplot(lines, columns, k + 1), name, table.loc[[name]])
     if analysis.pooled:
         _plot_direct(figure.add_subplot(lines, columns, count), prediction)
-    scale = "normal scores of " * analysis.ranked + analysis.response.name
+    scale = analysis.response.name
+    if analysis.ranked:
+        scale = f"normal scores of {scale}"
     figure.suptitle(f"Mean residuals of {scale}, ± 2 standard errors; red is clearly not zero")
     return figure
 

@@ -92,7 +92,7 @@ def examine(
     progressbar: bool,
     convergence: bool = True,
 ) -> Report:
-    """Do the work of `diagnose`. After `sample`, large data get only some of the draws."""
+    """Solve at the draws, and report. After `sample`, large data get only some of the draws."""
     model = density.model
     posterior = getattr(idata, "posterior", xr.Dataset())
     missing = [x.name for x in model.free_RVs if x.name not in posterior]

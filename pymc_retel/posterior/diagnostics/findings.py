@@ -22,6 +22,7 @@ from .evaluation import Draw, Evaluator
 from .probes import FarDraws, Surroundings, misfit_limit, spaced, stepped_columns
 from .report import Finding
 from .second_mode import find_second_mode
+from ...ops.arrays import ratio_or_zero
 
 # Limits on posterior means. Sound fits stay under them even with one to three rows.
 _AUXILIARY_PROBABILITY = 0.7
@@ -108,7 +109,7 @@ class Inspection:
         if second is None:
             return None
         errors = np.linalg.norm(self.geometry.factor, axis=1)
-        gaps = abs(second - self.geometry.mode) / np.where(errors > 0, errors, np.inf)
+        gaps = ratio_or_zero(abs(second - self.geometry.mode), errors)
         first, other = (
             self.density.describe(x, gaps.argmax()) for x in (self.geometry.mode, second)
         )

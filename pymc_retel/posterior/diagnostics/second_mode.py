@@ -14,7 +14,7 @@ from ..geometry.approximation import Geometry
 from ..geometry.mode import Quadratic
 
 _STARTS = 12
-_STEPS = 12  # of each search; one that has come near a root needs about five
+_MOST_SEARCH_STEPS = 12  # of each search; one that has come near a root needs about five
 _BUDGET = 3e6  # entries of the moments, times the parameters, over all the starts
 _APART = 4.0  # standard errors; nearer solutions share one hill
 _LEAST_SHARE = 0.01  # of the first mode's mass
@@ -68,7 +68,7 @@ def _solve_from(quadratic: Quadratic, start: np.ndarray) -> Linearization | None
     if not conditions.are_usable(values):
         return None
     with suppress(np.linalg.LinAlgError):
-        local = gauss_newton(conditions, linearize(conditions, start, values), most_steps=_STEPS)
+        local = gauss_newton(conditions, linearize(conditions, start, values), most_steps=_MOST_SEARCH_STEPS)
         if local.distance < CLOSE_ENOUGH and local.rank == len(start) and not local.exact:
             return local
     return None

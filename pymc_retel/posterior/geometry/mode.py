@@ -15,7 +15,7 @@ from ...calibration.matrices import positive_part
 from ...calibration.roots import Root
 from ..density import Density
 
-_STEPS = 40
+_MOST_CLIMBING_STEPS = 40
 _DIFFERENCE = 1e-3  # of a standard deviation
 _LEAST_PRECISION = 1e-4  # lets a scale grow a hundredfold in one step, and no more
 _CONDITION = 1e-14  # eigenvalues that are smaller beside the largest are rounding error
@@ -57,7 +57,7 @@ def find_mode(
     density: Density, quadratics: Sequence[Quadratic], x: np.ndarray, factor: np.ndarray
 ) -> Mode:
     """Climb along the columns of `factor`, and rescale them until they whiten the curvature."""
-    for _ in range(_STEPS):
+    for _ in range(_MOST_CLIMBING_STEPS):
         gradient, precision, jacobians = _expand(density, quadratics, x, factor)
         precisions, axes = np.linalg.eigh(precision)
         precisions = np.maximum(precisions, max(_LEAST_PRECISION, _CONDITION * precisions.max()))

@@ -26,7 +26,7 @@ from ..density import Density, Point
 from ..nodes import find_solves
 
 _ROUNDS = 12
-_STEPS = 200  # of NUTS in a round
+_DRAWS_IN_A_ROUND = 200  # of NUTS in a round
 _CANDIDATES = 50  # the last of those steps; the earlier ones tune
 _TREE_DEPTH = 8  # a rough exploration will do
 _SETTLED = 4  # the factor by which a guide's variance may exceed the rows' at the round's end
@@ -72,7 +72,7 @@ def _run(step: pm.NUTS, point: Point) -> list[Point]:
     """Run one round of NUTS, tuning from scratch."""
     step.reset_tuning()
     draws = []
-    for _ in range(_STEPS):
+    for _ in range(_DRAWS_IN_A_ROUND):
         moved, _ = step.step({x.name: point[x.name] for x in step.vars})
         point = point | moved
         draws.append(point)

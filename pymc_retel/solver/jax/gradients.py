@@ -7,10 +7,10 @@ from jax import Array
 from jax.lax import custom_linear_solve, custom_root, stop_gradient
 
 from ..problem import Form
-from .fallback.continuation import Outcome
+from .fallback.continuation import Outcomes
 from .fallback.gradients import level_equations
 from .hessian import factorize
-from .objectives import Iterate, locate, reweight
+from .objectives import Iterates, locate, reweight
 from .workspace import Support
 
 
@@ -20,8 +20,8 @@ def _following(value: Array, function: Array) -> Array:
 
 
 def differentiable_solution(
-    support: Support, sigma: Array, found: Outcome, active: Array
-) -> tuple[Array, Iterate]:
+    support: Support, sigma: Array, found: Outcomes, active: Array
+) -> tuple[Array, Iterates]:
     """Return the λ that was found and the points there, as functions of the problem."""
     solved = found.converged
     excess = _following(0.0 * sigma, sigma) * (active[:, None, :] & active[:, :, None])
@@ -29,7 +29,7 @@ def differentiable_solution(
     exponent = jnp.where(solved[support.code], found.exponent, 0.0)
     factor = factorize(stop_gradient(support), reweight(stop_gradient(support), z, exponent))
 
-    def iterate_at(lam: Array) -> Iterate:
+    def iterate_at(lam: Array) -> Iterates:
         return reweight(support, *map(_following, (z, exponent), locate(support, lam, excess)))
 
     levels = found.levels._replace(top=jnp.where(solved[:, None], found.levels.top, -jnp.inf))

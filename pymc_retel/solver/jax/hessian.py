@@ -8,7 +8,7 @@ from jax import Array
 
 from ..problem import Form
 from ..tolerances import CONSTANT, EPSILON, LEAST_PIVOT, REDUNDANT
-from .objectives import Iterate
+from .objectives import Iterates
 from .workspace import Support, segment_sum
 
 
@@ -67,7 +67,7 @@ def deviations(z: Array, shares: Array, code: Array, groups: int) -> Array:
     return z
 
 
-def factorize(support: Support, iterate: Iterate, check_rank: bool = False) -> Factor:
+def factorize(support: Support, iterate: Iterates, check_rank: bool = False) -> Factor:
     """Factor the Hessian at a point."""
     (groups, p), z, code = support.mu.shape, iterate.z, support.code
     squares = support.sum(iterate.curvature[:, None] * z**2)

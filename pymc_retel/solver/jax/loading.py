@@ -8,7 +8,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..problem import Form, Problem, given, has_auxiliary
-from ..tolerances import LEAST_FREEDOM, SYMMETRY
+from ..tolerances import LEAST_DF, SYMMETRY
 from .hessian import deviations, gram_schmidt
 from .workspace import Support, segment_sum
 
@@ -97,9 +97,9 @@ def _pooled_covariance(
     unit = _unit(stop_gradient(abs(rows).max(axis=0)))
     shares = weights / jnp.where(count > 0, count, 1.0)[codes]
     centered = deviations(rows * unit, shares, codes, len(count))
-    freedom = count.sum() - (count > 0).sum()
-    weights /= jnp.where(freedom > 0, freedom, 1.0)
+    df = count.sum() - (count > 0).sum()
+    weights /= jnp.where(df > 0, df, 1.0)
     stack = stop_gradient(jnp.sqrt(stop_gradient(weights))[:, None] * centered)
     root = gram_schmidt(stack, jnp.zeros_like(codes), jnp.zeros((1, len(unit)))).root
     cov = jnp.einsum("i,ij,ik->jk", weights, centered, centered)
-    return cov, root, unit, freedom > LEAST_FREEDOM
+    return cov, root, unit, df > LEAST_DF

@@ -11,7 +11,7 @@ from .. import tolerances as limits
 from ..problem import Form
 from ..status import Status
 from .hessian import Factor, factorize
-from .objectives import Iterate, evaluate
+from .objectives import Iterates, evaluate
 from .workspace import Support
 
 _RUNNING = -1
@@ -84,13 +84,13 @@ def _separates(support: Support, lam: Array, top: Array) -> Array:
     return separated | runaway if support.form == Form.EMPIRICAL else separated
 
 
-def _slack(support: Support, iterate: Iterate) -> Array:
+def _slack(support: Support, iterate: Iterates) -> Array:
     if support.form == Form.EMPIRICAL:
         return iterate.denominator
     return 1 + abs(iterate.top[support.code] - iterate.exponent)
 
 
-def _reach(support: Support, iterate: Iterate, step: Array) -> Array:
+def _reach(support: Support, iterate: Iterates, step: Array) -> Array:
     centered = (
         iterate.z if support.form == Form.EMPIRICAL else iterate.z - iterate.gradient[support.code]
     )
@@ -100,7 +100,7 @@ def _reach(support: Support, iterate: Iterate, step: Array) -> Array:
     return support.max(change / _slack(support, iterate))
 
 
-def _rounding_reach(support: Support, iterate: Iterate, factor: Factor) -> Array:
+def _rounding_reach(support: Support, iterate: Iterates, factor: Factor) -> Array:
     def apply(matrices: Array, z: Array) -> Array:
         if len(matrices) == 1:
             return z @ matrices[0].T
@@ -113,7 +113,7 @@ def _rounding_reach(support: Support, iterate: Iterate, factor: Factor) -> Array
     return support.max(change / _slack(support, iterate))
 
 
-def _bend_path(support: Support, iterate: Iterate, factor: Factor, step: Array) -> Array:
+def _bend_path(support: Support, iterate: Iterates, factor: Factor, step: Array) -> Array:
     if not support.normal:
         return jnp.zeros_like(step)
     rise = iterate.curvature[-len(step) :] * _variance_along(support, step) / 2
@@ -127,7 +127,7 @@ def _variance_along(support: Support, step: Array) -> Array:
 def _search_line(
     support: Support,
     origin: Array,
-    start: Iterate,
+    start: Iterates,
     step: Array,
     bend: Array,
     settled: Array,

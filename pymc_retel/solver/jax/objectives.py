@@ -11,7 +11,7 @@ from ..problem import Form
 from .workspace import Support
 
 
-class Iterate(NamedTuple):
+class Iterates(NamedTuple):
     """The points as weighed at some λ."""
 
     z: Array  # with the normal parts at their tilted means
@@ -50,26 +50,26 @@ def log_mean_exp(support: Support, exponent: Array) -> tuple[Array, Array, Array
     return log_c, tilted / c[support.code], top
 
 
-def reweight(support: Support, z: Array, exponent: Array) -> Iterate:
+def reweight(support: Support, z: Array, exponent: Array) -> Iterates:
     """Weigh the support, given their positions and exponents."""
     if support.form == Form.EMPIRICAL:
         denominator, top = 1 + exponent, support.max(-exponent)
         curvature = support.mass / denominator**2 / support.sum(support.mass)[support.code]
         gradient = -support.sum((curvature * denominator)[:, None] * z)
-        return Iterate(
+        return Iterates(
             z, exponent, denominator, curvature, gradient, jnp.where(top < 1, 0.0, jnp.inf), top
         )
     objective, curvature, top = log_mean_exp(support, exponent)
     gradient = support.sum(curvature[:, None] * z)
-    return Iterate(z, exponent, jnp.ones_like(exponent), curvature, gradient, objective, top)
+    return Iterates(z, exponent, jnp.ones_like(exponent), curvature, gradient, objective, top)
 
 
-def evaluate(support: Support, lam: Array) -> Iterate:
+def evaluate(support: Support, lam: Array) -> Iterates:
     """Weigh the points at λ."""
     return reweight(support, *locate(support, lam))
 
 
-def log_ratio(support: Support, iterate: Iterate, n: int) -> Array:
+def log_ratio(support: Support, iterate: Iterates, n: int) -> Array:
     """Add up the log ratio at the solution; the first n points are rows."""
     if support.form == Form.EMPIRICAL:
         return -support.sum(support.mass * jnp.log1p(iterate.exponent))

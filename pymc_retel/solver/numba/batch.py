@@ -38,12 +38,12 @@ def solve_all(
     definite = given(problem).cov
     solvable = given(problem).normal and (definite or not given(problem).mu)
     for b in range(values.shape[0]):
-        freedom = pool(work, problem, form, b, order, starts) if pooled else math.inf
+        df = pool(work, problem, form, b, order, starts) if pooled else math.inf
         for g in range(values.shape[1]):
             members = order[starts[g] : starts[g + 1]]
             group, valid = load_group(work, problem, form, b, g, members, starts[g + 1] - starts[g])
             empty = group.n == 0.0 and values.shape[1] > 1  # no data, so no information
-            valid &= freedom > 0.0 and group.n > 0.0
+            valid &= df > 0.0 and group.n > 0.0
             if valid and group.normal:
                 valid = read_normal(work, problem, b, g)
             if valid:
@@ -94,8 +94,8 @@ def solve_all(
                 for i in range(group.rows):
                     for k in range(len(work.step)):
                         gradients.rows[b, member(members, i), k] = 0.0
-        if pooled and request == Output.GRADIENTS and freedom > 0.0:
-            pull_back_pooled(work, problem, b, order, starts, freedom, gradients.rows[b])
+        if pooled and request == Output.GRADIENTS and df > 0.0:
+            pull_back_pooled(work, problem, b, order, starts, df, gradients.rows[b])
 
 
 @inlined

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from .. import problem as layout
+from .. import problem as problems
 from ..problem import Problem
 from .lowlevel.compiler import inlined
 from .lowlevel.lanes import WIDTH, absolute, fill, largest, load, maximum, store, total
 from .workspace import Group, Workspace, padded
 
-given, has_auxiliary = inlined(layout.given), inlined(layout.has_auxiliary)
+given, has_auxiliary = inlined(problems.given), inlined(problems.has_auxiliary)
 
 
 @inlined

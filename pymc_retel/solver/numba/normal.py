@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..problem import Problem
-from ..tolerances import LEAST_FREEDOM, SYMMETRY
+from ..tolerances import LEAST_DF, SYMMETRY
 from .hessian import accumulate, factorize
 from .linalg import cholesky, dot, multiply_upper
 from .loading import given, load_group, member, shared, tame_units
@@ -67,7 +67,7 @@ def set_normal(work: Workspace, group: Group, problem: Problem, b: int, g: int) 
             work.root[j, k] = work.factor[j, k] if own else work.root[j, k] * work.unit[j]
     stretch(work, math.sqrt(scale))
     work.mass[group.rows] = problem.tau[shared(problem.tau, b, g)]
-    return not own or group.n > 1.0 + LEAST_FREEDOM
+    return not own or group.n > 1.0 + LEAST_DF
 
 
 @inlined
@@ -97,29 +97,29 @@ def pool(
     if not valid:
         return 0.0
     tame_units(work, everyone)
-    freedom = everyone.n
+    df = everyone.n
     for g in range(len(starts) - 1):
         mass = work.mass[starts[g] : starts[g + 1]]
         count = dot(mass, work.denominator)
         if count > 0.0:
-            freedom -= 1.0
+            df -= 1.0
             for k in range(len(work.mu)):
                 line = work.points[k, starts[g] : starts[g + 1]]
                 for _ in range(2):  # the second pass removes the first's rounding error
                     mean = dot(mass, line) / count
                     for i in range(len(line)):
                         line[i] -= mean
-    if not freedom > LEAST_FREEDOM:
+    if not df > LEAST_DF:
         return 0.0
     accumulate(work, work.mass, everyone.end)
     factorize(work, everyone, work.mass, 0.0)
-    unbias = math.sqrt(everyone.n / freedom)
+    unbias = math.sqrt(everyone.n / df)
     for j in range(len(work.mu)):
         work.pooled_unit[j] = work.unit[j]
         for k in range(len(work.mu)):
             work.pooled_root[j, k] = unbias * work.factor[j, k] / work.unit[j] if k <= j else 0.0
             work.pooled_gradient[j, k] = 0.0
-    return freedom
+    return df
 
 
 @compiled
@@ -129,7 +129,7 @@ def pull_back_pooled(
     b: int,
     order: np.ndarray,
     starts: np.ndarray,
-    freedom: float,
+    df: float,
     out: np.ndarray,
 ) -> None:
     """Pass the derivative with respect to the pooled covariance on to the rows."""
@@ -150,7 +150,7 @@ def pull_back_pooled(
                 count += weight
                 for k in range(p):
                     if spreading:
-                        share = 2.0 * weight / freedom * work.pooled_unit[k]
+                        share = 2.0 * weight / df * work.pooled_unit[k]
                         out[row, k] += share * dot(work.pooled_gradient[k], deviation)
                     else:
                         mean[k] += weight / count * deviation[k]

@@ -133,5 +133,5 @@ def _gather_if_single(array: np.ndarray) -> None:
 @cache
 def load_machine() -> CompileResult:
     """Compile `run`, which calls the solvers through their symbols."""
-    regression_kernel.define_symbol()
+    regression_kernel.define_regression_symbol()
     return compile_entry(run, (types.int64,) * 4, _DIGEST)

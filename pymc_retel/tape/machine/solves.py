@@ -11,7 +11,7 @@ from ..codes import CHARGED, FORM, OPERANDS, RESULT, SIZE
 from .arrays import adjoints, four_axes, integers, matrix, three_axes, values
 from .whole import add_multiple, copy
 
-_solve, _solve_regression = kernel.solve_by_symbol, regression_kernel.solve_by_symbol
+_solve, _solve_regression = kernel.solve_by_symbol, regression_kernel.solve_regression_by_symbol
 _GRADIENTS = Output.GRADIENTS.value
 _DIFFERENTIABLE = tuple(Problem._fields.index(name) for name in Gradients._fields)
 _ROOM = len(Problem._fields)  # the operand that takes a problem's derivatives

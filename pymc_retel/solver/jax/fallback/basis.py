@@ -10,7 +10,7 @@ from ...tolerances import REDUNDANT
 from ..workspace import Support, segment_max
 
 
-class LevelBasis(NamedTuple):
+class LevelBases(NamedTuple):
     """A basis per group. It is zero for a group that needs none."""
 
     basis: Array  # (G, p, p): coordinate k of z is basis[k] @ z
@@ -21,7 +21,7 @@ class LevelBasis(NamedTuple):
     reaches: Array  # (S, p): false where a coordinate is zero by construction
 
 
-def build_basis(support: Support, z: Array, active: Array, wanted: Array) -> LevelBasis:
+def build_basis(support: Support, z: Array, active: Array, wanted: Array) -> LevelBases:
     """Run Gram-Schmidt on the points at z in order of weight, as the offsets give it."""
     (groups, p), count = active.shape, len(z)
     code = jnp.concatenate([support.code, jnp.repeat(jnp.arange(groups), p)])
@@ -33,7 +33,7 @@ def build_basis(support: Support, z: Array, active: Array, wanted: Array) -> Lev
     heights = jnp.concatenate([height, jnp.repeat(of_normal, p)])
     is_normal = support.normal & (index >= count - groups) & (index < count)
 
-    def add_direction(k: Array, state: tuple[Array, LevelBasis]) -> tuple[Array, LevelBasis]:
+    def add_direction(k: Array, state: tuple[Array, LevelBases]) -> tuple[Array, LevelBases]:
         rest, old = state
         share = (rest**2).sum(axis=-1) / square
         alive = (share > REDUNDANT**2) & wanted[code]
@@ -48,14 +48,14 @@ def build_basis(support: Support, z: Array, active: Array, wanted: Array) -> Lev
         along = jnp.where(alive, (rest * direction[code]).sum(axis=-1), 0.0)
         new = direction, top, pivot, None, along[:count], alive[:count]
         fields = [a if b is None else a.at[:, k].set(b) for a, b in zip(old, new, strict=True)]
-        return rest - along[:, None] * direction[code], LevelBasis(*fields)
+        return rest - along[:, None] * direction[code], LevelBases(*fields)
 
     start = rest, no_basis(support)._replace(height=height)
     return jax.lax.fori_loop(0, p * wanted.any(), add_direction, start)[1]
 
 
-def no_basis(support: Support) -> LevelBasis:
+def no_basis(support: Support) -> LevelBases:
     """Return the levels of groups that need none."""
     top, pivot = jnp.full_like(support.mu, -jnp.inf), jnp.zeros(support.mu.shape, int)
     zeros = jnp.zeros_like(support.z)
-    return LevelBasis(jnp.zeros_like(support.root), top, pivot, zeros[:, 0], zeros, zeros > 0)
+    return LevelBases(jnp.zeros_like(support.root), top, pivot, zeros[:, 0], zeros, zeros > 0)

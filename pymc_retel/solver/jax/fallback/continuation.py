@@ -16,13 +16,13 @@ from ...status import Status
 from ..newton import minimize
 from ..objectives import locate
 from ..workspace import Support
-from .basis import LevelBasis, build_basis, no_basis
+from .basis import LevelBases, build_basis, no_basis
 from .levels import load_level, separates
 
 _PLAIN, _WARM, _BY_LEVELS = range(3)
 
 
-class Outcome(NamedTuple):
+class Outcomes(NamedTuple):
     """Where the search ended. The exponents are measured from `shift`."""
 
     multiplier: Array
@@ -31,10 +31,10 @@ class Outcome(NamedTuple):
     shift: Array
     z: Array
     exponent: Array
-    levels: LevelBasis
+    levels: LevelBases
 
 
-class _Progress(NamedTuple):
+class _Stage(NamedTuple):
     """Each group's next stage."""
 
     todo: Array
@@ -46,10 +46,10 @@ class _Progress(NamedTuple):
     spent: Array  # steps at this inflation
 
 
-def find_multiplier(support: Support, active: Array, todo: Array, solvable: bool) -> Outcome:
+def find_multiplier(support: Support, active: Array, todo: Array, solvable: bool) -> Outcomes:
     """Solve the groups that are to do, in their active columns."""
     support, zeros, origin = support.restricted(active), jnp.zeros(len(todo)), 0.0 * active
-    start = Outcome(
+    start = Outcomes(
         origin, todo & False, 1 + zeros, zeros, support.z, support.offset, no_basis(support)
     )
     if support.form == Form.EMPIRICAL:
@@ -58,16 +58,16 @@ def find_multiplier(support: Support, active: Array, todo: Array, solvable: bool
         return start._replace(multiplier=lam, converged=converged, exponent=locate(support, lam)[1])
     widest = jnp.maximum(1.0, _squared_distance(support)) if support.normal else 1 + zeros
 
-    def run(state: tuple[_Progress, Outcome]) -> tuple[_Progress, Outcome]:
+    def run(state: tuple[_Stage, Outcomes]) -> tuple[_Stage, Outcomes]:
         now, last = state
         following, new = _run_stage(support, active, solvable, widest, now)
         groups, rows = now.todo, now.todo[support.code]
-        of_levels = LevelBasis(groups, groups, groups, rows, rows, rows)
-        masks = Outcome(groups, groups, groups, groups, rows, rows, of_levels)
+        of_levels = LevelBases(groups, groups, groups, rows, rows, rows)
+        masks = Outcomes(groups, groups, groups, groups, rows, rows, of_levels)
         return following, jax.tree.map(lambda m, a, b: jnp.where(m, a.T, b.T).T, masks, new, last)
 
     count = jnp.zeros(len(todo), int)
-    first = _Progress(todo, count + _PLAIN, 1 + zeros, origin, count, todo & False, count)
+    first = _Stage(todo, count + _PLAIN, 1 + zeros, origin, count, todo & False, count)
     return jax.lax.while_loop(lambda state: state[0].todo.any(), run, (first, start))[1]
 
 
@@ -81,8 +81,8 @@ def _squared_distance(support: Support) -> Array:
 
 
 def _run_stage(
-    support: Support, active: Array, solvable: bool, widest: Array, now: _Progress
-) -> tuple[_Progress, Outcome]:
+    support: Support, active: Array, solvable: bool, widest: Array, now: _Stage
+) -> tuple[_Stage, Outcomes]:
     plain, warm, by_levels = (now.phase == phase for phase in (_PLAIN, _WARM, _BY_LEVELS))
     support = replace(support, root=support.root * jnp.sqrt(now.inflation)[:, None, None])
     z, exponent = locate(support, now.origin)
@@ -108,7 +108,7 @@ def _run_stage(
     deflated = solved & (now.inflation > 1) & (lowest >= -limits.LARGEST_EXPONENT)
     deflation = jnp.where(deflated, jnp.minimum(now.inflation, limits.DEFLATION), 1.0)
     spent = jnp.where(deflated, 0, now.spent + steps + 1)
-    following = _Progress(
+    following = _Stage(
         todo=now.todo & (deflated | (~solved & ~hopeless & (spent < limits.STAGE_STEPS))),
         phase=jnp.where(plain & support.normal, _WARM, jnp.where(solved, now.phase, _BY_LEVELS)),
         inflation=jnp.where(plain, widest, now.inflation / deflation),
@@ -118,4 +118,4 @@ def _run_stage(
         moved=moved & ~swept,
         spent=spent,
     )
-    return following, Outcome(now.origin + lam, solved, now.inflation, shift, z, exponent, levels)
+    return following, Outcomes(now.origin + lam, solved, now.inflation, shift, z, exponent, levels)

@@ -6,10 +6,10 @@ from jax.lax import stop_gradient
 
 from ...tolerances import LEVEL
 from ..workspace import Support
-from .basis import LevelBasis
+from .basis import LevelBases
 
 
-def level_equations(support: Support, levels: LevelBasis, z: Array, exponent: Array) -> Array:
+def level_equations(support: Support, levels: LevelBases, z: Array, exponent: Array) -> Array:
     """Return the equations of `numba.fallback.gradients`, scaled to have a unit Jacobian in λ."""
     basis, code, p = levels.basis, support.code, z.shape[-1]
     height, top = levels.height[:, None], levels.top[code]

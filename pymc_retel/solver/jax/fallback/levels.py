@@ -8,11 +8,11 @@ from jax import Array
 
 from ... import tolerances as limits
 from ..workspace import Support
-from .basis import LevelBasis
+from .basis import LevelBases
 
 
 def load_level(
-    support: Support, levels: LevelBasis, done: Array, by_levels: Array
+    support: Support, levels: LevelBases, done: Array, by_levels: Array
 ) -> tuple[Support, Array, Array, Array]:
     """Return the level after coordinate `done`, its basis, its top and its end.
 
@@ -40,7 +40,7 @@ def load_level(
     return level, basis, top, (inside * (index + 1)).max(axis=-1)
 
 
-def separates(support: Support, levels: LevelBasis, lam: Array) -> Array:
+def separates(support: Support, levels: LevelBases, lam: Array) -> Array:
     """Tell whether λ's part from some coordinate on lowers every point that it touches."""
     terms = levels.coordinates * jnp.matvec(levels.basis, lam)[support.code]
     change = jax.lax.cumsum(terms, axis=1, reverse=True)

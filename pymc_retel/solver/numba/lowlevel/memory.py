@@ -56,7 +56,7 @@ def aligned_zeros(size: int) -> np.ndarray:
     return memory[-memory.ctypes.data // memory.itemsize % WIDTH :][:size]
 
 
-def _address(
+def _address_within(
     context: BaseContext, builder: ir.IRBuilder, kind: types.Type, array: ir.Value, start: ir.Value
 ) -> ir.Value:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [start])
@@ -101,7 +101,7 @@ def _carve(_: Context, memory: types.Type, start: types.Type, shape: types.Type)
     ) -> ir.Value:
         lengths = cgutils.unpack_tuple(builder, arguments[2])
         view = view_at(
-            context, builder, _address(context, builder, memory, *arguments[:2]), lengths
+            context, builder, _address_within(context, builder, memory, *arguments[:2]), lengths
         )
         end = builder.add(arguments[1], reduce(builder.mul, lengths))
         return context.make_tuple(builder, result, [view, end])
@@ -184,7 +184,7 @@ def layout(record: type[Record]) -> tuple[Callable[..., int], Callable[..., Reco
             signature: Signature,
             arguments: Sequence[ir.Value],
         ) -> ir.Value:
-            address = _address(context, builder, memory, *arguments[:2])
+            address = _address_within(context, builder, memory, *arguments[:2])
             return cgutils.make_anonymous_struct(builder, [address, arguments[2]])
 
         return kind(memory, types.intp, kind.lengths), generate

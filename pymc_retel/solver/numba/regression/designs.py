@@ -53,7 +53,7 @@ def solve_design(
     n = count_rows(given)
     tau = given.tau[0]
     _add_up(residual, given, sums)
-    _to_blocks(rows, given.blocks, blocks, squares, at)
+    _design_rows_to_blocks(rows, given.blocks, blocks, squares, at)
     spread = spread_of(at, sum_rows(blocks, squares, at), n, tau, given.cov)
     solved = iterate(blocks, at, n, tau, given.cov, form)
     value = solved.value
@@ -63,9 +63,9 @@ def solve_design(
     on_spread = p / spread if charged else 0.0
     if math.isnan(value):
         value, by_rows = solve_generally(blocks, at, given, form)
-        _from_rows(at, by_rows, on_spread, n, rows)
+        _from_design_rows(at, by_rows, on_spread, n, rows)
     else:
-        _differentiate(at, solved, on_spread, n, vectors, rows)
+        _differentiate_design(at, solved, on_spread, n, vectors, rows)
     _pull_back(given, sums, gradient)
     return value, charge(spread, p) if charged and value > -np.inf else 0.0
 
@@ -91,7 +91,7 @@ def _add_up(residual: np.ndarray, given: Constants, sums: np.ndarray) -> None:
 
 
 @compiled
-def _to_blocks(
+def _design_rows_to_blocks(
     rows: np.ndarray, shifts: np.ndarray, blocks: np.ndarray, squares: np.ndarray, at: State
 ) -> None:
     """Shift the rows, and copy them into blocks."""
@@ -121,7 +121,7 @@ def _to_blocks(
 
 
 @compiled
-def _differentiate(
+def _differentiate_design(
     at: State, solved: Solved, on_spread: float, n: float, vectors: np.ndarray, rows: np.ndarray
 ) -> None:
     """Replace each row by its derivative, with the charge's: -on_spread wᵢ (gᵢ - mean)."""
@@ -144,7 +144,7 @@ def _differentiate(
 
 
 @compiled
-def _from_rows(at: State, found: np.ndarray, on_spread: float, n: float, rows: np.ndarray) -> None:
+def _from_design_rows(at: State, found: np.ndarray, on_spread: float, n: float, rows: np.ndarray) -> None:
     """Do the same from the general solver's derivative."""
     for i in range(len(rows)):
         on_row = on_spread * weight_of(at.weights, i)

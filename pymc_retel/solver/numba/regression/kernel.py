@@ -27,4 +27,4 @@ def load_kernel() -> CompileResult:
     return compile_entry(solve_regression, signature, DIGEST)
 
 
-solve_by_symbol, define_symbol = call_by_symbol(load_kernel, f"pymc_retel_regression_{DIGEST}")
+solve_regression_by_symbol, define_regression_symbol = call_by_symbol(load_kernel, f"pymc_retel_regression_{DIGEST}")
