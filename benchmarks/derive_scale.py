@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc, wishart
 
 import pymc_retel as pr
-from pymc_retel.calibration.scale import MONOMIALS, features
+from pymc_retel.calibration.defaults import MONOMIALS, features
 
 from .studies import posterior
 from .studies.runner import Runner

@@ -10,18 +10,15 @@ from .estimation.bootstrap import bootstrap_scale
 from .estimation.eel import eel
 from .estimation.estimate import estimate
 from .estimation.results import Estimate
-from .formula.model import Model
-from .likelihoods.empirical import AEL, BAEL, EL
+from .likelihoods.relatives import AEL, AETEL, BAEL, EL, ETEL, WETEL, normal_quantiles
 from .likelihoods.retel import RETEL
-from .likelihoods.tilted import AETEL, ETEL, WETEL, normal_quantiles
+from .model import Model
 from .plots import plot_log_ratio, plot_weights
-from .posterior.diagnostics.diagnose import diagnose
-from .posterior.diagnostics.report import Report
-from .posterior.geometry.starts import find_start
-from .posterior.plan import Plan
-from .posterior.sampling import sample
-from .solver.solution import ConvergenceWarning, Solution
-from .solver.status import Status
+from .posterior.diagnose import diagnose
+from .posterior.findings import Report
+from .posterior.sampling import Plan, sample
+from .posterior.starts import find_start
+from .solver.problem import ConvergenceWarning, Solution, Status
 
 __version__ = version("pymc-retel")
 

@@ -23,8 +23,8 @@ from scipy import special
 
 from .data.graphs import replaced
 from .estimation.results import Test
-from .posterior.diagnostics.report import Finding
-from .posterior.plan import Choice
+from .posterior.findings import Finding
+from .posterior.sampling import Choice
 
 # The modules in which a release kept a class that users could pickle.
 OLD_HOMES = {

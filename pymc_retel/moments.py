@@ -11,11 +11,19 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .data import checks
-from .data.inputs import Values, as_array, library_of
-from .data.labels import axis_labels, common_rows, dims_of, in_order, remember_rows, rows_first
-from .data.previews import preview
-from .observed.families import find_family
-from .observed.residuals import quantile_residual
+from .data.graphs import preview
+from .data.inputs import (
+    Values,
+    as_array,
+    axis_labels,
+    common_rows,
+    dims_of,
+    in_order,
+    library_of,
+    remember_rows,
+    rows_first,
+)
+from .observed.families import find_family, quantile_residual
 from .ops.arrays import Array, namespace, shape_of, static_shape
 
 __all__ = ["glm", "instrumental", "linear", "mean", "mean_variance", "quantile"]

@@ -8,18 +8,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ._runtime import shows_progress
 from .data.designs import Design
-from .data.inputs import Values, as_array
-from .data.labels import common_rows, rows_first
-from .formula.results.plots import axes_or_new
+from .data.inputs import Values, as_array, common_rows, rows_first
+from .formula.plots import axes_or_new
 from .likelihoods.auxiliary import Normal
 from .likelihoods.base import Likelihood
-from .likelihoods.empirical import EL
+from .likelihoods.relatives import EL, ETEL
 from .likelihoods.retel import RETEL
-from .likelihoods.tilted import ETEL
 from .posterior.storage import GROUP, Trace
-from .runtime.progress import shows_progress
-from .solver.solution import Solution
+from .solver.problem import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,14 +1,15 @@
 """Moment conditions as a NumPy function of a parameter vector."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..data.sample import Sample
 from ..solver.tolerances import EPSILON
-from .matrices import square_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,3 +98,316 @@ class Conditions:
         if units is None or units.weights_of_rows is None:
             return observations
         return observations * units.weights_of_rows[:, None]
+
+
+# One central difference of the moments, in any units.
+#
+# SciPy sizes a step by the parameter, which fails for one near zero whose covariate is in the
+# millions. Here a step is sized by its effect: it changes the moments by a set fraction.
+
+WIDE = 0.5  # the fraction for moments that jump, such as indicators
+
+_TRIALS = 100  # of a step's length; a search from the wrong end of the floats takes about 30
+_TOLERATED = 10  # a change within this factor of its target will do
+_TOLERATED_IF_WIDE = 2
+_LARGEST_RESCALING = 1e4  # of the length in one trial, since the change may be far from linear
+_SAME_LENGTH = 1.01  # a change that passes its target within this ratio of lengths is a jump
+_SATURATED = 0.05  # the ratio of the changes in the two directions, below which one is flat
+_TINY, _HUGE = 1e-100, 1e100  # their squares are still floats
+
+
+class Difference(NamedTuple):
+    """What one step does."""
+
+    step: np.ndarray
+    change: float  # of the values, relative to themselves, in the stronger direction
+    slope: np.ndarray  # half of values(θ + step) - values(θ - step)
+    one_sided: bool  # the values are saturated in one direction
+    jumps: bool
+
+
+@np.errstate(all="ignore")  # trial steps may leave the moments' domain
+def central_difference(
+    conditions: Conditions,
+    params: np.ndarray,
+    values: np.ndarray,
+    direction: np.ndarray,
+    fraction: float,
+    longest: float,
+) -> Difference:
+    """Search for the multiple of `direction` that changes the `values` by `fraction`."""
+    sizes = conditions.sizes(values)
+    # A shorter step would be lost in the rounding of θ itself.
+    reach = abs(params / direction)[direction != 0].min()
+    shortest = max(conditions.precision**0.5 * reach / 10, _TINY)
+    length = max(1.0, shortest)
+    too_short, too_long = 0.0, np.inf
+    jumps = False
+    for _ in range(_TRIALS):
+        step = length * direction
+        above = conditions(params + step)
+        below = conditions(params - step)
+        weaker, change = sorted(
+            _relative(conditions.sizes(x - values), sizes) for x in (above, below)
+        )
+
+        tolerated = _TOLERATED_IF_WIDE if fraction == WIDE else _TOLERATED
+        if change > tolerated * fraction and (length > shortest or change == np.inf):
+            too_long = length
+        elif change < fraction / tolerated and length < longest:
+            too_short = length
+        else:
+            break
+
+        if too_long < _SAME_LENGTH * too_short:
+            if fraction == WIDE or change == np.inf:
+                break
+            jumps = True
+            fraction = WIDE
+            too_long = np.inf
+        if too_short > 0 and too_long < np.inf:
+            length = np.sqrt(too_short * too_long)
+        else:
+            rescaling = fraction / np.float64(change)
+            length *= np.clip(rescaling, 1 / _LARGEST_RESCALING, _LARGEST_RESCALING)
+            length = np.clip(length, shortest, max(longest, shortest))
+
+    if weaker == np.inf:  # the moments are undefined on both sides
+        return Difference(step, 0.0, np.zeros_like(values), False, jumps)
+    if change == np.inf:  # θ is on the edge of their domain
+        slope = above - values if np.isfinite(above).all() else values - below
+        return Difference(step, weaker, slope, False, jumps)
+    noticeable = change > fraction / _TOLERATED**2
+    one_sided = noticeable and weaker < _SATURATED * change and not jumps
+    return Difference(step, change, (above - below) / 2, one_sided, jumps)
+
+
+def _relative(changes: np.ndarray, sizes: np.ndarray) -> float:
+    """Return the median relative change of the columns that change at all."""
+    if not np.isfinite(changes).all():
+        return np.inf
+    if not changes.any():
+        return 0.0
+    ratios = np.sort((changes / sizes)[changes > 0])
+    return min(ratios[(len(ratios) - 1) // 2], _HUGE)
+
+
+# The moment conditions near one θ: GMM's weights, the derivatives, and what they identify.
+
+_EXACT_FIT_FLOOR = 1e-5  # of typical rows; it keeps an exact fit from looking redundant
+_NULL = 1e-6  # a singular value below this, per relative change in the rows, is zero
+_USUAL_SINGULAR_VALUE = 100  # above it, rounding grows with the largest, and so does `_NULL`
+_COLLINEAR = 1e-3  # with a smaller ratio of singular values, differences along axes lose the least
+_LONGEST_ON_AXIS = 1e60  # multiples of the first step tried, for which the units are unknown
+_LONGEST_ON_PRINCIPAL = 1e6  # the same, when that step is already of about the right size
+_LARGEST_FRACTION = 0.05  # beyond it, curvature spoils a difference more than rounding does
+_ONLY_ROUNDING = 1e4  # if the shortest visible step multiplies the moments by this, they are noise
+_GOLDEN_ANGLE = 2.4  # cosines of its multiples never repeat, so a mixture does not cancel
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """GMM's weight matrix, as a map from the equations' sums to standard units."""
+
+    whitener: np.ndarray  # (p, r), for the rows of all groups together
+    by_group: np.ndarray | None = None  # (B, G, r, r), applied after it
+    # (r, r): the whitened rows' sum of squares, if none were fitted exactly
+    typical: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+
+    def __call__(self, sums: np.ndarray) -> np.ndarray:
+        """Map (..., B, G, p) sums to (..., m) vectors of about unit covariance."""
+        white = sums @ self.whitener
+        if self.by_group is not None:
+            white = np.einsum("bgij,...bgj->...bgi", self.by_group, white)
+        return white.reshape(*sums.shape[:-3], -1)
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """The conditions near θ: ``weighting(sums(θ + basis @ u)) ≈ residual + jacobian @ u``."""
+
+    params: np.ndarray
+    weighting: Weighting
+    residual: np.ndarray  # (m,)
+    jacobian: np.ndarray  # (m, rank), orthonormal
+    basis: np.ndarray  # (k, rank): one standard error along each identified direction
+    null: np.ndarray  # (k, k - rank): small steps that leave the sums alone
+    steps: np.ndarray  # (k, k): the steps that were differenced, as columns
+    slopes: np.ndarray  # (k, B, G, p): the change in the sums over each of them
+    axis_steps: np.ndarray  # (k,): a good step along each parameter alone
+    fraction: float  # the relative change that the next differences should aim for
+    one_sided: bool  # the moments have saturated in some direction
+    jumps: bool
+    exact: bool  # the moments are only rounding error
+
+    @property
+    def rank(self) -> int:
+        """The number of parameters that the conditions determine."""
+        return self.basis.shape[1]
+
+    @property
+    def distance(self) -> float:
+        """The length of the Gauss–Newton step, in standard errors."""
+        return float(np.linalg.norm(self.residual @ self.jacobian))
+
+    @property
+    def misfit(self) -> float:
+        """The length of the weighted sums."""
+        return float(np.linalg.norm(self.residual))
+
+    def to_standard_errors(self) -> np.ndarray:
+        """Return the (rank, k) matrix that gives u for a step in θ. Null steps get zero."""
+        axes = np.c_[self.basis, self.null] / self.axis_steps[:, None]
+        return np.linalg.inv(axes)[: self.rank] / self.axis_steps
+
+
+class _Decomposition(NamedTuple):
+    """The singular values of the weighted derivatives, per relative change in the rows."""
+
+    left: np.ndarray  # (m, ·)
+    values: np.ndarray
+    directions: np.ndarray  # (k, k), as steps in θ
+
+
+def linearize(
+    conditions: Conditions,
+    params: np.ndarray,
+    values: np.ndarray,
+    last: Linearization | None = None,
+    *,
+    fraction: float | None = None,
+    weighting: Weighting | None = None,
+) -> Linearization:
+    """Differentiate at `params`, starting from the `last` step sizes."""
+    if last:
+        fraction = fraction or last.fraction
+        axis_steps = last.axis_steps
+    else:
+        fraction = fraction or _best_fraction(conditions.precision)
+        axis_steps = fraction * np.where(params == 0, 1.0, abs(params))
+
+    def differentiate(steps: np.ndarray, longest: float) -> tuple[list[Difference], np.ndarray]:
+        """Keep only the sums of each difference, and one mixture of them all."""
+        differences = []
+        mixture = np.zeros_like(values)
+        for j, step in enumerate(steps.T):
+            found = central_difference(conditions, params, values, step, fraction, longest)
+            mixture += np.cos(1 + _GOLDEN_ANGLE * j) / max(found.change, fraction) * found.slope
+            differences.append(found._replace(slope=conditions.sums(found.slope)))
+        return differences, mixture / np.sqrt(len(differences))
+
+    differences, mixture = differentiate(np.diag(axis_steps), _LONGEST_ON_AXIS)
+    weighting = weighting or _weighting(conditions, values, mixture)
+    changes = np.array([x.change for x in differences])
+    # A parameter that changes nothing keeps its first step.
+    axis_steps = np.where(changes > 0, np.diag([x.step for x in differences]), axis_steps)
+    differences = [
+        x._replace(step=y) for x, y in zip(differences, np.diag(axis_steps), strict=True)
+    ]
+
+    svd = _decompose(differences, weighting, fraction)
+    if len(svd.values) == len(params) and svd.values[-1] < _COLLINEAR * svd.values[0]:
+        differences, _ = differentiate(svd.directions * fraction, _LONGEST_ON_PRINCIPAL)
+        svd = _decompose(differences, weighting, fraction)
+    zero = _NULL * max(1.0, svd.values.max(initial=0.0) / _USUAL_SINGULAR_VALUE)
+    rank = int(np.sum(svd.values > zero))
+
+    with np.errstate(invalid="ignore"):  # how many times larger than the moments their terms are
+        cancellation = np.nanmax(np.append(abs(params / axis_steps) * changes, 1.0))
+    only_rounding = changes.any() and changes[changes > 0].min() > _ONLY_ROUNDING
+    return Linearization(
+        params=params,
+        weighting=weighting,
+        residual=weighting(conditions.sums(values)),
+        jacobian=svd.left[:, :rank],
+        basis=svd.directions[:, :rank] / svd.values[:rank],
+        null=svd.directions[:, rank:] * fraction,
+        steps=np.array([x.step for x in differences]).T,
+        slopes=np.array([x.slope for x in differences]),
+        axis_steps=axis_steps,
+        fraction=min(_best_fraction(conditions.precision * cancellation), _LARGEST_FRACTION),
+        one_sided=any(x.one_sided for x in differences),
+        jumps=any(x.jumps for x in differences),
+        exact=bool(only_rounding or not conditions.sizes(values).any()),
+    )
+
+
+def _best_fraction(precision: float) -> float:
+    """Return the relative change at which a central difference's two errors are about equal."""
+    return 2 * precision ** (1 / 3)
+
+
+def _decompose(
+    differences: list[Difference], weighting: Weighting, fraction: float
+) -> _Decomposition:
+    changes = np.array([max(x.change, fraction) for x in differences])
+    derivatives = weighting(np.array([x.slope for x in differences])).T / changes
+    underdetermined = len(derivatives) < len(differences)
+    left, values, right = np.linalg.svd(derivatives, full_matrices=underdetermined)
+    steps = np.array([x.step for x in differences]).T / changes
+    return _Decomposition(left, values, steps @ right.T)
+
+
+def _weighting(conditions: Conditions, values: np.ndarray, displaced: np.ndarray) -> Weighting:
+    """Weigh by the inverse of the rows' sum of squares, in each group."""
+    sample = conditions.sample
+    rows = conditions.rows(values)
+    typical_root = conditions.typical_root(values, displaced)
+    root = np.vstack([square_root(rows, sample.weights), _EXACT_FIT_FLOOR * typical_root])
+    with np.errstate(over="ignore"):
+        if not np.isfinite(np.sum(root**2)):
+            raise np.linalg.LinAlgError("The moments' squares overflow.")
+    whitener = whitener_of(root)
+    white_root = typical_root @ whitener
+    typical = white_root.T @ white_root
+    if len(rows) == 1 and sample.grouping.single:
+        return Weighting(whitener, None, typical)
+
+    # One average row is added to each group, so that the smallest has a weight too.
+    count = np.sum(sample.count * np.ones((len(rows), 1)))
+    squares = sample.squares(rows @ whitener) + np.eye(whitener.shape[1]) / count
+    return Weighting(whitener, inverse_root(squares), typical)
+
+
+# Roots, whiteners and positive parts of covariance matrices.
+
+_CHUNK = 2**16  # rows factored at a time, which bounds the memory
+_REDUNDANT = 1e-10  # a singular value; that of a cubic in calendar years is still larger
+
+
+def square_root(rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Return R with R'R = Σ wᵢ gᵢgᵢ', without squaring the rows' condition number."""
+    if weights is not None:
+        rows = np.sqrt(weights)[..., None] * rows
+    table = rows.reshape(math.prod(rows.shape[:-1]), rows.shape[-1])
+    roots = [np.linalg.qr(table[k : k + _CHUNK], mode="r") for k in range(0, len(table), _CHUNK)]
+    if len(roots) == 1:
+        return roots[0]
+    return np.linalg.qr(np.vstack(roots), mode="r")
+
+
+def whitener_of(root: np.ndarray) -> np.ndarray:
+    """Return a (p, rank) matrix W with W'R'RW = I, which drops redundant columns."""
+    lengths = np.linalg.norm(root, axis=0)
+    lengths[lengths == 0] = 1.0
+    _, singular_values, directions = np.linalg.svd(root / lengths, full_matrices=False)
+    kept = singular_values > _REDUNDANT
+    return directions[kept].T / singular_values[kept] / lengths[:, None]
+
+
+def inverse_root(cov: np.ndarray) -> np.ndarray:
+    """Return the lower triangular L⁻¹, where LL' is `cov`."""
+    return np.linalg.inv(np.linalg.cholesky(cov))
+
+
+def positive_part(matrix: np.ndarray) -> np.ndarray:
+    """Set a symmetric matrix's negative eigenvalues to zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 0)[..., None, :] @ vectors.mT
+
+
+def at_least(cov: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Enlarge `cov` in just those directions in which `floor` has the greater variance."""
+    root = np.linalg.cholesky(cov)
+    relative = np.linalg.solve(root, np.linalg.solve(root, floor).T)
+    return cov + root @ positive_part(relative - np.eye(len(cov))) @ root.T

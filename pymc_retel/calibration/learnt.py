@@ -8,18 +8,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.designs.base import Design
+from ..data.designs import Design
 from ..data.graphs import take_rows
 from ..data.sample import Sample
 from ..ops.arrays import Array, Grouping, namespace
-from ..solver.problem import Details
-from ..solver.status import Status
-from .curves import Curves, GroupAuxiliaries, tabulate
-from .density_ratio import TiltFamily, fit_tilt_family
-from .grouped_rows import GroupedValues, design_effects, unit_means
+from ..solver.problem import Details, Status
+from .conditions import Weighting
+from .groups import Shrunk, effective_df, shrink_variances
 from .level import Level, level_of_means
-from .linearization import Weighting
-from .shrinkage import Shrunk, effective_df, shrink_variances
+from .tilts import (
+    Curves,
+    GroupAuxiliaries,
+    GroupedValues,
+    TiltFamily,
+    design_effects,
+    fit_tilt_family,
+    tabulate,
+    unit_means,
+)
 
 _LEAST_TAU = 10.0  # with less, a few rows that lie close together give a sharp likelihood
 _SMOOTHING = 0.3  # in sds; with less, a bound of the data is a wall that NUTS diverges on

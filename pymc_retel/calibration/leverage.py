@@ -5,13 +5,15 @@ in the coordinates of a `Linearization`, in which G is the Jacobian's transpose.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.linalg import qr
+from scipy.special import stdtrit
 
-from .conditions import Conditions
-from .linearization import Linearization
+from ..data.sample import Sample
+from .conditions import Conditions, Linearization, at_least
 
 # A row of leverage 1 would be inflated without limit. The series of (1 - h)^(-1/2) reaches the
 # same cap when it is cut after this many terms.
@@ -193,3 +195,166 @@ def derivatives_at(conditions: Conditions, local: Linearization) -> Derivatives:
     gains = absorbed.gains(sample.units, len(values))[:, None]
     inflated = np.sqrt(gains) * values, gains[..., None] * derivatives
     return RowDerivatives(values, derivatives, local.jacobian, inflated)
+
+
+# How many rows inform each coefficient: the degrees of freedom of its variance.
+
+_LEAST_DF = 1.5  # with fewer, a t quantile is useless
+_LEAST_OBSERVED = 10.0  # the observed ν is noisy, and is smallest when the interval is wide already
+_SATURATING = 1e8  # standard errors, at which bounded moments have reached their bounds
+_LEAST_VARIANCE = 1e-100  # a saturated row has a slope of exactly zero
+_FEW_ROWS, _FEW_UNITS = 3, 2
+_SUSPECT = 5  # a coefficient with more degrees of freedom cannot rest on so few
+_ALL_OF_IT = 0.99  # a joint leverage from which the other rows say next to nothing
+
+
+class CoefficientDf(NamedTuple):
+    """How well some coefficients are informed."""
+
+    nu: np.ndarray
+    by_few: np.ndarray  # flags those that the other rows could not determine without a few
+
+
+def sample_df(sample: Sample) -> float:
+    """Return the degrees of freedom of a variance from all the rows of a sample without groups."""
+    if sample.units and sample.units.df is not None:
+        return max(sample.units.df, 1.0)
+    return max(sample.design_df.item(), 1.0)
+
+
+def coefficients(local: Linearization) -> np.ndarray:
+    """Return each coefficient as a unit contrast, or as many as the moments can tell apart."""
+    lengths = np.linalg.norm(local.basis, axis=1, keepdims=True)
+    contrasts = local.basis / np.where(lengths > 0, lengths, 1.0)
+    if len(contrasts) == local.rank:
+        return contrasts
+    _, _, order = qr(contrasts.T, pivoting=True)
+    return contrasts[order[: local.rank]]
+
+
+def coefficient_df(
+    conditions: Conditions,
+    local: Linearization,
+    derivatives: Derivatives,
+    contrasts: np.ndarray,
+    cov: np.ndarray,
+    bounded: bool,
+) -> CoefficientDf:
+    """Find ν for each contrast of an estimate that has this covariance."""
+    sample = conditions.sample
+    even_loadings = _loadings_if_even(conditions, local, derivatives) if bounded else None
+    weights = sample.row_weights
+    df = sample_df(sample)
+    nu = np.empty(len(contrasts))
+    by_few = np.zeros(len(contrasts), bool)
+    for j, contrast in enumerate(contrasts):
+        if even_loadings is None:
+            shares = abs(derivatives.expected_shares(contrast, cov @ contrast))
+        else:
+            shares = (even_loadings @ contrast) ** 2
+        nu[j] = _df_of(shares, derivatives.pulls(contrast) ** 2, weights, bounded)
+        by_few[j] = nu[j] < _SUSPECT and _rests_on_few(sample, derivatives, shares)
+    # What strata take adds as Satterthwaite's terms do.
+    nu = 1 / (1 / nu + max(1 / df - 1 / (weights.sum() - 1), 0.0))
+    return CoefficientDf(np.clip(nu, min(_LEAST_DF, df), df), by_few)
+
+
+def _loadings_if_even(
+    conditions: Conditions, local: Linearization, derivatives: Derivatives
+) -> np.ndarray | None:
+    """Return each row's (n, k) pull per unit of residual, if all residuals have one variance.
+
+    A logit's variance follows its slope, but a quantile's is the same in every row. Bounded
+    moments reveal their instruments as their range, however they are written.
+    """
+    if conditions.sample.units:
+        return None
+    axes = np.eye(local.rank)
+    far = _SATURATING * local.basis @ np.cos(np.arange(local.rank))  # along no special direction
+    with np.errstate(all="ignore"):
+        ranges = conditions(local.params + far) - conditions(local.params - far)
+    if not np.isfinite(ranges).all():
+        return None
+    if conditions.instruments is None:
+        ranges = conditions.observations(ranges)[0] @ local.weighting.whitener
+    loadings = np.column_stack([replace(derivatives, values=ranges).pulls(x) for x in axes])
+
+    pulls = np.column_stack([derivatives.pulls(x) for x in axes])
+    leverage = abs(np.sum([derivatives.expected_shares(x, x) for x in axes], axis=0))
+    even_leverage = np.sum(loadings @ np.linalg.pinv(loadings.T @ loadings) * loadings, axis=1)
+    kept = (even_leverage > 0) & pulls.any(axis=1)
+    if not kept.any():
+        return None
+    squares = np.sum(pulls[kept] ** 2, axis=1) / np.sum(loadings[kept] ** 2, axis=1)
+    variance = np.maximum(leverage[kept] / even_leverage[kept], _LEAST_VARIANCE)
+    # Twice the normal log likelihood that each row gains by a constant variance.
+    gain = np.log(np.mean(squares / variance) / squares.mean()) + np.log(variance).mean()
+    return loadings if gain > 0 else None
+
+
+def _df_of(
+    expected_shares: np.ndarray, observed_shares: np.ndarray, weights: np.ndarray, bounded: bool
+) -> float:
+    """Return one less than the effective number of rows, or fewer under heavy-tailed errors."""
+    expected = _effective_rows(expected_shares, weights)
+    observed = _effective_rows(observed_shares, weights)
+    if bounded:  # there are no heavy tails, and slopes may lie in fewer rows than the variance
+        return max(expected - 1, observed - 1, 1.0)
+    unevenness = 1 / observed - 1 / weights.sum()
+    satterthwaite = 2 / unevenness if unevenness > 0 else np.inf
+    return min(max(expected - 1, 1.0), max(satterthwaite, _LEAST_OBSERVED))
+
+
+def _effective_rows(shares: np.ndarray, weights: np.ndarray) -> float:
+    """Return (Σ hᵢ)² / Σ hᵢ², or 1 if no row has a share."""
+    squares = weights @ shares**2
+    return (weights @ shares) ** 2 / squares if squares > 0 else 1.0
+
+
+def _rests_on_few(sample: Sample, derivatives: Derivatives, shares: np.ndarray) -> bool:
+    """Tell whether the few rows with the largest shares have a joint leverage of 1."""
+    weights = sample.row_weights
+    few = _FEW_UNITS if sample.units else _FEW_ROWS
+    if weights.sum() < 2 * few:  # then everything does, and the user can see it
+        return False
+    order = np.argsort(-shares)
+    largest = order[np.cumsum(weights[order]) <= few]
+    leverages = np.linalg.eigvals(derivatives.leverage_of(largest, weights))
+    return bool(abs(leverages - 1).min() < 1 - _ALL_OF_IT)
+
+
+LEVEL = 0.95  # of the intervals for which the rule is made
+_POWER = 2 / 3  # the likelihood's own heavy tails supply the rest of the t ratio
+_FAR_MORE = 2.0  # times the largest factor
+_SINGULAR = 1e10  # a condition number at which differences have no digits left
+
+
+def t_quantile(df: np.ndarray | float) -> np.ndarray:
+    """Return half the length of Student's interval."""
+    return stdtrit(df, (1 + LEVEL) / 2)
+
+
+def widening_factors(nu: np.ndarray, df: float) -> np.ndarray:
+    """Return (t(ν) / t(n - 1))^(2/3), where `df` is n - 1 less any strata."""
+    return (t_quantile(nu) / t_quantile(df)) ** _POWER
+
+
+def can_widen(contrasts: np.ndarray, factors: np.ndarray) -> bool:
+    """Tell whether each contrast can gain its own factor without others gaining far more.
+
+    That fails for the coefficients of a nearly collinear basis, which all point the same way.
+    """
+    if np.linalg.cond(contrasts) > _SINGULAR:
+        return False
+    stretch = np.linalg.solve(contrasts, factors[:, None] * contrasts)
+    return bool(np.linalg.norm(stretch, 2) < _FAR_MORE * factors.max())
+
+
+def widen(
+    variance: np.ndarray, local: Linearization, contrasts: np.ndarray, factors: np.ndarray
+) -> np.ndarray:
+    """Enlarge the `variance` of the whitened sums, so each contrast's error gains its factor."""
+    cov = local.jacobian.T @ variance @ local.jacobian
+    stretch = np.linalg.solve(contrasts, factors[:, None] * contrasts)
+    added = at_least(cov, stretch @ cov @ stretch.T) - cov
+    return variance + local.jacobian @ added @ local.jacobian.T

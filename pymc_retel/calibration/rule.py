@@ -5,16 +5,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..data.designs import TimeSeries
-from ..data.designs.base import Design
+from ..data.designs import Design, TimeSeries
 from ..data.sample import Sample
 from .conditions import Conditions
 from .groups import calibrate_groups, leverage_of_groups
 from .learnt import LearntCalibration, learn_calibration
-from .normal import NormalCalibration, Options
+from .normal import NormalCalibration, Options, tabulate_normalizer
 from .one_sample import calibrate_one_sample
 from .roots import Root, find_root
-from .tau import tabulate_normalizer
 
 Calibration: TypeAlias = NormalCalibration | LearntCalibration
 
@@ -64,7 +62,9 @@ def calibrate_shifts(
 
     Return the design that holds within the groups too.
     """
-    within = sample.with_design(sample.design and sample.design.within_groups(sample.observation_codes))
+    within = sample.with_design(
+        sample.design and sample.design.within_groups(sample.observation_codes)
+    )
     if sample.p == 1 and not isinstance(sample.design, TimeSeries) and not options.normal:
         # Clusters that hold several groups are lost within those, but the overall level has them.
         overall = sample.design if within.design else None

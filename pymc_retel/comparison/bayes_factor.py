@@ -13,17 +13,17 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import optimize, special, stats
 
+from .._runtime import shows_progress
 from ..calibration.conditions import Conditions
 from ..calibration.roots import find_root
 from ..calibration.rule import require_pilot
 from ..data.checks import listing
-from ..formula.model import Model
 from ..likelihoods.components import Component, Method
 from ..likelihoods.retel import RETEL
+from ..model import Model
+from ..posterior.approximation import find_geometry
 from ..posterior.density import Density
-from ..posterior.geometry.approximation import find_geometry
 from ..posterior.nodes import Node
-from ..runtime.progress import shows_progress
 
 _PROPOSAL_DF = 4  # its tails must be heavier than the posterior's
 _TRIAL_ROUNDS, _TRIAL_DRAWS = 3, 500  # that fit the proposal, and are thrown away

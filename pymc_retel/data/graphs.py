@@ -1,26 +1,29 @@
 """Questions about a PyTensor graph, and how to run one without compiling it."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import Constant, Variable, rewrite_graph
+from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort, truncated_graph_inputs
-from pytensor.tensor import TensorType
+from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.type import RandomGeneratorType
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
-from ..ops.arrays import Array
-from ..ops.lowering import lowered
-from ..ops.marker import Marker
+from ..ops.arrays import Array, static_shape
+from ..ops.marker import Marker, lowered
 
 _INTERPRETER = Mode(linker="py", optimizer="merge")
 _INNER_INTERPRETER = Mode(linker="py", optimizer="fast_compile")
@@ -265,3 +268,226 @@ def label(rv: Variable, template: str) -> Variable:
     """Give an internal variable the name that users know. ``{}`` stands for the entry's labels."""
     rv.tag.message_label = template
     return rv
+
+
+# Evaluate symbolic inputs while a model is being built, with its parameters at typical values.
+
+_NUDGE = 0.01, 0.1  # moves a typical value, so that no moment vanishes by coincidence
+_FLAT_SD = 10.0  # of the draws that stand in for those of a prior that has none
+
+
+class Preview(NamedTuple):
+    """An input as far as it is known while the model is being built."""
+
+    shape: tuple[int | None, ...]
+    values: Any  # an array, with any parameters at typical values; None if unknown
+    fixed: bool  # whether it depends on no parameter
+
+
+def preview(value: Array) -> Preview:
+    """Evaluate an input without compiling it."""
+    if not isinstance(value, Variable):
+        return Preview(value.shape, value, True)
+    typical = _TypicalValues()
+    try:
+        values = typical.evaluate(value)
+    except _Unknowable:
+        return Preview(static_shape(value), None, False)
+    return Preview(values.shape, values, not typical.chosen)
+
+
+def typical_values(parameters: Sequence[Variable]) -> list[np.ndarray] | None:
+    """Pick a value for each parameter as `preview` does, or return None if that cannot be done."""
+    typical = _TypicalValues()
+    try:
+        return [typical.of(x) for x in parameters]
+    except _Unknowable:
+        return None
+
+
+def prior_draws(parameters: Sequence[Variable]) -> Iterator[list[np.ndarray]]:
+    """Draw parameters that have typical values from their prior, with a fixed seed, for ever."""
+    rng = np.random.default_rng(0)
+    while True:
+        drawn = _PriorDraw(rng)
+        yield [drawn.of(x) for x in parameters]
+
+
+def initial_values() -> Mapping[Variable, Any]:
+    """Return the numbers that the enclosing model's variables were given as `initval`."""
+    model = pm.Model.get_context(error_if_none=False)
+    given = {} if model is None else model.rvs_to_initial_values
+    return {rv: x for rv, x in given.items() if not isinstance(x, str | None)}
+
+
+class _Unknowable(Exception):
+    """The graph has an input of unknown shape, or cannot run in Python."""
+
+
+class _TypicalValues:
+    """One value for each parameter, chosen when it is first needed."""
+
+    def __init__(self, rng: np.random.Generator | None = None) -> None:
+        self.chosen: dict[Variable, np.ndarray] = {}
+        self._rng = rng or np.random.default_rng(0)
+
+    def evaluate(self, value: Variable) -> np.ndarray:
+        """Evaluate a graph."""
+        parameters = parameters_of(value)
+        return _run(value, parameters, [self.of(x) for x in parameters])
+
+    def of(self, parameter: Variable) -> np.ndarray:
+        """Return a parameter's value."""
+        if parameter not in self.chosen:
+            self.chosen[parameter] = np.asarray(self._choose(parameter), parameter.type.dtype)
+        return self.chosen[parameter]
+
+    def _choose(self, parameter: Variable) -> np.ndarray:
+        center = self._center(parameter)
+        given = initial_values().get(parameter)
+        if given is not None:
+            return np.broadcast_to(preview(pt.as_tensor(given)).values, center.shape)
+        return center + (self._rng.uniform(*_NUDGE, center.shape) * is_continuous(parameter))
+
+    def _center(self, parameter: Variable) -> np.ndarray:
+        """Return PyMC's support point or, as PyMC does where there is none, a draw."""
+        if parameter.owner is None:
+            if not isinstance(parameter.type, TensorType) or None in parameter.type.shape:
+                raise _Unknowable
+            return np.zeros(parameter.type.shape)
+        if is_named_draw(parameter):
+            return self.evaluate(lowered([parameter.values])[0])
+        try:
+            point = support_point(parameter)
+        except NotImplementedError:
+            return self._draw(parameter)
+
+        # Some support points take their shape from the variable itself.
+        used = parameters_of(point)
+        return _run(point, used, [self._draw(x) if x is parameter else self.of(x) for x in used])
+
+    def _draw(self, parameter: Variable) -> np.ndarray:
+        """Draw a variable, given the values of those that shape its prior."""
+        if parameter.owner is None:
+            raise _Unknowable
+        if is_named_draw(parameter):
+            return self.evaluate(lowered([parameter.values])[0])
+        inputs = filter(is_array, parameter.owner.inputs)
+        parents = list(dict.fromkeys(x for each in inputs for x in parameters_of(each)))
+        values = {x: x.type.make_constant(self.of(x)) for x in parents}
+        return _run(seeded(replaced([parameter], values), self._rng)[0], [], [])
+
+
+class _PriorDraw(_TypicalValues):
+    """The same, with random values."""
+
+    def _choose(self, parameter: Variable) -> np.ndarray:
+        try:
+            return self._draw(parameter)
+        except (_Unknowable, ValueError):  # it is flat, or its parents' draws are out of range
+            center = _TypicalValues().of(parameter)
+        if not is_continuous(parameter):
+            return center
+        return self._rng.normal(center, _FLAT_SD)
+
+
+def _run(value: Variable, inputs: list[Variable], values: list[np.ndarray]) -> np.ndarray:
+    try:
+        return np.asarray(interpret(inputs, [value])(*values)[0])
+    except (NotImplementedError, np.linalg.LinAlgError) as error:
+        raise _Unknowable from error
+
+
+# Recognise moments that are fixed instruments times one residual, however they were written.
+
+_REARRANGEMENTS = {"DimShuffle", "Join", "SpecifyShape"}
+_SUMS = {"Add", "Sub"}
+_SCALINGS = {"Mul", "Neg", "TrueDiv", "Cast", "Identity"}
+
+
+def split_product(
+    moments: Variable, shape: tuple[int | None, ...]
+) -> tuple[np.ndarray, TensorVariable] | None:
+    """Return today's (n, p) instruments and the (n,) residual, if the moments are their product."""
+    parameters = set(parameters_of(moments))
+    if len(shape) != 2 or None in shape or not parameters:
+        return None
+    residual, *copies = _innermost_factors(moments, parameters)
+    if residual.type.broadcastable.count(False) != 1 or not is_continuous(residual):
+        return None
+    if not all(equal_computations([residual], [x]) for x in copies):
+        return None
+
+    evaluate = interpret([residual, *copies], [moments])
+    layout = [1 if shared else -1 for shared in residual.type.broadcastable]
+
+    def moments_at(values: np.ndarray) -> np.ndarray:
+        return evaluate(*[values.reshape(layout)] * (1 + len(copies)))[0]
+
+    probe = np.asarray(np.random.default_rng(0).normal(size=shape[0]), residual.dtype)
+    try:
+        instruments = _shared(moments_at(np.ones_like(probe)), moments)
+        rows = moments_at(probe)
+    except (TypeError, ValueError):  # the vector is not one value per row
+        return None
+    columns = zip(rows.T, instruments.T, strict=True)
+    if rows.shape != shape or not all(np.allclose(a, probe * b, atol=0) for a, b in columns):
+        return None
+    return instruments, residual.squeeze().astype("float64")
+
+
+def common_residual(
+    moments: Variable, parameters: list[Variable], values: list[np.ndarray], n: int
+) -> list[Variable]:
+    """Find a difference with n entries of which all the moments are multiples. List its copies.
+
+    Its multipliers may depend on the parameters, as in the score of nonlinear least squares.
+    """
+    between = list(toposort([moments], blockers=parameters))[::-1]
+    sums = [x.outputs[0] for x in between if type(getattr(x.op, "scalar_op", 0)).__name__ in _SUMS]
+    sums = [x for x in sums if x.ndim and parameters_of(x)]
+    found = dict(zip(sums, interpret(parameters, sums)(*values), strict=True))
+    for value in [x for x in found.values() if x.size == n]:
+        copies = [x for x in sums if np.array_equal(found[x], value)]
+        zeros = [np.zeros_like(value)] * len(copies)
+        (rows,) = interpret([*parameters, *copies], [moments])(*values, *zeros)
+        if not np.nan_to_num(rows).any() and np.isfinite(rows).any():
+            return copies
+    return []
+
+
+def _innermost_factors(moments: Variable, parameters: set[Variable]) -> list[Variable]:
+    """Walk down from the moments to where the rearranging and scaling ends."""
+    found = []
+    queue = deque([moments])
+    while queue:
+        x = queue.popleft()
+        if parameters.isdisjoint(ancestors([x])):
+            continue
+        if x not in parameters and _scales(x, parameters):
+            queue.extend(x.owner.inputs)
+        elif x not in found:
+            found.append(x)
+    return found
+
+
+def _shared(instruments: np.ndarray, moments: Variable) -> np.ndarray:
+    """Return the user's own matrix if it equals the instruments, to save memory."""
+    for x in ancestors([moments]):
+        is_matrix = isinstance(x, Constant) and getattr(x, "dtype", None) == "float64"
+        if is_matrix and np.array_equal(x.data, instruments):
+            return x.data
+    return instruments
+
+
+def _scales(x: Variable, parameters: set[Variable]) -> bool:
+    """Tell whether x only moves or rescales one input that depends on the parameters."""
+    if x.owner is None:
+        return False
+    if type(x.owner.op).__name__ in _REARRANGEMENTS:
+        return not isinstance(x.owner.op, DimShuffle) or x.owner.inputs[0].ndim > 0
+    if not isinstance(x.owner.op, Elemwise) or type(x.owner.op.scalar_op).__name__ not in _SCALINGS:
+        return False
+    varying = [not parameters.isdisjoint(ancestors([y])) for y in x.owner.inputs]
+    in_the_divisor = type(x.owner.op.scalar_op).__name__ == "TrueDiv" and varying[1]
+    return sum(varying) == 1 and not in_the_divisor

@@ -10,11 +10,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from ..ops.arrays import indicator_matrix
-from .designs.absorbed import Absorption, Means
-from .groups import is_nested
-from ..ops.arrays import ratio_or_zero
-from ..ops.arrays import ratio_or_zero
+from ..ops.arrays import indicator_matrix, ratio_or_zero
+from .designs import Absorption, Means
+from .inputs import is_nested
 
 
 class Located(NamedTuple):

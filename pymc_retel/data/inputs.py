@@ -1,19 +1,24 @@
-"""Turn whatever holds the user's numbers into a float array or tensor."""
+"""Read whatever holds the user's numbers and labels: arrays, axes and groups."""
 
-from typing import TypeAlias
+import weakref
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.data import MinibatchOp
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from ..ops.arrays import Array
-from .graphs import like, parameters_of, plain, replaced
-from typing import Any
+from ..ops.arrays import Array, Grouping
+from ..solver.problem import Problem
+from .checks import name_rows, warn
+from .graphs import like, parameters_of, plain, preview, replaced
+
+# Turn whatever holds the user's numbers into a float array or tensor.
 
 Values: TypeAlias = ArrayLike | Variable  # also pandas, polars, Arrow and xarray objects
 
@@ -110,3 +115,201 @@ def _reject_minibatch(name: str, value: Variable) -> None:
             f"`{name}` depends on a pm.Minibatch. This likelihood is not a sum over rows, so a "
             "subsample does not estimate it. Pass the full data."
         )
+
+
+# The labels that pandas and xarray put on axes, which NumPy would silently ignore.
+
+# The row labels of arrays that `pr.moments` made, by id: an ndarray takes no attributes.
+_REMEMBERED: dict[int, pd.Index] = {}
+
+
+def axis_labels(value: object, axis: int) -> pd.Index | None:
+    """Return the labels along an axis, if the object has any."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.axes[axis]
+    if isinstance(value, xr.DataArray) and value.ndim:
+        return value.indexes.get(value.dims[axis])
+    return None
+
+
+def row_labels(value: object) -> pd.Index | None:
+    """Return the labels of the observations in a vector, a table or a batch of tables."""
+    if id(value) in _REMEMBERED:
+        return _REMEMBERED[id(value)]
+    return axis_labels(value, -2 if getattr(value, "ndim", 0) > 1 else 0)
+
+
+def remember_rows(value: Array, index: pd.Index | None) -> Array:
+    """Attach row labels to an array or tensor for as long as it lives."""
+    if index is not None:
+        _REMEMBERED[id(value)] = index
+        weakref.finalize(value, _REMEMBERED.pop, id(value), None)
+    return value
+
+
+def common_rows(**inputs: object) -> pd.Index | None:
+    """Return the row labels that the inputs share, and raise if they disagree."""
+    found = {name: row_labels(x) for name, x in inputs.items()}
+    labelled = [(name, index) for name, index in found.items() if index is not None]
+    if not labelled:
+        return None
+    first, reference = labelled[0]
+    for name, index in labelled[1:]:
+        if len(index) == len(reference) and not index.equals(reference):
+            raise ValueError(
+                f"`{first}` and `{name}` have different indexes, so their rows may not belong "
+                "together. Take both from one data frame, align them with `.loc` or `.sel`, or "
+                "call `.to_numpy()` to match them by position."
+            )
+    return reference
+
+
+def in_order(value: Values, labels: pd.Index | None, axis: int = -1) -> Values:
+    """Reorder an axis that carries these same labels in another order."""
+    own = axis_labels(value, axis)
+    if own is None or labels is None or len(own) != len(labels) or not own.is_unique:
+        return value
+    positions = own.get_indexer(labels)
+    if (positions < 0).any():
+        return value
+    if isinstance(value, xr.DataArray):
+        return value.isel({value.dims[axis]: positions})
+    return value.take(positions, axis=axis % value.ndim)  # type: ignore[union-attr]
+
+
+def dims_of(value: object) -> tuple[str, ...]:
+    """Return the names of the dimensions of an xarray or `pymc.dims` object."""
+    return tuple(getattr(value.type if isinstance(value, Variable) else value, "dims", ()))
+
+
+def rows_first(moments: Values, *per_row: object) -> Values:
+    """Put named dimensions in the order (batch, row, moment), which arithmetic scrambles.
+
+    The rows' dimension is that of the weights or groups, if they name one. Otherwise it
+    is the first dimension of the data behind the moments that no parameter has.
+    """
+    dims = dims_of(moments)
+    if len(dims) < 2:
+        return moments
+    named = [dims_of(x)[0] for x in per_row if len(dims_of(x)) == 1 and dims_of(x)[0] in dims]
+    if isinstance(moments, Variable):
+        parameters = parameters_of(moments)
+        data = [dims_of(x) for x in ancestors([moments], parameters) if x.owner is None]
+        dims = next((order for order in data if set(order) == set(dims)), dims)
+        of_parameters = {dim for x in parameters for dim in dims_of(x)}
+        of_data_alone = [dim for dim in dims if dim not in of_parameters]
+        if len(dims) == 2 and len(of_data_alone) == 1:
+            named += of_data_alone
+    elif not named and np.shape(moments)[-2] < np.shape(moments)[-1]:
+        raise ValueError(
+            f"`moments` has dimensions {dims} with shape {np.shape(moments)}, but the last two "
+            "must be the rows and then the moments. Reorder them with `.transpose(...)`, or, if "
+            "there really are fewer rows than moments, pass `.values`."
+        )
+    if named:
+        *batch, moment = (dim for dim in dims if dim != named[0])
+        dims = (*batch, named[0], moment)
+    return moments.transpose(*dims)  # type: ignore[union-attr]
+
+
+def storable(labels: object) -> np.ndarray:
+    """Turn labels that netCDF cannot hold, such as intervals and tuples, into their text."""
+    index = pd.Index(list(labels), tupleize_cols=False)  # type: ignore[call-overload]
+    if isinstance(index.dtype, np.dtype) and index.dtype != object:
+        return index.to_numpy()
+    return np.array([_text(label) for label in index], dtype=object)
+
+
+def _text(label: object) -> str:
+    if isinstance(label, tuple):  # NumPy's scalars would print with their types
+        return str(tuple(x.item() if isinstance(x, np.generic) else x for x in label))
+    return str(label)
+
+
+# Group labels as integer codes.
+
+NO_GROUPS = Grouping(Problem._field_defaults["codes"], Problem._field_defaults["groups"])
+
+
+def encode_groups(
+    groups: Values | None, n: int | None
+) -> tuple[Grouping, Grouping | None, pd.Index | None]:
+    """Return the grouping, then its present value and labels where they are known."""
+    if groups is None:
+        return NO_GROUPS, NO_GROUPS, None
+    if isinstance(groups, Constant):
+        groups = groups.data
+    if not isinstance(groups, Variable):
+        grouping, labels = factorize("groups", groups, n)
+        return grouping, grouping, labels
+    codes = plain(groups)
+    levels = pt.unique(codes)
+    grouping = Grouping(pt.searchsorted(levels, codes), pt.arange(levels.shape[0], dtype="int64"))
+    values = preview(codes).values
+    if values is None:
+        return grouping, None, None
+    return grouping, *factorize("groups", values, n)
+
+
+def factorize(
+    name: str, labels: Values, n: int | None, needed: np.ndarray | bool = True
+) -> tuple[Grouping, pd.Index]:
+    """Check that every `needed` row has a label, and number the labels in their own order."""
+    shape = (len(labels),) if isinstance(labels, list | pd.MultiIndex) else np.shape(labels)
+    if len(shape) != 1 or n not in (None, shape[0]):
+        raise ValueError(
+            f"`{name}` has shape {shape}, but the moments have {n} rows. Give one label per row."
+        )
+    categorical = as_categorical(labels)
+    missing = (categorical.codes < 0) & needed
+    if missing.any():
+        raise ValueError(f"`{name}` has no label in {name_rows(missing)}. Label them or drop them.")
+    warn_of_double_spellings(name, categorical.categories)
+    return Grouping.of(categorical.codes, len(categorical.categories)), categorical.categories
+
+
+def warn_of_double_spellings(name: str, labels: pd.Index) -> None:
+    """Warn of labels that differ only in type or in spaces, as pieces of one file can deliver."""
+    kind = pd.api.types.infer_dtype(labels)
+    if kind == "string":
+        meanings = labels.str.strip()
+    elif kind.startswith("mixed") and not any(isinstance(x, tuple) for x in labels):
+        text = labels.map(str).str.strip()
+        numbers = pd.to_numeric(text, errors="coerce")
+        exact = abs(numbers) < 2**53  # longer ones would be rounded together
+        meanings = text.where(~exact, numbers.astype(float).astype(str))
+    else:
+        return
+    twice = meanings.duplicated()
+    if twice.any():
+        first, second, *_ = labels[meanings == meanings[twice][0]]
+        warn(
+            f"'{name}' has both {first!r} and {second!r}, which count as different labels. If they "
+            "are the same, give the column one spelling, as `.astype(str).str.strip()` does."
+        )
+
+
+def as_categorical(labels: Values) -> pd.Categorical:
+    """Convert a column of labels, keeping its type's order and its missing values."""
+    if isinstance(getattr(labels, "dtype", None), pd.ArrowDtype):
+        labels = pd.array(labels).__arrow_array__()
+    labels = as_pandas(labels)
+    if isinstance(labels, pd.MultiIndex):
+        return pd.Categorical(labels.to_flat_index().where(labels.to_frame().notna().all(axis=1)))
+    if not isinstance(labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list):
+        masked = np.ma.asarray(labels)
+        labels = masked.data.astype(masked.dtype.newbyteorder("="), copy=False)
+        if np.ma.is_masked(masked):
+            labels = np.ma.filled(masked.astype(object), np.nan)
+    categorical = pd.Categorical(labels)
+    # A nullable float can hold NaN beside its own missing value.
+    if categorical.categories.dtype.kind == "f":
+        return categorical.remove_categories([x for x in categorical.categories if np.isnan(x)])
+    return categorical
+
+
+def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Tell whether rows with equal `inner` codes always have equal `outer` ones."""
+    outer_of = np.zeros(inner.max() + 1, outer.dtype)
+    outer_of[inner] = outer
+    return bool((outer_of[inner] == outer).all())

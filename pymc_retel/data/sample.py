@@ -1,26 +1,112 @@
 """The moments with their weights and groups, in the solver's layout."""
 
 import copy
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 
 from ..ops.arrays import Array, flatten_batch, namespace, restore_batch, shape_of, static_shape
-from ..ops.rank import rank
+from ..ops.log_ratio import rank
 from ..solver.problem import Problem
-from . import checks, requirements
-from .designs import Design, Units
-from .designs.absorbed import NOTHING_ABSORBED, Absorbed
-from .designs.base import require_design
-from .graphs import has_constant_data
-from .groups import encode_groups
-from .inputs import Values, as_array
-from .labels import axis_labels, common_rows, rows_first
-from .previews import preview
-from .products import split_product
-from .requirements import Lengths
+from . import checks
+from .designs import NOTHING_ABSORBED, Absorbed, Design, Units, require_design
+from .graphs import (
+    Preview,
+    can_saturate,
+    has_constant_data,
+    has_missing_data,
+    preview,
+    split_product,
+)
+from .inputs import Values, as_array, axis_labels, common_rows, encode_groups, in_order, rows_first
+
+# What moments, and the arguments that go with them, must satisfy before a sample is made.
+
+Check: TypeAlias = Callable[[str, np.ndarray], None]
+Lengths: TypeAlias = tuple[int | None, ...]  # None for a length that is unknown
+
+
+class MissingMoments(ValueError):
+    """Some moments are not finite."""
+
+
+def not_empty(moments: Preview) -> None:
+    """Require at least one row and one column."""
+    for noun, length in zip(("rows", "columns"), moments.shape[-2:], strict=True):
+        if length == 0:
+            raise ValueError(
+                f"`moments` has no {noun}. Check the filter or the indexing that made it."
+            )
+
+
+def finite_moments(moments: Array, known: Preview, weights: Array | None) -> None:
+    """Require that the data behind the moments has no missing value in a row that counts."""
+    if known.values is None:
+        return
+    checks.not_an_outer_difference(known.values)
+    flagged = ~np.isfinite(known.values).all(axis=-1).reshape(-1, known.values.shape[-2])
+    if not flagged.any():
+        return
+    if known.fixed and weights is not None and preview(weights).fixed:
+        flagged = flagged & (preview(weights).values > 0)
+    # Otherwise the fault may lie only in the parameter values that were tried.
+    if flagged.any() and (known.fixed or has_missing_data(moments)):
+        raise MissingMoments(
+            "The data behind `moments` is missing or infinite in "
+            f"{checks.name_rows(flagged.any(axis=0))}. Drop or impute those rows first."
+        )
+
+
+def enough_units(units: Units, moments: Preview) -> None:
+    """Require more of a design's units than there are moments."""
+    available = len(units.labels) if units.weights is None else np.count_nonzero(units.weights)
+    if units.grouping.single and units.df is not None and units.repeats == 1:
+        available = int(units.df) + 1
+    if moments.values is None or available > moments.values.shape[-1]:
+        return
+    needed = rank(moments.values.reshape(-1, *moments.shape[-2:])).max()
+    if available <= needed:
+        raise ValueError(
+            f"Too few clusters: the {units.noun}s that hold the data, less any strata, leave "
+            f"{available - 1:g} degrees of freedom for {needed:g} moments. Use fewer moments or "
+            "smaller clusters. If the "
+            "moments have a dummy for each cluster, subtract the clusters' means instead, as "
+            "pr.Model's `absorb=` does."
+        )
+
+
+def argument(
+    name: str, value: Array, outer: Sequence[int | None], core: Lengths, check: Check | None
+) -> None:
+    """Require the shape `core`, once or for each of `outer`, and values that pass `check`."""
+    known = preview(value)
+    shape(name, known.shape, outer, core)
+    if known.fixed:
+        checks.finite(name, known.values)
+        if check:
+            check(name, known.values)
+
+
+def shape(name: str, found: Lengths, outer: Sequence[int | None], core: Lengths) -> None:
+    """Require the shape `core`, after leading axes that broadcast against `outer`."""
+    wanted = (*outer, *core)
+    fits = len(core) <= len(found) <= len(wanted)
+    for from_end, (size, right) in enumerate(zip(found[::-1], wanted[::-1], strict=False)):
+        shared = size == 1 and from_end >= len(core)
+        fits &= size == right or None in (size, right) or shared
+    if fits:
+        return
+    advice = f"{core}, or {wanted} to vary it by batch member or group" if outer else str(core)
+    raise ValueError(
+        f"`{name}` has shape {found}, which does not match the moments. Give it shape "
+        f"{advice.replace('None', 'any')}."
+    )
+
+
+# The moments with their weights and groups, in the solver's layout.
 
 
 class Sample:
@@ -55,7 +141,7 @@ class Sample:
 
         self.moments = _as_table(moments)
         self.preview = preview(self.moments)
-        requirements.not_empty(self.preview)
+        not_empty(self.preview)
         *self.batch_now, n_now, self.p_now = self.preview.shape
         *batch, self.n, self.p = shape_of(self.moments)
         self.batch = tuple(batch)
@@ -67,17 +153,17 @@ class Sample:
         self.weights = None
         if weights is not None:
             weights = as_array("weights", weights)
-            requirements.argument("weights", weights, self.batch_now, (n_now,), checks.frequencies)
+            argument("weights", weights, self.batch_now, (n_now,), checks.frequencies)
             self.weights = flatten_batch(weights, self.batch, 1)
         self._frequencies = self.weights  # of the observations, which a design does not replace
         self._weights_checked = isinstance(self.layout["weights"], checks.Counts)
         if not self.lenient:
-            requirements.finite_moments(self.moments, self.preview, self.weights)
+            finite_moments(self.moments, self.preview, self.weights)
 
         self.units = None if design is None else self._apply(design)
         self.rows = self.arrange(flatten_batch(self.moments, self.batch, 2))
         if self.units:
-            requirements.enough_units(self.units, self.preview)
+            enough_units(self.units, self.preview)
 
     def _apply(self, design: Design) -> Units:
         """Take the design's units, with their weights and groups, for the rows."""
@@ -330,3 +416,106 @@ def _without_dropped(observations: Array, frequencies: Array) -> Array:
         frequencies = pt.take(frequencies, positions, 1)
     dropped = abs(frequencies[..., None]) <= 0  # `==` would compare tensors as objects
     return namespace(observations, frequencies).where(dropped, 0.0, observations)
+
+
+# Check a likelihood's own options against a sample, and lay them out as the solver needs.
+
+
+def option(
+    sample: Sample, name: str, value: Values, core: Lengths = (), check: Check | None = None
+) -> Array:
+    """Lay out an option of shape `core`, which is given once or for each problem."""
+    if getattr(value, "ndim", 0) > len(core):
+        value = in_order(value, sample.labels, -1 - len(core))
+    value = as_array(name, value)
+    argument(name, value, sample.shape_now, core, check)
+    if sample.grouping.single or value.ndim == len(core):
+        value = namespace(value).expand_dims(value, value.ndim - len(core))
+    return flatten_batch(value, sample.batch, 1 + len(core))
+
+
+def points(sample: Sample, name: str, value: Values) -> Array:
+    """Lay out a set of points. A vector will do if there is one moment."""
+    value = _as_columns(sample, as_array(name, in_order(value, sample.columns)))
+    if 0 in preview(value).shape:
+        raise ValueError(f"`{name}` is empty. Give at least one point.")
+    return option(sample, name, value, (None, sample.p_now))
+
+
+def pilot_rows(sample: Sample, pilot: Values) -> Array:
+    """Lay out the moments at a pilot estimate."""
+    pilot = rows_first(pilot)
+    if getattr(pilot, "ndim", 0) > 1:
+        pilot = in_order(in_order(pilot, sample.index, -2), sample.columns)
+    else:
+        pilot = in_order(pilot, sample.index, 0)
+    pilot = _as_columns(sample, as_array("pilot", pilot))
+    shape("pilot", preview(pilot).shape, sample.batch_now, sample.preview.shape[-2:])
+    rows = sample.arrange(flatten_batch(pilot, sample.batch, 2))
+    known = preview(rows)
+    if known.fixed:
+        checks.finite("pilot", known.values)
+    return rows
+
+
+def _as_columns(sample: Sample, value: Array) -> Array:
+    return value[:, None] if value.ndim == 1 and sample.p_now in (1, None) else value
+
+
+# Tell, when a likelihood is built, that the rows cannot have a usable sample covariance.
+
+_LEAST_DF = 0.1  # less is left only by weights that were scaled to sum to about 1
+
+
+def require_covariance(sample: Sample, advice: str, pooled: bool = True) -> None:
+    """Raise if the sample covariance, pooled within groups or of each, is sure to be unusable."""
+    sample.check_weights(needs_covariance=True)
+    if sample.derived or not sample.is_known:
+        return
+    numeric = namespace(sample.rows, sample.weights, sample.grouping.codes) is np
+    now = sample if numeric else sample.frozen()
+    weights = np.ones((1, now.n)) if now.weights is None else now.weights
+    distinct_rows = now.grouping.sum(1.0 * (weights > 0))
+
+    spare_rows = _df(distinct_rows, pooled)
+    if (spare_rows < now.p).any() and spare_rows.min() < now.rank.max():
+        within = "" if now.grouping.single else f" in {len(now.grouping.groups)} groups"
+        raise ValueError(
+            f"Too few rows for a sample covariance: {distinct_rows.sum(axis=1).min():g} "
+            f"{sample.noun}s{within} for {now.p} moments. Rows are observations; if the matrix "
+            f"is transposed, pass `moments.T`. Otherwise {advice}."
+        )
+    if (_df(now.grouping.sum(weights), pooled) <= _LEAST_DF).any():
+        raise ValueError(
+            "The weights leave a sample covariance no degrees of freedom. They are "
+            f"frequencies, so scale them to sum to the sample size, or {advice}."
+        )
+
+    constant_by_chance = not sample.preview.fixed and can_saturate(sample.moments)
+    if sample.lenient or constant_by_chance:
+        return
+    constant = _constant_columns(now, weights)
+    if constant.any():
+        within = "" if now.grouping.single else "within groups "
+        raise ValueError(
+            f"The moments are constant {within}in {checks.name_rows(constant, 'column')}, so "
+            f"their sample covariance is singular. Check the data, or {advice}."
+        )
+
+
+def _df(counts: np.ndarray, pooled: bool) -> np.ndarray:
+    """Return n - 1 for each occupied group, or its sum for each member of the batch."""
+    if pooled:
+        return (counts - (counts > 0)).sum(axis=1)
+    return counts[counts > 0] - 1
+
+
+def _constant_columns(sample: Sample, weights: np.ndarray) -> np.ndarray:
+    """Flag constant columns. A column of zeros is only redundant, unless all are."""
+    kept = np.flatnonzero((weights > 0).any(axis=0))
+    codes = np.zeros(len(kept), int) if sample.grouping.single else sample.grouping.codes[kept]
+    _, first, group = np.unique(codes, return_index=True, return_inverse=True)
+    rows = sample.rows[:, kept]
+    constant = (rows == rows[:, first[group]]).all(axis=1)
+    matters = rows.any(axis=1) | constant.all(axis=1, keepdims=True)
+    return (constant & matters).any(axis=0)

@@ -5,12 +5,11 @@ from typing import Literal
 import numpy as np
 from scipy.stats import chi2
 
+from .._runtime import working
 from ..data import checks
-from ..data.inputs import Values, as_array
-from ..data.labels import rows_first
+from ..data.inputs import Values, as_array, rows_first
 from ..likelihoods.auxiliary import Normal
 from ..likelihoods.retel import RETEL
-from ..runtime.progress import working
 
 _FEWEST_BEYOND = 5  # replicates above the quantile, for it to be estimated at all
 _LARGEST_SCALE = 2.0**12  # the rows then count for almost nothing

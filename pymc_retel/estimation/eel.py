@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from ..calibration.matrices import square_root, whitener_of
+from ..calibration.conditions import square_root, whitener_of
 from ..data.inputs import Values
 from ..data.sample import Sample
-from ..likelihoods.empirical import EL
+from ..likelihoods.relatives import EL
 
 _AT_THE_ROOT = 1e-6  # a statistic within a thousandth of a standard error
 

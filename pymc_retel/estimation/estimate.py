@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._runtime import shows_progress
 from ..calibration.conditions import Conditions
 from ..calibration.normal import NormalCalibration
 from ..calibration.roots import Root, find_root, share_of_rows_undetermined
@@ -20,16 +21,12 @@ from ..calibration.rule import (
     tuned_design,
 )
 from ..data.designs import Design
-from ..data.inputs import Values, as_array
-from ..data.labels import rows_first
-from ..data.requirements import MissingMoments
-from ..data.sample import Sample
+from ..data.inputs import Values, as_array, rows_first
+from ..data.sample import MissingMoments, Sample
 from ..likelihoods.base import Likelihood
 from ..likelihoods.calibrated import options_for
 from ..likelihoods.retel import RETEL
-from ..runtime.progress import shows_progress
-from .criterion import Criterion, criterion_at
-from .maximum import maximize
+from .criterion import Criterion, criterion_at, maximize
 from .results import Estimate
 
 _NO_TILT = 1e-10  # a log ratio this near 0 is the maximum already

@@ -22,8 +22,8 @@ from ..posterior.sampling import sample_model
 from ..posterior.storage import Trace
 from .analysis import Analysis
 from .draws import Draws
+from .observations import add_log_likelihood
 from .priors import dimension_for, register
-from .results.checking import add_log_likelihood
 
 _DRAWS = 1000
 _QUANTILE_DRAWS = 2000  # its rougher posterior yields about half as many effective draws

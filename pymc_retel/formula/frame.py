@@ -1,17 +1,105 @@
 """Evaluate a formula's expressions on a table. Fitting and prediction both read their rows here."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+import ast
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from ..data import checks
-from .reading.expressions import Expression, Reach
-from .reading.matching import like_fitted
-from .reading.rows import Rows
-from .reading.steps import Evaluated
-from .reading.tables import Table, index_of, read_columns
+from ..data.groupings import Groups, Located
+from ..data.inputs import warn_of_double_spellings
+from .expressions import Evaluated, Expression, Reach, columns_in, parse_code, same, take
+from .tables import LARGEST_EXACT, Table, as_column, index_of, is_number, like_fitted, read_columns
+
+# The values of a formula's expressions, in the rows that have them all.
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The value of each expression, in the rows of a table that have them all."""
+
+    values: Mapping[str, Any]  # by the expression's code
+    kept: np.ndarray  # flags those rows in the table
+    index: pd.Index  # of the whole table
+
+    def __len__(self) -> int:
+        """Count the rows."""
+        return int(self.kept.sum())
+
+    def numbers(self, code: str, role: str) -> np.ndarray:
+        """Return an expression that must be one column of finite numbers."""
+        columns = columns_in(self.values[code])
+        if len(columns) != 1:
+            raise ValueError(f"The {role} '{code}' must be one column, but it is {len(columns)}.")
+        column = as_column(columns[0])
+        if not is_number(column):
+            raise ValueError(
+                f"The {role} '{code}' is text or categorical, but it must be numeric. Convert "
+                'numbers with pd.to_numeric, and write a binary outcome as in I(answer == "yes").'
+            )
+        values = column.to_numpy(float)
+        self.require_finite(values[:, None], [code])
+        return values
+
+    def labels(self, code: str) -> pd.Categorical:
+        """Return an expression as labels, without the levels that no row has."""
+        column = as_column(columns_in(self.values[code])[0])
+        if column.dtype == float and abs(column).max() > LARGEST_EXACT:
+            checks.warn(
+                f"'{code}' holds labels of 16 digits or more as floats, which may have merged some "
+                "of them. Read the column as integers or text."
+            )
+        if column.dtype == bool and code.strip("`").isidentifier():
+            column = column.astype(float)
+        labels = pd.Categorical(column).remove_unused_categories()
+        warn_of_double_spellings(code.strip("`"), labels.categories)
+        return labels
+
+    def groups(self, name: str, codes: Sequence[str], weights: np.ndarray) -> Groups:
+        """Make a group of each combination of these expressions' labels."""
+        return Groups.of(name, {code: self.labels(code) for code in codes}, weights)
+
+    def locate(self, groups: Groups) -> Located:
+        """Find these rows among the groups of others."""
+        return groups.locate([self.labels(code) for code in groups.factors])
+
+    def require_finite(self, matrix: np.ndarray, names: list[str]) -> None:
+        """Raise if any of a matrix's named columns is infinite."""
+        infinite = np.isinf(matrix)
+        if infinite.any():
+            name = names[infinite.any(axis=0).argmax()]
+            raise ValueError(
+                f"'{name}' is infinite in {self.name(infinite.any(axis=1))}, as the log of 0 is. "
+                "Drop those rows, or use another transform."
+            )
+
+    def name(self, flagged: np.ndarray) -> str:
+        """List flagged rows by their positions in the table."""
+        in_table = np.zeros(len(self.kept), bool)
+        in_table[self.kept] = flagged
+        return checks.name_rows(in_table)
+
+    def are_among(self, other: "Rows") -> bool:
+        """Tell whether these are the other's rows, in the expressions that these have."""
+        return len(self) == len(other) and all(
+            x is other.values[code] or same(x, other.values[code])
+            for code, x in self.values.items()
+        )
+
+    def only(self, chosen: np.ndarray) -> "Rows":
+        """Keep the flagged rows."""
+        if chosen.all():
+            return self
+        kept = self.kept.copy()
+        kept[self.kept] = chosen
+        return replace(self, values={k: take(x, chosen) for k, x in self.values.items()}, kept=kept)
+
+
+# Evaluate a formula's expressions on a table. Fitting and prediction both read their rows here.
 
 
 class Frame:
@@ -86,3 +174,95 @@ def _complete(evaluated: Mapping[str, Evaluated], index: pd.Index) -> Rows:
         missing |= result.missing
     values = {code: result.value for code, result in evaluated.items()}
     return Rows(values, np.ones(len(index), bool), index).only(~missing)
+
+
+# The scale on which the response is modelled, and the way back to its own.
+
+_INVERSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "log": np.exp,
+    "log1p": np.expm1,
+    "log2": np.exp2,
+    "log10": lambda x: 10.0**x,
+    "sqrt": lambda x: np.maximum(x, 0.0) ** 2,
+}
+_HEAP = 3  # rows at an extreme, from which it is taken for a bound
+_TAIL = 1.0  # the range of normal scores whose slope is continued beyond an extreme
+_LARGEST_SCORE = 8.0
+_TABLE = 2**16  # scores at which the way back is tabulated; a search would be ten times slower
+
+
+class Scale(NamedTuple):
+    """The response on its own scale, and the function that leads there from the model's."""
+
+    name: str
+    values: np.ndarray  # of the fitted rows
+    back: Callable[[np.ndarray], np.ndarray]
+
+
+def scale_of(code: str, y: np.ndarray, frame: Frame) -> Scale | None:
+    """Undo ``log(y)``, ``log(y + c)`` or ``sqrt(y)``. Return None for another transformation."""
+    expression = frame.expressions[code]
+    function, argument = ("", None) if expression.is_a_column else _call_in(code)
+    if function in _INVERSES and argument is not None:
+        argument, shift = _without_constant(argument, frame)
+        inverse = _INVERSES[function]
+        name = ast.unparse(argument) if len(expression.columns) > 1 else expression.columns[0]
+        if len(expression.columns) > 1 or _is_a_name(argument):
+            return Scale(name, inverse(y) - shift, lambda x: inverse(x) - shift)
+        return None
+    # What is made from several columns, or is true or false, has no other scale.
+    if expression.is_a_column or len(expression.columns) > 1 or np.isin(y, [0, 1]).all():
+        return Scale(code.strip("`"), y, lambda x: x)
+    return None
+
+
+def normal_scores(name: str, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Scale]:
+    """Replace each value by the normal quantile of its weighted rank. Ties share their middle."""
+    counted = weights > 0
+    values, codes, ties = np.unique(y[counted], return_inverse=True, return_counts=True)
+    shares = np.bincount(codes, weights[counted]) / weights.sum()
+    middles = np.cumsum(shares) - shares / 2
+    scores = np.interp(y, values, ndtri(middles))
+
+    # On the way back, tied rows fill the whole range of their ranks.
+    half_range = shares * (1 - 1 / ties) / 2
+    knots = ndtri(np.column_stack([middles - half_range, middles + half_range]).ravel())
+    heights = np.repeat(values, 2)
+    grid = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _TABLE)
+    table = np.interp(grid, knots, heights)
+    for end, side in (0, -1), (-1, 1):
+        if ties[end] < _HEAP:
+            slope = heights[end] - np.interp(knots[end] - side * _TAIL, knots, heights)
+            table += slope / _TAIL * np.maximum(side * (grid - knots[end]), 0.0)
+    if values[0] >= 0:
+        table = np.maximum(table, 0.0)
+
+    def back(z: np.ndarray) -> np.ndarray:
+        positions = (z + _LARGEST_SCORE) * ((_TABLE - 1) / (2 * _LARGEST_SCORE)) + 0.5
+        return table.take(positions.astype(np.intp), mode="clip")
+
+    return scores, Scale(name, y, back)
+
+
+def _call_in(code: str) -> tuple[str, ast.expr | None]:
+    tree = parse_code(code)
+    if not (isinstance(tree, ast.Call) and len(tree.args) == 1 and not tree.keywords):
+        return "", None
+    function = ast.unparse(tree.func).rpartition(".")[2]
+    return _call_in(ast.unparse(tree.args[0])) if function == "I" else (function, tree.args[0])
+
+
+def _without_constant(tree: ast.expr, frame: Frame) -> tuple[ast.expr, float]:
+    """Split ``y + c`` into y and c."""
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub):
+        adds = isinstance(tree.op, ast.Add)
+        for rest, constant in [(tree.left, tree.right), (tree.right, tree.left)][: 1 + adds]:
+            text = ast.unparse(constant)
+            is_name = isinstance(constant, ast.Name) and text not in frame.table
+            if isinstance(constant, ast.Constant) or is_name:
+                return rest, float(frame.constant(text)) * (1 if adds else -1)
+    return tree, 0.0
+
+
+def _is_a_name(tree: ast.expr) -> bool:
+    return isinstance(tree, ast.Name | ast.Attribute) or ast.unparse(tree).startswith("Q(")

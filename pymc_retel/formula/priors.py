@@ -12,8 +12,7 @@ from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from ..data.graphs import is_continuous, parameters_of
-from ..data.previews import prior_draws
+from ..data.graphs import is_continuous, parameters_of, prior_draws
 
 WIDTH = 2.5  # of the default priors, in standard deviations of the response
 _CHECKED_DRAWS = 200

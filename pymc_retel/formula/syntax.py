@@ -5,13 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from keyword import iskeyword
 
-from .reading.sums import inside, masked, pieces, quoted, split
+from .matrices import inside, masked, pieces, quoted, split
 from .terms.ar1 import Ar1Term
 from .terms.base import Term
 from .terms.car import CarTerm
-from .terms.fixed import FixedTerms
-from .terms.group import GroupSpecificTerm
-from .terms.offset import OffsetTerm
+from .terms.fixed import FixedTerms, OffsetTerm
+from .terms.pooled import GroupSpecificTerm
 
 # Each of these is offered every piece of the sum. What none of them takes is a fixed term.
 KINDS: list[type[Term]] = [OffsetTerm, GroupSpecificTerm, CarTerm, Ar1Term]

@@ -8,18 +8,15 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from ..calibration.scale import default_scale
+from ..calibration.defaults import default_scale
 from ..data import checks
-from ..data.covariance import require_covariance
-from ..data.inputs import Values, as_array
-from ..data.labels import in_order
-from ..data.options import option, pilot_rows, points
-from ..data.previews import preview
-from ..data.sample import Sample
+from ..data.graphs import preview
+from ..data.inputs import Values, as_array, in_order
+from ..data.sample import Sample, option, pilot_rows, points, require_covariance
 from ..ops import CumulantGraph
 from ..ops.arrays import Array, namespace, shape_of
 from ..solver.problem import Form
-from .formulation import Formulation
+from .base import Formulation
 
 
 class Auxiliary:

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from pytensor.graph import Variable
 
+from .._runtime import shows_progress
 from ..calibration.learnt import LearntCalibration
-from ..calibration.normal import Options
+from ..calibration.normal import Options, within_limits
 from ..calibration.rule import (
     Calibration,
     calibrate_at,
@@ -14,21 +15,16 @@ from ..calibration.rule import (
     only_shifts,
     tuned_design,
 )
-from ..calibration.tau import within_limits
 from ..data import checks
+from ..data.graphs import preview
 from ..data.inputs import Values
-from ..data.options import option
-from ..data.previews import preview
-from ..data.sample import Sample
+from ..data.sample import Sample, option
 from ..ops.arrays import Array
-from ..runtime.progress import shows_progress
 from ..solver.problem import Form
 from .auxiliary import Auxiliary, Normal
+from .base import Formulation, of_length
 from .fast_route import fast_log_likelihood
-from .formulation import Formulation
-from .pilot import Pilot, PilotSearch, parameters_in
-from .record import of_length
-from .unknowns import data_in
+from .pilot import Pilot, PilotSearch, data_in, parameters_in
 
 
 def options_for(

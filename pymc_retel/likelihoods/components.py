@@ -20,16 +20,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from ..data.designs.absorbed import Absorbed, Absorption
-from ..data.designs.base import Design
-from ..data.designs.clusters import require_independent_groups
-from ..data.graphs import like, parameters_of, replaced
+from ..data.designs import Absorbed, Absorption, Design, require_independent_groups
+from ..data.graphs import like, parameters_of, preview, replaced
 from ..data.inputs import Values
-from ..data.previews import preview
 from ..ops.marker import Marker
-from ..tape.functions import function_of_vector
-from .base import Dims, Likelihood, add_potential
-from .record import Record
+from ..tape.tape import function_of_vector
+from .base import Dims, Likelihood, Record, add_potential
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from ..calibration.matrices import inverse_root
+from ..calibration.conditions import inverse_root
 from ..calibration.normal import NormalCalibration
 from ..data.graphs import data_of
 from ..data.sample import Sample
-from ..ops.arrays import namespace
+from ..ops.arrays import namespace, ratio_or_zero
 from ..ops.regression import RegressionLogRatio
-from ..solver.numba.regression.kernel import load_kernel
-from ..solver.numba.regression.layout import Constants, for_design, for_independent_rows
 from ..solver.problem import Form
-from .formulation import Formulation
-from .record import of_length
-from ..ops.arrays import ratio_or_zero
+from ..solver.regression import Constants, for_design, for_independent_rows, load_regression_kernel
+from .base import Formulation, of_length
 
 
 def fast_log_likelihood(sample: Sample, calibration: NormalCalibration) -> TensorVariable | None:
@@ -55,7 +52,7 @@ class CalibratedRoute(NamedTuple):
     def log_ratio(self, residuals: np.ndarray) -> float:
         """Evaluate it at (N,) residuals, with no charge for their spread."""
         shifted = np.ascontiguousarray(residuals + self.residual_shifts, float)
-        return load_kernel().entry_point(shifted, self.constants, self.form, False)[0]
+        return load_regression_kernel().entry_point(shifted, self.constants, self.form, False)[0]
 
 
 def with_fast_route(sample: Sample, formulation: Formulation) -> Formulation:

@@ -1,6 +1,7 @@
 """Find the pilot estimate of symbolic moments, even if they are nonlinear and the priors vague."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, repeat
@@ -9,23 +10,215 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors, toposort
 
-from ..calibration import least_squares
 from ..calibration.conditions import Conditions
 from ..calibration.roots import (
     NoStart,
     Root,
+    RowFunction,
+    are_slopes,
+    best_of_several,
     find_root,
+    fit_each_group,
     share_of_rows_undetermined,
     with_finite_estimates,
 )
 from ..calibration.rule import require_pilot
-from ..data.graphs import interpret, interpret_stably, is_continuous, parameters_of, plain
-from ..data.previews import initial_values, prior_draws, typical_values
-from ..data.products import common_residual
+from ..data.graphs import (
+    common_residual,
+    initial_values,
+    interpret,
+    interpret_stably,
+    is_continuous,
+    parameters_of,
+    plain,
+    prior_draws,
+    typical_values,
+)
 from ..data.sample import Sample
-from .symbolic import Packing, conditions_of
-from .unknowns import Unknowns, unknowns_of
+
+# See a graph of moments as conditions on one vector of parameters.
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Arrays of given shapes, laid end to end in a vector."""
+
+    shapes: Sequence[tuple[int, ...]]
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        """Where each array lies."""
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Cut a vector into the arrays."""
+        return [
+            vector[part].reshape(shape)
+            for part, shape in zip(self.slices, self.shapes, strict=True)
+        ]
+
+    @staticmethod
+    def join(arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """Undo `split`."""
+        return np.concatenate([np.zeros(0), *map(np.ravel, arrays)]).astype(float)
+
+
+def conditions_of(
+    output: Variable,
+    inputs: Sequence[Variable],
+    packing: Packing,
+    sample: Sample,
+    instruments: np.ndarray | None = None,
+    is_stable: bool = False,
+) -> Conditions:
+    """Interpret `output`, which is the moments or, given `instruments`, the residual."""
+    evaluate = interpret(inputs, [output]) if is_stable else interpret_stably(inputs, output)
+    single = any(x.type.dtype == "float32" for x in set(inputs) & set(ancestors([output])))
+    precision = float(np.finfo(np.float32 if single else float).eps)
+    return Conditions(
+        lambda vector: evaluate(*packing.split(vector))[0], sample, instruments, precision
+    )
+
+
+# What symbolic moments use, whatever priors were put together to make it.
+#
+# In ``X * (y - X @ (z * tau))``, the moments use the product, and know nothing of its factors.
+# Calibrating in terms of that product makes the result independent of how the priors are written.
+
+_STEP = 1e-4  # of an entry, for a central difference
+_DEPENDENT = 1e-6  # a singular value of the scaled derivatives; their own error is 1e-8
+
+
+class Unknowns(NamedTuple):
+    """Variables through which all the parameters act, with a typical value for each."""
+
+    variables: list[Variable]
+    values: list[np.ndarray]
+
+    @property
+    def packing(self) -> Packing:
+        """How the values lie in one vector."""
+        return Packing([x.shape for x in self.values])
+
+    @property
+    def vector(self) -> np.ndarray:
+        """The values, end to end."""
+        return Packing.join(self.values)
+
+    def at(self, vector: np.ndarray) -> "Unknowns":
+        """Return the same variables with other values."""
+        return Unknowns(self.variables, self.packing.split(vector))
+
+
+def unknowns_of(output: Variable, parameters: Unknowns, n: int) -> Unknowns:
+    """Move from the parameters toward the output, which has n rows, while that loses nothing.
+
+    Variables take the place of those that act only through them, if those can give them any
+    nearby value.
+    """
+    values = _small_intermediates(output, parameters, n)
+    current = parameters.variables
+    alone = [[x] for x in reversed(values)]  # those nearest the output come first
+    for candidates in [*alone, *_made_together(output, parameters.variables, list(values))]:
+        in_use = set(ancestors([output], current))
+        candidates = [x for x in candidates if x in in_use and x not in current]
+        if not candidates:
+            continue
+        reached = set(ancestors([output], [*current, *candidates]))
+        hidden = [x for x in current if x not in reached]
+        if _vary_freely(candidates, hidden, current, values):
+            current = [x for x in current if x in reached] + candidates
+    return Unknowns(current, [values[x] for x in current])
+
+
+def data_in(moments: Variable, parameters: Unknowns, codes: np.ndarray) -> np.ndarray:
+    """Return the data of moments that are data less something for each group.
+
+    The something is whatever is computed from the parameters before it meets the data.
+    """
+    computed = [x for x in _computed_from(moments, parameters.variables) if is_continuous(x)]
+    values = dict(zip(*parameters, strict=True))
+    values |= zip(
+        computed, interpret(parameters.variables, computed)(*parameters.values), strict=True
+    )
+    _, first, group = np.unique(codes, return_index=True, return_inverse=True)
+
+    def holds_no_data(x: Variable) -> bool:
+        column = values[x].ravel()
+        return len(column) != len(codes) or np.allclose(column, column[first[group]], 1e-14, 0)
+
+    blockers = [x for x in values if x in parameters.variables or holds_no_data(x)]
+    shifts = [x for x in ancestors([moments], blockers) if x in blockers]
+    return interpret(shifts, [moments])(*(np.zeros_like(values[x]) for x in shifts))[0]
+
+
+def _computed_from(output: Variable, parameters: list[Variable]) -> list[Variable]:
+    """List what lies between the parameters and the output, in the order of computation."""
+    found = dict.fromkeys(parameters)
+    for node in toposort([output], blockers=parameters):
+        if any(x in found for x in node.inputs):
+            found |= dict.fromkeys(node.outputs)
+    return [x for x in found if x not in parameters]
+
+
+def _small_intermediates(
+    output: Variable, parameters: Unknowns, n: int
+) -> dict[Variable, np.ndarray]:
+    """Evaluate the parameters, and what is computed from them without being larger."""
+    largest = min(sum(x.size for x in parameters.values), n - 1)
+    candidates = [
+        x
+        for x in _computed_from(output, parameters.variables)
+        if is_continuous(x) and math.prod(length or 1 for length in x.type.shape) <= largest
+    ]
+    values = interpret(parameters.variables, candidates)(*parameters.values)
+    small = {x: v for x, v in zip(candidates, values, strict=True) if 0 < v.size <= largest}
+    return dict(zip(*parameters, strict=True)) | small
+
+
+def _made_together(
+    output: Variable, parameters: list[Variable], small: list[Variable]
+) -> list[list[Variable]]:
+    """Group the last small variables that share a parameter, as correlated effects do."""
+    reached = set(ancestors([output], small))
+    last = [x for x in small if x in reached]
+    sources = {x: set(ancestors([x], parameters)).intersection(parameters) for x in last}
+    groups = [[y for y in last if sources[x] & sources[y]] for x in last]
+    return [group for group in groups if len(group) > 1]
+
+
+def _vary_freely(
+    candidates: list[Variable],
+    hidden: list[Variable],
+    inputs: list[Variable],
+    values: dict[Variable, np.ndarray],
+) -> bool:
+    """Tell whether the candidates' derivative by the `hidden` inputs has full row rank."""
+    size = sum(values[x].size for x in candidates)
+    if sum(values[x].size for x in hidden) < size:
+        return False
+    others = [x for x in inputs if x not in hidden]
+    evaluate = interpret([*hidden, *others], candidates)
+    packing = Packing([values[x].shape for x in hidden])
+    here = packing.join([values[x] for x in hidden])
+
+    def at(point: np.ndarray) -> np.ndarray:
+        return Packing.join(evaluate(*packing.split(point), *(values[x] for x in others)))
+
+    steps = np.diag(_STEP * np.where(here == 0, 1.0, here))
+    derivative = np.array([at(here + step) - at(here - step) for step in steps])
+    if not np.isfinite(derivative).all():
+        return False
+    for axis in 1, 0:  # neither the inputs' units nor the candidates' should matter
+        lengths = np.linalg.norm(derivative, axis=axis, keepdims=True)
+        derivative /= np.where(lengths > 0, lengths, 1.0)
+    return np.linalg.matrix_rank(derivative, tol=_DEPENDENT) == size
+
+
+# Find the pilot estimate of symbolic moments, even if they are nonlinear and the priors vague.
 
 _FAR_SMALLER = 100  # moments that much smaller at zero than at the priors' centre make it the start
 _PRIOR_STARTS = 18  # for least squares, which finds a logistic curve from about one in three
@@ -124,7 +317,7 @@ class PilotSearch:
         columns = instruments.reshape(-1, residuals.size, instruments.shape[1]).sum(axis=0)
         packing = pilot.unknowns.packing
         steps = pilot.root.local.axis_steps
-        if not least_squares.are_slopes(
+        if not are_slopes(
             columns, lambda x: residual_at(*packing.split(x))[0].ravel(), pilot.root.params, steps
         ):
             return None
@@ -171,7 +364,7 @@ class PilotSearch:
         _, first = np.unique(alike, return_index=True)
         residual = self._residual_on(self.parameters)
         starts = self._prior_starts if from_prior else np.empty((0, len(alike)))
-        pooled = least_squares.best_of_several(
+        pooled = best_of_several(
             lambda x: residual(x[alike]), self.parameters.vector[first], starts[:, first]
         )
         fit = self._unknowns_at(pooled[alike])
@@ -181,7 +374,7 @@ class PilotSearch:
         codes = self.observed.observation_codes
         if self.observed.grouping.single:
             codes = np.zeros(self.observed.table_shape[0], int)
-        return start.at(least_squares.fit_each_group(self._residual_on(start), start.vector, codes))
+        return start.at(fit_each_group(self._residual_on(start), start.vector, codes))
 
     def solve_from(self, start: Unknowns) -> Pilot | None:
         """Search from one start, unless the moments are undefined there."""
@@ -232,7 +425,7 @@ class PilotSearch:
         _, output = self.sample.product or (None, self.sample.moments)
         return unknowns_of(output, self.parameters.at(vector), self.observed.table_shape[0])
 
-    def _residual_on(self, unknowns: Unknowns) -> least_squares.RowFunction:
+    def _residual_on(self, unknowns: Unknowns) -> RowFunction:
         evaluate = interpret_stably(unknowns.variables, self._residual)
         packing = unknowns.packing
         weights = self.observed.frozen().observation_weights

@@ -1,29 +1,30 @@
 """Regularized exponentially tilted empirical likelihood."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+import numpy as np
+import pymc as pm
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from ..calibration.scale import default_tau
+from ..calibration.conditions import Conditions
+from ..calibration.defaults import default_tau
 from ..data import checks
 from ..data.designs import Design
+from ..data.graphs import parameters_of, preview, typical_values
 from ..data.inputs import Values
-from ..data.options import option
-from ..data.previews import preview
-from ..data.sample import Sample
-from ..solver.problem import Form
-from ..solver.solution import Solution
+from ..data.sample import Sample, option
+from ..ops.arrays import namespace
+from ..solver import kernel
+from ..solver.problem import Form, Solution
 from .auxiliary import Auxiliary, Normal
-from .base import Dims, Likelihood, explaining_options
+from .base import Arguments, Dims, Formulation, Likelihood, explaining_options
 from .calibrated import calibrate_graph, formulate_calibrated, options_for
 from .fast_route import with_fast_route
-from .formulation import Formulation
-from .plateau import warn_if_flat
-from .record import Arguments
+from .pilot import Packing, conditions_of
 from .shared import add_shared_nodes
-from .tau_prior import warn_if_tau_runs_off
 
 
 class RETEL(Likelihood):
@@ -201,3 +202,98 @@ def follows_the_rows(options: Mapping[str, object]) -> bool:
         or auxiliary.pilot is not None
     )
     return not held and not options.get("calibrate")
+
+
+# Tell, when a default RETEL is built, whether it goes flat far from the estimate.
+
+_ROWS = 2000  # of a plain sample are enough to see a plateau
+
+
+def warn_if_flat(name: str, sample: Sample) -> None:
+    """Warn if the rows' spread grows with θ, or their mean stops growing.
+
+    The default auxiliary takes its covariance from the rows, so the likelihood then levels
+    off. Models with more parameters than equations are left to `diagnose`, since
+    ``calibrate=True`` would not apply to them.
+    """
+    if namespace(sample.moments) is np or not sample.is_known or sample.batch:
+        return
+    parameters = parameters_of(sample.moments)
+    start = typical_values(parameters)
+    if not start or any(x.dtype.kind != "f" for x in start):
+        return
+    packing, now = Packing([x.shape for x in start]), sample.frozen()
+    origin = packing.join(start)
+    if len(origin) > now.p * len(now.grouping.groups):
+        return
+    conditions = conditions_of(sample.moments, parameters, packing, now)
+    if any(_levels_off(conditions, origin, direction) for direction in _directions(len(origin))):
+        checks.warn(
+            f"'{name}' goes flat far from the estimate, because the spread of its moments depends "
+            "on the parameters. With vague priors, the posterior can lie on that plateau. Add "
+            "`calibrate=True`, and sample with pr.sample()."
+        )
+
+
+def _directions(k: int) -> Iterator[np.ndarray]:
+    for direction in [np.cos(np.arange(k))] + (list(np.eye(min(k, 3), k)) if k > 1 else []):
+        yield from (direction, -direction)
+
+
+def _levels_off(conditions: Conditions, origin: np.ndarray, direction: np.ndarray) -> bool:
+    """Go out until the rows have grown or saturated, and see whether ten times as far matters."""
+    sample, near = conditions.sample, conditions(origin)
+    for distance in 100.0 ** np.arange(-2, 10):
+        far = conditions(origin + distance * direction)
+        if not abs(far).max() < 1e4 * abs(near).max():
+            break
+    heights = []
+    for values in far, conditions(origin + 10 * distance * direction):
+        rows, one = conditions.rows(values), np.ones((1, 1))
+        if sample.grouping.single and sample.weights is None:
+            rows = rows[:, :: 1 + sample.n // _ROWS]
+        problem = sample.with_rows(rows).problem(tau=one, scale=one)
+        heights.append(
+            kernel.log_ratios(problem, Form.FULL).sum() if np.isfinite(rows).all() else -np.inf
+        )
+    return bool(np.isfinite(heights).all() and heights[0] < -1e-3 and heights[1] > 1.1 * heights[0])
+
+
+# Tell, when an uncalibrated RETEL is built, whether the prior on τ lets the posterior run off.
+
+_SMALL, _TINY = 1e-4, 1e-8  # two values of τ, between which the posterior must not rise
+_RISE = 0.1  # in log density; a posterior that is just flat here still falls in the end
+
+
+def warn_if_tau_runs_off(name: str, sample: Sample, tau: Variable) -> None:
+    """Warn unless the prior vanishes at zero fast enough to offset the likelihood's growth.
+
+    Outside the convex hull of a group's rows, the full form's likelihood grows like 1 / τ.
+    """
+    known = preview(tau)
+    if known.fixed or known.values is None:
+        return
+    terms = math.prod(x or 1 for x in sample.shape_now) / known.values.size  # that share each τ
+    try:
+        small, tiny = (
+            _log_prior(tau, np.full_like(known.values, x, float)) for x in (_SMALL, _TINY)
+        )
+    except (NotImplementedError, RuntimeError, ValueError):  # PyMC cannot derive its density
+        runs_off = terms > 1
+    else:
+        runs_off = tiny > -np.inf and tiny + terms * np.log(_SMALL / _TINY) > small + _RISE
+    if runs_off:
+        each = f"each of its {terms:.0f} groups' likelihoods" if terms > 1 else "the likelihood"
+        checks.warn(
+            f"The prior on `tau` in '{name}' lets the posterior run off to tau = 0, because "
+            f"{each} can grow like 1 / tau. Add `calibrate=True`, which normalises the likelihood "
+            "in tau. Or pass `reduced=True`, or bound tau away from zero."
+        )
+
+
+def _log_prior(tau: Variable, value: np.ndarray) -> float:
+    """Return the largest log density of an entry of log τ."""
+    log_density = preview(pm.logp(tau, value, warn_rvs=False)).values
+    if log_density is None:
+        raise NotImplementedError
+    return float(np.max(log_density) + np.log(value.max()))

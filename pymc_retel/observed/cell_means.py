@@ -14,10 +14,8 @@ from ..data.groupings import Groups
 from ..data.sample import Sample
 from ..likelihoods.base import Dims
 from ..likelihoods.components import Method, means_component
-from .cells import Cells, Within, too_few_rows
 from .families import find_family
-from .pilot import fit_pilot
-from .pooled import PooledLikelihood, WorkingModel
+from .pooled import Cells, PooledLikelihood, Within, WorkingModel, fit_pilot, too_few_rows
 from .regression import Regression, with_pseudo_rows
 from .response import EffectColumn, Mean, Response
 

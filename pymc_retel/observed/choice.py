@@ -3,17 +3,13 @@
 The table in ``docs/guides/mixed-models.md`` follows `likelihood_for` line by line.
 """
 
-from ..data.designs.base import Design
-from ..data.designs.clusters import Clusters
-from ..data.designs.replicates import Replicates
-from ..data.designs.series import TimeSeries
+from ..data.designs import Clusters, Design, TimeSeries
+from ..data.surveys import Replicates
 from ..likelihoods.components import Method
 from ..likelihoods.retel import RETEL
 from .cell_means import CellMeans
-from .cells import too_few_rows
-from .direct import smoothed_precisions
-from .pooled import PooledLikelihood
-from .quasi import ExactLikelihood, QuasiLikelihood
+from .pooled import PooledLikelihood, too_few_rows
+from .quasi import ExactLikelihood, QuasiLikelihood, smoothed_precisions
 from .regression import Regression, fit_regression
 from .response import Mean, Response
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from ..calibration.grouped_rows import GroupedValues
-from ..calibration.shrinkage import effective_df, shrink_variances
+from ..calibration.groups import effective_df, shrink_variances
+from ..calibration.tilts import GroupedValues
 from ..data.groupings import Groups, combined
-from .dispersion import linear_dispersion, log_variance_slopes
+from .quasi import linear_dispersion, log_variance_slopes
 from .response import Response
 
 # New observations from their (draws, rows) linear predictors, the run of draws, the rows' positions

@@ -5,6 +5,8 @@ write its effects in good coordinates, which changes no posterior, and to estima
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +15,280 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..data.groups import is_nested
+from ..data.designs import Absorption, Means
+from ..data.groupings import combined
+from ..data.inputs import is_nested
 from ..likelihoods.base import Dims
 from ..likelihoods.components import Method
 from ..ops.arrays import Array, indicator_matrix, namespace
-from .cells import Within
-from .pilot import MixedFit
-from .response import EffectColumn
+from .families import find_family
+from .regression import Regression
+from .response import EffectColumn, Mean, Response, scale
+
+# A rough fit of a mixed model, by penalised quasi-likelihood with Schall's (1991) updates.
+#
+# It sets the dispersions and the sampler's coordinates. No reported estimate comes from it.
+
+_MOST_SCHALL_STEPS = 40
+_SETTLED = 0.01  # the relative change in the variances; more precision would change nothing
+_EXACT_TRACES = 300  # unknowns, up to which the inverse is cheaper than a good estimate of it
+_PROBES = 24  # random vectors; they find the trace of a larger matrix to within 2%
+_NEAR_A_BOUND = 1e-6  # the nearest that a fitted mean may come, relative to the average
+_FREE_SHARE = 1e-3  # of its rows or groups, that a variance is always left as degrees of freedom
+
+
+class Working(NamedTuple):
+    """A generalized linear model, as weighted least squares at one value of η."""
+
+    means: np.ndarray
+    response: np.ndarray  # net of the offset
+    weights: np.ndarray  # the inverse of its variance
+
+
+@dataclass(frozen=True, eq=False)
+class MixedFit:
+    """The rough fit."""
+
+    b: np.ndarray
+    effects: list[np.ndarray]  # for each column
+    sds: np.ndarray
+    working: Working  # at a dispersion of 1
+    residuals: np.ndarray  # of the working response
+    df: float  # that the fit leaves to those residuals
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """The linear predictor, less the offset."""
+        return self.working.response - self.residuals
+
+
+def fit_pilot(
+    response: Response, mean: Mean, weights: np.ndarray, *, known_dispersion: bool
+) -> MixedFit:
+    """Fit rows whose variances are V(μ) / `weights`, times a dispersion unless that is known."""
+    columns, family = mean.effects, response.family
+    equations = _Equations(mean, response.y)
+    halfway = (response.y + np.average(response.y, weights=weights)) / 2
+    working = _working(response, weights, family.link.forward(halfway))
+    dispersion = 1.0 if known_dispersion else response.spread**2
+    variances = np.array([response.spread**2 / np.mean(x.values**2) for x in columns])
+    n = np.count_nonzero(weights)
+
+    for _ in range(_MOST_SCHALL_STEPS):
+        solution = equations.solve(working, dispersion, variances)
+        working = _working(response, weights, solution.fitted + response.offset)
+        residuals = working.response - solution.fitted
+        df = max(n - len(solution.b) - solution.df.sum(), _FREE_SHARE * n)
+
+        last = np.append(variances, dispersion)
+        if not known_dispersion:
+            dispersion = working.weights @ residuals**2 / df
+            _require_noise(dispersion * n, working)
+        squares = np.array([u @ u for u in solution.effects])
+        least = [_least_variance(x, working.weights / dispersion) for x in columns]
+        variances = np.maximum(squares / solution.df, least)
+        if np.allclose(np.append(variances, dispersion), last, rtol=_SETTLED, atol=0):
+            break
+    return MixedFit(solution.b, solution.effects, np.sqrt(variances), working, residuals, df)
+
+
+def _working(response: Response, weights: np.ndarray, eta: np.ndarray) -> Working:
+    family = response.family
+    if family.low > -np.inf:
+        margin = _NEAR_A_BOUND * response.y.mean()
+        highest = min(family.high - _NEAR_A_BOUND, response.y.max() / _NEAR_A_BOUND)
+        eta = np.clip(eta, *family.link.forward(np.array([margin, highest])))
+    means = family.link.inverse(eta)
+    slopes = family.link.slope(eta)
+    working_response = eta - response.offset + (response.y - means) / slopes
+    return Working(means, working_response, weights * slopes**2 / family.variance(means))
+
+
+def _least_variance(column: EffectColumn, weights: np.ndarray) -> float:
+    """Return about the smallest variance that the data can tell from 0."""
+    information = weights @ column.values**2 / len(column.groups)
+    return 1 / (information * np.sqrt(len(column.groups)))
+
+
+def _require_noise(squares: float, working: Working) -> None:
+    if squares <= np.finfo(float).eps * working.weights.sum() * working.response.var():
+        raise ValueError(
+            "The terms and the groups fit the response exactly, which leaves no variation to "
+            "measure uncertainty by. If it has one value for each group, keep one row of each."
+        )
+
+
+class _Solution(NamedTuple):
+    b: np.ndarray
+    effects: list[np.ndarray]
+    fitted: np.ndarray
+    df: np.ndarray  # the effective number of each column's effects
+
+
+class _Equations:
+    """Henderson's mixed-model equations."""
+
+    def __init__(self, mean: Mean, y: np.ndarray) -> None:
+        X, columns = mean.X, mean.effects
+        blocks = [*(column.matrix for column in columns), sparse.csr_array(X)]
+        self._matrix = sparse.hstack(blocks, format="csr")
+        self._counts = np.array([len(column.groups) for column in columns])
+        self._prior_means = np.r_[np.zeros(self._counts.sum()), mean.prior_means]
+        self._prior_sds = mean.prior_sds
+        # Eliminating the finest groupings first keeps the factors sparse.
+        fineness = np.r_[np.repeat(self._counts, self._counts), np.zeros(X.shape[1])]
+        self._order = np.argsort(-fineness, kind="stable")
+        size = len(self._order)
+        if size <= _EXACT_TRACES:
+            self._probes = np.eye(size)
+        else:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES))
+            self._probes = signs[self._ranks(y)] / np.sqrt(_PROBES)
+        self._weights = np.empty(0)
+
+    def _ranks(self, y: np.ndarray) -> np.ndarray:
+        """Order the unknowns by their rows' data, so that the groups' labels decide nothing."""
+        own = self._matrix.T @ (1 + (y - y.mean()) / y.std() / np.pi)
+        with_neighbours = self._matrix.T @ (self._matrix @ own)
+        of_effects = np.arange(len(own)) < self._counts.sum()
+        keys = [np.where(of_effects, x, 0).astype(np.float32) for x in (with_neighbours, own)]
+        blocks = np.repeat(np.arange(len(self._counts) + 1), [*self._counts, np.sum(~of_effects)])
+        return np.argsort(np.lexsort(np.vstack([*keys, blocks])))
+
+    def solve(self, working: Working, dispersion: float, variances: np.ndarray) -> _Solution:
+        """Return the coefficients and the effects, given their variances."""
+        if not np.array_equal(working.weights, self._weights):  # they change only under a link
+            self._weights = working.weights
+            self._gram = self._matrix.T @ (sparse.diags_array(working.weights) @ self._matrix)
+        # In units of the prior sds, the prior's precision is the identity.
+        sds = np.r_[np.repeat(np.sqrt(variances), self._counts), self._prior_sds]
+        scaling = sparse.diags_array(sds)
+        precision = scaling @ self._gram @ scaling / dispersion + sparse.eye_array(len(sds))
+        score = self._matrix.T @ (working.weights * working.response) / dispersion
+        right_sides = np.column_stack([sds * score + self._prior_means / sds, self._probes])
+
+        order = self._order
+        factor = splu(precision.tocsr()[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0)
+        solved = np.empty_like(right_sides)
+        solved[order] = factor.solve(right_sides[order])
+
+        coefficients = sds * solved[:, 0]
+        shrinkage = np.sum(self._probes * solved[:, 1:], axis=1)  # the inverse's diagonal
+        ends = np.cumsum(self._counts)
+        *effects, b = np.split(coefficients, ends)
+        df = self._counts - [x.sum() for x in np.split(shrinkage, ends)[:-1]]
+        df = np.maximum(df, _FREE_SHARE * self._counts)
+        return _Solution(b, effects, self._matrix @ coefficients, df)
+
+
+# Cells, which are the rows that share all their groups, and what varies within them.
+
+_DETERMINED = 1e-7  # the share of a column's size that rounding leaves after a projection
+_SINGULAR = 1e-10  # an eigenvalue of a cell's cross products, relative to its largest
+
+
+class Cells:
+    """The weighted least-squares fit, in each cell, of the columns whose effects vary."""
+
+    def __init__(self, mean: Mean, weights: np.ndarray) -> None:
+        self.codes = combined([column.codes for column in mean.effects])
+        self.counted = weights > 0
+        self._weights = weights
+        self._summer = indicator_matrix(self.codes, self.codes.max() + 1).T.tocsr()
+        values = mean.effect_values
+        # An orthonormal basis drops repeated intercepts.
+        basis, lengths, _ = np.linalg.svd(
+            values / np.linalg.norm(values, axis=0), full_matrices=False
+        )
+        self._Z = basis[:, lengths > _DETERMINED]
+        gram = np.stack([self._totals(z) for z in self._Z.T], axis=-1)
+        self._inverse_gram = np.linalg.pinv(gram, rcond=_SINGULAR, hermitian=True)
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Subtract each cell's fit from a vector, or from each column of a matrix."""
+        if values.ndim == 2:
+            return np.column_stack([self.residuals(column) for column in values.T])
+        slopes = np.einsum("cij,cj->ci", self._inverse_gram, self._totals(values))
+        return values - np.sum(self._Z * slopes[self.codes], axis=1)
+
+    @cached_property
+    def leverage(self) -> np.ndarray:
+        """Each row's leverage on its cell's fit."""
+        inverse = self._inverse_gram[self.codes]
+        return self._weights * np.einsum("ni,nij,nj->n", self._Z, inverse, self._Z)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom that are left within cells."""
+        return np.count_nonzero(self._weights) - float(self.leverage.sum().round())
+
+    def _totals(self, values: np.ndarray) -> np.ndarray:
+        return self._summer @ (self._Z * (self._weights * values)[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Within:
+    """The regression of deviations from the cells' fits, which no pooled effect can change."""
+
+    regression: Regression
+    combinations: np.ndarray  # (j, k): its coefficients, as combinations of the model's
+
+    @classmethod
+    def of(
+        cls,
+        cells: Cells,
+        X: np.ndarray,
+        response: np.ndarray,
+        method: Method,
+        weights: np.ndarray | None = None,
+    ) -> "Within | None":
+        """Regress within cells, unless no covariate varies there."""
+        if not X.shape[1]:
+            return None
+        deviations = cells.residuals(X) * cells.counted[:, None]
+        deviations[:, deviations.std(axis=0) < _DETERMINED] = 0.0  # the covariates have unit size
+        varying = scale(deviations.copy(), list(map(str, range(X.shape[1]))))
+        if not varying.names:
+            return None
+        # Terms that differ only by a constant in each cell, as age and year do, merge here.
+        combinations = np.linalg.lstsq(varying.values, deviations)[0]
+        absorption = Absorption(cells.leverage, [Means(cells.codes, cells.leverage)])
+        regression = Regression(
+            y=cells.residuals(response),
+            covariates=varying.values,
+            instruments=varying.values,
+            family=find_family("gaussian"),
+            method=method.with_absorbed(absorption),
+            start=np.zeros(len(varying.names)),
+            weights=weights,
+        )
+        return cls(regression, combinations)
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """What the deviations explain, at their own estimate."""
+        return self.regression.predictor(self.regression.search.require().params)
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """The (n, k) part of the model's covariates that this regression accounts for."""
+        return self.regression.covariates @ self.combinations
+
+    def log_likelihood(self, b: np.ndarray) -> np.ndarray:
+        """Evaluate it at the model's (m, k) coefficients."""
+        return self.regression.component.log_likelihood(b @ self.combinations.T)[:, 0]
+
+
+def too_few_rows(name: str, effects: int, rows: int) -> ValueError:
+    """Make the error for groups whose effects would fit every row."""
+    return ValueError(
+        f"'{name}' has {effects} effects for {rows} rows that count, so they cannot be told from "
+        "the errors. Some groups need more rows. If each row is a direct estimate, give its "
+        "standard error as `se=`, or its count's `trials=`."
+    )
+
+
+# What every likelihood of pooled effects offers: its nodes, and a rough view of each effect.
 
 
 class WorkingModel(NamedTuple):

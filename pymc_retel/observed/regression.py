@@ -9,23 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
-from ..calibration.conditions import Conditions
-from ..calibration.freedom import coefficient_df
-from ..calibration.leverage import derivatives_at
-from ..calibration.matrices import square_root
+from ..calibration.conditions import Conditions, square_root
+from ..calibration.leverage import coefficient_df, derivatives_at
+from ..calibration.normal import saturates
 from ..calibration.roots import Root, find_root
-from ..calibration.saturation import saturates
 from ..data.checks import Counts, listing, warn
-from ..data.designs.absorbed import NOTHING_ABSORBED
-from ..data.designs.base import Design
-from ..data.designs.series import TimeSeries
+from ..data.designs import NOTHING_ABSORBED, Design, TimeSeries
 from ..data.sample import Sample
 from ..likelihoods.components import Component, Method
-from ..likelihoods.tilted import WETEL, normal_quantiles
+from ..likelihoods.relatives import WETEL, normal_quantiles
 from ..ops.arrays import Array, namespace
 from .families import Family, quantile_family
-from .response import Mean, Response
-from .scaling import Scaled
+from .response import Mean, Response, Scaled
 
 _PSEUDO_ROWS = 10  # of WETEL for each moment, which is enough to look normal
 

@@ -4,8 +4,8 @@ from importlib import import_module
 
 from wrapt import register_post_import_hook
 
-from .cumulant import CumulantGraph, CumulantMultiplier
 from .log_ratio import LogRatio
+from .multiplier import CumulantGraph, CumulantMultiplier
 
 __all__ = ["CumulantGraph", "CumulantMultiplier", "LogRatio"]
 

@@ -11,7 +11,7 @@ from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
-from ..solver.numba import kernel
+from ..solver import kernel
 from ..solver.problem import INTEGER_FIELDS, Details, Form, Given, Problem, given
 from .arrays import Shape
 

@@ -10,14 +10,10 @@ from pytensor.link.jax.dispatch import jax_funcify
 from ..solver import jax as solver
 from ..solver.problem import Gradients, Problem
 from .base import FIELDS, split
-from .cumulant import CumulantMultiplier
-from .curvature import FLOATS, Curvature
-from .log_ratio import LogRatio, LogRatioAndGradients
+from .log_ratio import FLOATS, Curvature, LogRatio, LogRatioAndGradients, Rank, Unpack, unpack
 from .marker import Marker
-from .multiplier import Multiplier
-from .rank import Rank
+from .multiplier import CumulantMultiplier, Multiplier
 from .regression import RegressionLogRatio
-from .unpack import Unpack, unpack
 
 
 @jax_funcify.register(LogRatio)

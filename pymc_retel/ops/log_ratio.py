@@ -1,24 +1,27 @@
 """The hot path: the log ratio, and its first derivatives from the same kernel call."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
+from pytensor.compile import Mode
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Constant, FunctionGraph, Variable, node_rewriter
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable, node_rewriter
 from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import vectorize_node_fallback
 from pytensor.tensor.rewriting.basic import register_specialize
+from scipy.linalg import LinAlgWarning
 
-from ..solver.numba import kernel
-from ..solver.problem import INTEGER_FIELDS, Gradients, Problem
-from .arrays import Shape, flatten_batch, restore_batch, shape_of
-from .base import FIELDS, ProblemOp, Storage, split
-from .curvature import FLOATS, Curvature
+from ..solver import kernel
+from ..solver.problem import INTEGER_FIELDS, ConvergenceWarning, Field, Form, Gradients, Problem
+from .arrays import Array, Shape, flatten_batch, namespace, restore_batch, shape_of
+from .base import FIELDS, INTERPRETER_LOCK, ProblemOp, Storage, pull_back, split
 from .multiplier import Multiplier
-from .unpack import Unpack, fill_disconnected
 
 
 class LogRatio(ProblemOp):
@@ -128,3 +131,178 @@ def _vectorize(op: LogRatio, node: Apply, *inputs: Variable) -> Apply | list[Var
             restore_batch(op(*flat), batch), (None,) * len(outer) + node.outputs[0].type.shape
         )
     ]
+
+
+# Split the kernel's packed vector, by shapes that JAX can treat as static.
+
+
+def unpack(packed: Field, templates: Sequence[Field]) -> list[Field]:
+    """Cut a NumPy or JAX vector into arrays shaped like the templates."""
+    parts, start = [], 0
+    for template in templates:
+        parts.append(packed[start : start + template.size].reshape(template.shape))
+        start += template.size
+    return parts
+
+
+class Unpack(Op):
+    """Apply `unpack`. The node drops out of a graph that needs none of its outputs."""
+
+    __props__ = ()
+
+    def make_node(self, packed: Variable, *templates: Variable) -> Apply:
+        """Give each output its template's type."""
+        return Apply(self, [packed, *templates], [x.type() for x in templates])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
+        """Copy, since outputs may not share memory with an input."""
+        for output, part in zip(outputs, unpack(inputs[0].copy(), inputs[1:]), strict=True):
+            output[0] = part
+
+    def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
+        """Pass on the templates' shapes."""
+        return list(args[-1][1:])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Connect only the vector."""
+        return [[k == 0] * len(node.outputs) for k in range(len(node.inputs))]
+
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        """Pack the cotangents."""
+        parts = fill_disconnected(cotangents, inputs[1:])
+        return [pack(parts), *(DisconnectedType()() for _ in parts)]
+
+    L_op = pullback
+
+
+def fill_disconnected(
+    cotangents: Sequence[Variable], templates: Sequence[Variable]
+) -> list[Variable]:
+    """Put zeros, shaped like the templates, where there is no cotangent."""
+    return [
+        template.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
+        for cotangent, template in zip(cotangents, templates, strict=True)
+    ]
+
+
+def pack(parts: Sequence[Variable]) -> Variable:
+    """Join tensors into one vector, leaving out those known to be empty."""
+    kept = [x.ravel() for x in parts if 0 not in x.type.shape]
+    return pt.concatenate(kept) if kept else pt.zeros((0,), dtype="float64")
+
+
+# Second derivatives as one node.
+#
+# Written out they are a thousand nodes for each of the model's variables, which Numba and
+# a C compiler need many minutes for. They are wanted at a few points only, so the node
+# interprets that graph instead, in milliseconds.
+
+# The positions of the float inputs of `LogRatioAndGradients`, with its cotangent.
+FLOATS = [k for k, name in enumerate([*Problem._fields, "cotangent"]) if name not in INTEGER_FIELDS]
+
+_LEAST_EIGENVALUE = 1e-10  # of Newton's Hessian with a unit diagonal
+
+
+class Curvature(ProblemOp):
+    """The pullback of `LogRatioAndGradients`: its inputs, then its outputs' cotangents."""
+
+    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
+        """Declare a derivative for each float input."""
+        return [inputs[k].type() for k in FLOATS]
+
+    def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
+        """Give the outputs' shapes."""
+        return [inputs[k] for k in FLOATS]
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
+        """Interpret the graph, and give NaN where rounding would swamp its result."""
+        with (
+            INTERPRETER_LOCK,
+            np.errstate(all="ignore"),
+            warnings.catch_warnings(action="ignore", category=LinAlgWarning),
+        ):
+            function = _interpreter(self.form, *(x.type for x in node.inputs))
+            hessian, *results = map(np.array, function(*inputs))
+        sound = (np.linalg.eigvalsh(np.nan_to_num(hessian)) > _LEAST_EIGENVALUE).all()
+        if not sound:
+            warnings.warn(
+                "Second derivatives are NaN here, because the tilted moments are nearly collinear. "
+                "Evaluate them nearer the estimate, or centre and scale the covariates.",
+                ConvergenceWarning,
+                stacklevel=1,
+            )
+        for output, result in zip(outputs, results, strict=True):
+            output[0] = result if sound else np.full(result.shape, np.nan)
+
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        """Write out the third derivatives."""
+        return pull_back(partial(_second_derivatives, self.form), inputs, cotangents)
+
+    L_op = pullback
+
+
+def _second_derivatives(form: Form, *inputs: Variable) -> list[Variable]:
+    def value_and_gradients(*inputs: Variable) -> list[Variable]:
+        op, (fields, (cotangent,)) = Multiplier(form), split(inputs)
+        by_rows, *others = Problem(*op.gradients(fields, cotangent)).differentiable()
+        return [op.log_ratio(*fields), by_rows, pack(others)]
+
+    results = pull_back(value_and_gradients, inputs[: FIELDS + 1], inputs[FIELDS + 1 :])
+    return [pt.cast(results[k], "float64") for k in FLOATS]
+
+
+@cache
+def _interpreter(form: Form, *types: pt.TensorType) -> Callable[..., list[np.ndarray]]:
+    inputs, mode = [kind() for kind in types], Mode(linker="py", optimizer="merge")
+    solve = Multiplier(form).make_node(*split(inputs)[0])
+    outputs = [
+        solve.op.scaled_hessian(solve.inputs, solve.outputs)[0],
+        *_second_derivatives(form, *inputs),
+    ]
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+
+# The number of moments that are not redundant, by the solver's own rule.
+
+
+class Rank(ProblemOp):
+    """Return the rank of each member of the batch, with shape (B, 1)."""
+
+    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
+        """Declare the output."""
+        return [pt.tensor(dtype="float64", shape=shape[:2])]
+
+    def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
+        """Give the output's shape."""
+        return [shape[:2]]
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
+        """Ask the kernel."""
+        outputs[0][0] = kernel.ranks(Problem(*inputs))
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Connect nothing: a count has no derivative."""
+        return [[False] for _ in node.inputs]
+
+    def pullback(self, inputs: Sequence[Variable], *_: object) -> list[Variable]:
+        """Give no derivative."""
+        return [DisconnectedType()() for _ in inputs]
+
+    L_op = pullback
+
+
+def rank(rows: Array, weights: Array | None = None) -> Array:
+    """Count the independent columns of (B, N, p) rows, at least 1, with shape (B, 1)."""
+    problem = Problem(rows) if weights is None else Problem(rows, weights)
+    xp = namespace(*problem)
+    return xp.maximum(kernel.ranks(problem) if xp is np else Rank(Form.TILTED)(*problem), 1.0)

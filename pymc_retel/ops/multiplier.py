@@ -1,15 +1,131 @@
 """The defining Op: it returns λ, and its derivative is the implicit-function rule."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Variable
+from pytensor.gradient import jacobian
+from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import truncated_graph_inputs
 from pytensor.tensor import TensorVariable
 
-from .arrays import Shape, solve
-from .base import ProblemOp, Storage, pull_back, split
-from .formulas import Expansion, expand
+from ..solver import reference
+from ..solver.problem import Details, Form, Problem, Status, given
+from .arrays import Array, Grouping, Shape, namespace, solve
+from .base import INTERPRETER_LOCK, ProblemOp, Storage, given_in_graph, pull_back, split
+
+# The likelihoods as symbolic functions of λ, for PyTensor to differentiate.
+
+# λ -> K(λ), its gradient and its Hessian, for every member of the batch and group.
+Cumulant = Callable[[TensorVariable], Sequence[TensorVariable]]
+
+
+class Expansion(NamedTuple):
+    """The log ratio at λ, and the derivatives by λ of what λ minimises."""
+
+    log_ratio: TensorVariable
+    gradient: TensorVariable
+    hessian: TensorVariable
+
+
+def expand(
+    problem: Problem,
+    form: Form,
+    lam: TensorVariable,
+    shift: TensorVariable,
+    cumulant: Cumulant | None = None,
+) -> Expansion:
+    """Write out a problem at λ. `shift` is about log c, and only prevents overflow."""
+    grouping = Grouping(problem.codes, problem.groups)
+    rows, given = problem.rows, given_in_graph(problem)
+    weights = problem.weights if given.weights else pt.ones_like(rows[:1, :, 0])
+    atoms, masses, bend = problem.atoms, problem.masses, None
+    if given.normal:
+        value, mean, bend = (cumulant or _normal(problem, grouping, weights))(lam)
+        atoms, masses, on_atoms = mean[:, :, None], problem.tau[..., None], value[..., None]
+    elif given.atoms:
+        on_atoms = (atoms * lam[:, :, None]).sum(axis=-1)
+    else:
+        atoms, masses = 0.0 * lam[:, :, None], pt.zeros((1, 1, 1), dtype="float64")
+        on_atoms = 0.0 * shift[..., None]
+    on_rows = (rows * grouping.spread(lam)).sum(axis=-1)
+
+    def total(of_rows: TensorVariable, of_atoms: TensorVariable) -> TensorVariable:
+        return grouping.sum(of_rows) + of_atoms.sum(axis=2)
+
+    def mean_of(a: TensorVariable, b: TensorVariable) -> TensorVariable:
+        return total(a[..., None] * rows, b[..., None] * atoms)
+
+    def square_of(a: TensorVariable, b: TensorVariable) -> TensorVariable:
+        outer = b[..., None, None] * atoms[..., :, None] * atoms[..., None, :]
+        return grouping.sum_products(a[..., None] * rows, rows) + outer.sum(axis=2)
+
+    if form == Form.EMPIRICAL:
+        on_rows, on_atoms = _where_held(weights, on_rows), _where_held(masses, on_atoms)
+        a, b = weights / (1 + on_rows), masses / (1 + on_atoms)
+        return Expansion(
+            -total(weights * pt.log1p(on_rows), masses * pt.log1p(on_atoms)),
+            -mean_of(a, b),
+            square_of(a / (1 + on_rows), b / (1 + on_atoms)),
+        )
+
+    on_rows, on_atoms = on_rows - grouping.spread(shift), on_atoms - shift[..., None]
+    a = weights * pt.exp(_where_held(weights, on_rows))
+    b = masses * pt.exp(_where_held(masses, on_atoms))
+    c, count, added = _nonzero(total(a, b)), grouping.sum(weights), masses.sum(axis=2)
+    log_c = pt.log(c / _nonzero(count + added))
+    log_ratio = grouping.sum(weights * on_rows) - count * log_c
+    if form == Form.TILTED:
+        log_ratio += (masses * on_atoms).sum(axis=2) - added * log_c
+    elif form == Form.FULL:
+        log_ratio += (
+            on_atoms[..., 0] if bend is not None else pt.log(b.sum(axis=2) / added)
+        ) - log_c
+    a, b = a / grouping.spread(c), b / c[..., None]
+    gradient = mean_of(a, b)
+    hessian = square_of(a, b) - gradient[..., :, None] * gradient[..., None, :]
+    return Expansion(
+        log_ratio, gradient, hessian if bend is None else hessian + b[..., None] * bend
+    )
+
+
+def charge(spread: Array, at_pilot: Array, p: int) -> Array:
+    """Return -(p / 2) log(spread / at_pilot): what a calibrated RETEL charges for wide moments."""
+    return -p / 2 * namespace(spread).log(spread / at_pilot)
+
+
+def _normal(problem: Problem, grouping: Grouping, weights: TensorVariable) -> Cumulant:
+    count = grouping.sum(weights)
+    mean = grouping.sum(weights[..., None] * problem.rows) / _nonzero(count)[..., None]
+    mu, cov = problem.mu if given_in_graph(problem).mu else mean, problem.cov
+    if not given_in_graph(problem).cov:
+        centered = problem.rows - grouping.spread(mean)
+        df = (count - (count > 0)).sum(axis=1)[:, None, None]
+        cov = ((weights[..., None] * centered).mT @ centered / df)[:, None]
+    sigma = problem.scale[..., None, None] * (cov + cov.mT) / 2
+
+    def cumulant(lam: TensorVariable) -> list[TensorVariable]:
+        pull = (sigma * lam[..., None, :]).sum(axis=-1)
+        return [(lam * (mu + pull / 2)).sum(axis=-1), mu + pull, sigma]
+
+    return cumulant
+
+
+def _where_held(mass: TensorVariable, exponent: TensorVariable) -> TensorVariable:
+    """Keep a dropped row from overflowing, or from leaving EL's domain."""
+    return pt.switch(mass > 0, exponent, 0.0)
+
+
+def _nonzero(x: TensorVariable) -> TensorVariable:
+    """Keep an empty group from dividing by zero."""
+    return pt.switch(x > 0, x, 1.0)
+
+
+# The defining Op: it returns λ, and its derivative is the implicit-function rule.
 
 
 class Multiplier(ProblemOp):
@@ -80,3 +196,111 @@ class Multiplier(ProblemOp):
         return pull_back(lambda *x: [self.expand(*x).gradient], arguments, [adjoint])[2:]
 
     L_op = pullback
+
+
+# The multiplier under a cumulant function that the user wrote in PyTensor.
+
+
+class CumulantGraph:
+    """K, its gradient and its Hessian, as a graph of λ and of K's own parameters."""
+
+    def __init__(self, inputs: list[Variable], outputs: list[TensorVariable]) -> None:
+        self.inputs, self.outputs = inputs, outputs
+
+    @classmethod
+    def trace(
+        cls, function: Callable[[TensorVariable], Variable], p: int | None
+    ) -> tuple["CumulantGraph", list[Variable]]:
+        """Return the graph of `function`, and the outer variables that it uses."""
+        lam = pt.tensor("multiplier", dtype="float64", shape=(p,))
+        value = pt.as_tensor_variable(function(lam))
+        if any(size != 1 for size in value.type.shape):
+            raise ValueError(
+                "The cumulant function must turn the vector λ into a scalar, but it returned "
+                f"shape {value.type.shape}. For independent moments, sum their cumulants."
+            )
+        used = truncated_graph_inputs([value], [lam])
+        parameters = [x for x in used if x is not lam and not isinstance(x, Constant)]
+        stand_ins = [x.type() for x in parameters]
+        value = graph_replace(value.sum(), dict(zip(parameters, stand_ins, strict=True)))
+        gradient = pt.grad(value, lam)
+        hessian = jacobian(gradient, lam, disconnected_inputs="ignore", vectorize=True)
+        return cls([lam, *stand_ins], [value, gradient, hessian]), parameters
+
+    def __call__(self, *arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Evaluate the graph at λ and K's parameters."""
+        with INTERPRETER_LOCK:
+            value, gradient, hessian = map(np.array, self._compiled(*arguments))
+        return value, gradient, hessian
+
+    @cached_property
+    def _compiled(self) -> Callable[..., list[np.ndarray]]:
+        return pytensor.function(self.inputs, self.outputs, on_unused_input="ignore")
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickle the graph without its compiled form."""
+        return type(self), (self.inputs, self.outputs)
+
+
+class CumulantMultiplier(Multiplier):
+    """`Multiplier` with K in place of the normal part. K's parameters are the last inputs."""
+
+    __props__ = ("form", "graph")
+
+    def __init__(self, form: Form, graph: CumulantGraph) -> None:
+        super().__init__(form)
+        self.graph = graph
+
+    def solve(self, *inputs: np.ndarray) -> tuple[np.ndarray, Details]:
+        """Run the reference solver."""
+        problem, parameters = split(inputs)
+        return _solve_each(problem, self.form, lambda lam: self.graph(lam, *parameters))
+
+    def expand(self, lam: TensorVariable, shift: TensorVariable, *inputs: Variable) -> Expansion:
+        """Write out the problem at λ."""
+        problem, parameters = split(inputs)
+
+        def cumulant(lam: TensorVariable) -> Sequence[Variable]:
+            arguments = dict(zip(self.graph.inputs, [lam, *parameters], strict=True))
+            return vectorize_graph(self.graph.outputs, arguments)
+
+        return expand(problem, self.form, lam, shift, cumulant)
+
+
+def _solve_each(
+    problem: Problem, form: Form, cumulant: reference.Cumulant
+) -> tuple[np.ndarray, Details]:
+    """Solve every group of every member of the batch in turn."""
+    batch, n, p = problem.rows.shape
+    shape = (batch, len(problem.groups))
+    codes = problem.codes if given(problem).codes else np.zeros(n, int)
+    weights = np.broadcast_to(problem.weights if given(problem).weights else 1.0, (batch, n))
+    tau = np.broadcast_to(problem.tau, shape)
+    values = np.full(shape, -np.inf)
+    out = Details(
+        multiplier=np.full((*shape, p), np.nan),
+        active=np.zeros((*shape, p)),
+        probabilities=np.where(weights == 0, 0.0, np.nan),
+        auxiliary_probability=np.full(shape, np.nan),
+        log_normalizer=np.zeros(shape),
+        status=np.full(shape, float(Status.INVALID_INPUT)),
+        iterations=np.zeros(shape),
+        residual=np.full(shape, np.nan),
+    )
+    for b, g in np.ndindex(shape):
+        members = (codes == g) & (weights[b] != 0)
+        rows, held = problem.rows[b, members], weights[b, members]
+        mass = np.append(held, tau[b, g])
+        if not len(rows) and shape[1] > 1:
+            values[b, g] = out.multiplier[b, g] = out.auxiliary_probability[b, g] = 0.0
+            out.status[b, g], out.residual[b, g] = Status.CONVERGED, 0.0
+        elif len(rows) and np.isfinite(rows).all() and np.isfinite(mass).all() and mass.min() > 0:
+            found, *report = reference.solve(rows, held, form, float(tau[b, g]), cumulant)
+            out.status[b, g], out.iterations[b, g], out.residual[b, g] = report
+            if out.status[b, g] == Status.CONVERGED:
+                values[b, g] = reference.log_ratio(found, held, form)
+                out.multiplier[b, g], out.active[b, g] = found.multiplier, True
+                out.probabilities[b, members] = found.probabilities[:-1]
+                out.auxiliary_probability[b, g] = found.probabilities[-1]
+                out.log_normalizer[b, g] = found.objective
+    return values, out

@@ -12,24 +12,23 @@ from pytensor.link.numba.dispatch.basic import (
     register_funcify_and_cache_key,
 )
 
-from ..solver.numba import kernel
-from ..solver.numba.kernel import NO_COTANGENT
-from ..solver.numba.lowlevel.cache import source_digest
-from ..solver.numba.packing import Output, copy_details
-from ..solver.numba.regression import kernel as regression_kernel
+from ..solver import kernel
+from ..solver.compiler import source_digest
+from ..solver.kernel import NO_COTANGENT, Output, copy_details
+from ..solver.regression import (
+    REGRESSION_DIGEST,
+    define_regression_symbol,
+    solve_regression_by_symbol,
+)
 from .base import FIELDS, ProblemOp
-from .cumulant import CumulantMultiplier
-from .curvature import Curvature
-from .log_ratio import LogRatio, LogRatioAndGradients
+from .log_ratio import Curvature, LogRatio, LogRatioAndGradients, Rank, Unpack
 from .marker import Marker
-from .multiplier import Multiplier
-from .rank import Rank
+from .multiplier import CumulantMultiplier, Multiplier
 from .regression import RegressionLogRatio
-from .unpack import Unpack
 
 _DIGEST = source_digest(Path(__file__))
 _GRADIENTS, _DETAILS = Output.GRADIENTS.value, Output.DETAILS.value
-_solve_batch, _solve_regression = kernel.solve_by_symbol, regression_kernel.solve_regression_by_symbol
+_solve_batch, _solve_regression = kernel.solve_by_symbol, solve_regression_by_symbol
 _contiguous = np.ascontiguousarray
 
 
@@ -67,7 +66,7 @@ def _log_ratio_and_gradients(
 @register_funcify_and_cache_key(RegressionLogRatio)
 def _regression(op: RegressionLogRatio, **_: object) -> tuple[Callable[..., object], str]:
     form, charged = op.form.value, op.charged
-    regression_kernel.define_regression_symbol()
+    define_regression_symbol()
 
     @numba_njit
     def regression(
@@ -98,7 +97,7 @@ def _regression(op: RegressionLogRatio, **_: object) -> tuple[Callable[..., obje
         results = _solve_regression((_contiguous(residual), given, form, charged))
         return np.asarray(results[0]), results[1]
 
-    digest = regression_kernel.DIGEST
+    digest = REGRESSION_DIGEST
     return regression, f"pymc_retel_Regression_{form}_{charged}_{digest}_{_DIGEST}"
 
 

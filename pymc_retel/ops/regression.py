@@ -8,16 +8,14 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, Variable
 from pytensor.tensor import TensorVariable
 
-from ..solver.numba import kernel
-from ..solver.numba.lowlevel.lanes import WIDTH
-from ..solver.numba.regression.kernel import load_kernel
-from ..solver.numba.regression.layout import Constants
-from ..solver.problem import Details, Form, Problem
-from ..solver.status import Status
+from ..solver import kernel
+from ..solver.problem import Details, Form, Problem, Status
+from ..solver.regression import Constants, load_regression_kernel
+from ..solver.simd import WIDTH
 from .arrays import Array, Shape
 from .base import Storage, pull_back
-from .formulas import charge
 from .log_ratio import LogRatio
+from .multiplier import charge
 
 
 class RegressionLogRatio(Op):
@@ -52,7 +50,7 @@ class RegressionLogRatio(Op):
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         """Run the solver."""
         residual, *constants = map(np.ascontiguousarray, inputs)
-        solve = load_kernel().entry_point
+        solve = load_regression_kernel().entry_point
         value, gradient, *_ = solve(residual, Constants(*constants), self.form, self.charged)
         outputs[0][0], outputs[1][0] = np.asarray(value), gradient
 
@@ -64,7 +62,7 @@ class RegressionLogRatio(Op):
         Only those last include the charge. The solver's effort is NaN.
         """
         given = Constants(*map(np.ascontiguousarray, constants))
-        solve = load_kernel().entry_point
+        solve = load_regression_kernel().entry_point
         values = np.empty((len(residuals), 1))
         multipliers = np.empty((len(residuals), 1, len(given.cov)))
         probabilities = np.empty((len(residuals), given.n[0]))

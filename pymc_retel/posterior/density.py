@@ -25,13 +25,10 @@ from ..data.graphs import (
     seeded,
 )
 from ..data.sample import Sample
-from ..likelihoods.symbolic import Packing, conditions_of
-from ..ops.lowering import lowered
-from ..tape.functions import function_of_vector, record
-from ..tape.tape import Runner
-from .naming import name_entry
-from .nodes import Node, find_nodes
-from .refresh import refreshed
+from ..likelihoods.pilot import Packing, conditions_of
+from ..ops.marker import lowered
+from ..tape.tape import Runner, function_of_vector, record
+from .nodes import Node, find_nodes, name_entry, refreshed
 
 Point = dict[str, np.ndarray]
 

@@ -4,26 +4,29 @@ They are recognised in the graph by their markers, not registered, so they survi
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import UnionType
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
+from pymc.util import treedict, treelist
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
 from ..calibration.learnt import LearntCalibration
-from ..data.groups import NO_GROUPS, encode_groups
-from ..likelihoods.record import Arguments, Record
+from ..data.graphs import may_overflow, plain, replaced, stabilized, value_of
+from ..data.inputs import NO_GROUPS, encode_groups, storable
+from ..likelihoods.base import Arguments, Record
 from ..ops import CumulantMultiplier, LogRatio
 from ..ops.arrays import Grouping
 from ..ops.base import split
 from ..ops.marker import Marker, MarkerInputs
 from ..ops.regression import RegressionLogRatio
-from ..solver.numba.regression.layout import Constants
+from ..solver.regression import Constants
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,3 +140,73 @@ def applications(outputs: Sequence[Variable], kind: type | UnionType) -> list[Ap
     """List the uses of one kind of Op in a graph."""
     owners = (x.owner for x in ancestors(outputs) if x.owner)
     return list(dict.fromkeys(apply for apply in owners if isinstance(apply.op, kind)))
+
+
+# Make a model ready to be evaluated without compiling, and leave the user's own as it is.
+
+
+def refreshed(model: pm.Model) -> pm.Model:
+    """Return a model with the same random variables, and today's calibrations and group labels.
+
+    Its moments and Deterministics also get the rewrites that keep a compiled graph finite.
+    """
+    outputs = [*model.potentials, *model.deterministics]
+    stale = [x for x in applications(outputs, Marker) if not value_of(MarkerInputs.of(x).fresh)]
+    with model:  # which has the initial values
+        current = replaced(outputs, {x.outputs[0]: _calibrated_again(x) for x in stale})
+    fragile = [x for x in applications(current, Marker) if may_overflow(MarkerInputs.of(x).moments)]
+    current = replaced(current, {x.outputs[0]: x.op(*stabilized(x.inputs)) for x in fragile})
+    for k in range(len(model.potentials), len(current)):
+        if not applications(current[k : k + 1], Marker) and may_overflow(current[k]):
+            (current[k],) = stabilized([plain(current[k])])
+    labels = _new_labels(model)
+    if current == outputs and not labels:
+        return model
+
+    for old, new in zip(outputs, current, strict=True):
+        new.name = old.name
+    copy = object.__new__(type(model))  # `Model.copy` would clone the random variables too
+    vars(copy).update(vars(model))
+    copy.potentials = treelist(current[: len(model.potentials)])
+    copy.deterministics = treelist(current[len(model.potentials) :])
+    copy.named_vars = treedict({**model.named_vars, **{x.name: x for x in current}})
+    copy._coords = model.coords | {dim: tuple(x) for dim, x in labels.items()}
+    lengths = {dim: pytensor.shared(len(x)) for dim, x in labels.items()}
+    copy._dim_lengths = model.dim_lengths | lengths
+    return copy
+
+
+def _calibrated_again(marker: Apply) -> Variable:
+    """Build a likelihood anew. Its record keeps the labels from which the model took its coords."""
+    node = Node("", marker.outputs[0], marker)
+    rebuilt = node.record.rebuild(node.tensors).owner
+    return Marker(replace(rebuilt.op.notes, labels=node.record.labels))(*rebuilt.inputs)
+
+
+def _new_labels(model: pm.Model) -> dict[str, np.ndarray]:
+    """Return today's labels for each dimension that names changed groups, and no parameter."""
+    of_parameters = {
+        dim for x in model.free_RVs for dim in model.named_vars_to_dims.get(x.name, ())
+    }
+    found = {}
+    for node in find_nodes(model):
+        dims = model.named_vars_to_dims.get(node.potential_name)
+        if not dims or node.labels is None or dims[-1] in of_parameters:
+            continue
+        built = storable(node.record.labels).tolist()
+        now = storable(node.labels)
+        if now.tolist() != built and storable(model.coords[dims[-1]] or ()).tolist() == built:
+            found[dims[-1]] = now
+    return found
+
+
+# Name one entry of a random variable in a message.
+
+
+def name_entry(model: pm.Model, rv: Variable, index: tuple[int, ...]) -> str:
+    """Name an entry as ArviZ would, or by the variable's label."""
+    dims = model.named_vars_to_dims.get(rv.name, [None] * len(index))
+    coords = [model.coords.get(dim) for dim in dims]
+    labels = [str(known[i] if known else i) for i, known in zip(index, coords, strict=False)]
+    template = getattr(rv.tag, "message_label", f"{rv.name}[{{}}]" if index else rv.name)
+    return template.replace("{}", ", ".join(labels))

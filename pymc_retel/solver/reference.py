@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from .problem import Form
-from .status import Status
+from .problem import Form, Status
 from .tolerances import EPSILON, MAX_STEPS, SETTLED, TOLERANCE
 
 # λ -> K(λ), its gradient and its Hessian. K is not finite outside its domain.

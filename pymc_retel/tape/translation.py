@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from pytensor.compile import SharedVariable
@@ -13,9 +14,152 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from ..data.graphs import interpret, without_markers
 from ..solver.problem import Gradients, Problem
-from .arithmetic import record_arithmetic
-from .codes import Code
-from .recorder import Recorder, Slot, Unsupported, Value, positions_in
+from .machine import WITHOUT_DERIVATIVE, Code
+
+# Write down steps. What depends on no input is a NumPy array, and the rest are slots.
+
+Shape: TypeAlias = tuple[int, ...]
+
+
+class Unsupported(Exception):
+    """The graph has something for which the machine has no step."""
+
+
+@dataclass(frozen=True)
+class Slot:
+    """An array that the machine computes. Slots with one number are reshapes of each other."""
+
+    number: int
+    shape: Shape
+    has_derivative: bool
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return math.prod(self.shape)
+
+    def reshape(self, shape: Shape) -> "Slot":
+        """Return the same entries in another shape."""
+        return replace(self, shape=tuple(shape))
+
+
+Value: TypeAlias = Slot | np.ndarray
+
+
+class Step(NamedTuple):
+    """One line of the tape."""
+
+    code: Code
+    result: Slot
+    operands: tuple[Value, ...]
+    options: tuple[int, int]  # a solve's form, and whether it is charged
+
+
+class Recorder:
+    """The steps so far, on an input of the given size."""
+
+    def __init__(self, size: int) -> None:
+        self.input = Slot(0, (size,), has_derivative=True)
+        self.steps: dict[int, Step] = {}  # by the number of the result
+        self._slots = 1
+        self._known: dict[tuple, Slot] = {}
+
+    def room(self, shape: Shape, has_derivative: bool = False) -> Slot:
+        """Make a new slot."""
+        self._slots += 1
+        return Slot(self._slots - 1, tuple(shape), has_derivative)
+
+    def add(
+        self, code: Code, shape: Shape, *operands: Value, options: tuple[int, int] = (0, 0)
+    ) -> Slot:
+        """Record a step, unless the same one was recorded before. Return its result."""
+        if 0 in shape:
+            raise Unsupported("an empty array")
+        key = code, tuple(shape), options, *map(_identity, operands)
+        if key not in self._known:
+            carriers = operands[1:] if code == Code.SWITCH else operands
+            passed_on = any(isinstance(x, Slot) and x.has_derivative for x in carriers)
+            self._known[key] = self.room(shape, passed_on and code not in WITHOUT_DERIVATIVE)
+            self.steps[self._known[key].number] = Step(code, self._known[key], operands, options)
+        return self._known[key]
+
+    def origin_of(self, x: Value) -> tuple:
+        """Return the code and the operands of the step that made a value, if one did."""
+        step = self.steps.get(x.number) if isinstance(x, Slot) else None
+        return (step.code, *step.operands) if step else ()
+
+    def by_entry(self, code: Code, *given: Value | float) -> Slot:
+        """Record a step that broadcasts its operands, as NumPy would."""
+        operands = [x if isinstance(x, Slot) else np.asarray(x, float) for x in given]
+        shape = np.broadcast_shapes(*(x.shape for x in operands))
+        unchanged = _unchanged_operand(code, operands)
+        if isinstance(unchanged, Slot) and unchanged.size == math.prod(shape):
+            return unchanged.reshape(shape)
+        return self.add(
+            code, shape, *(x if x.size == 1 else self.spread(x, shape) for x in operands)
+        )
+
+    def spread(self, x: Value, shape: Shape) -> Value:
+        """Broadcast to a shape."""
+        if x.size == math.prod(shape):
+            return x.reshape(shape)
+        if isinstance(x, np.ndarray):
+            return np.broadcast_to(x, shape)
+        return self.gather(x, np.broadcast_to(positions_in(x), shape))
+
+    def gather(self, x: Value, positions: np.ndarray) -> Value:
+        """Pick entries by their flat positions."""
+        if isinstance(x, np.ndarray):
+            return x.ravel()[positions]
+        if _is_every_position(positions, x.size):
+            return x.reshape(positions.shape)
+        return self.add(Code.GATHER, positions.shape, x, positions.astype(np.int64))
+
+    def scatter(self, x: Value, positions: np.ndarray, shape: Shape) -> Value:
+        """Add each entry of x to zeros of this shape, at its flat position."""
+        if isinstance(x, np.ndarray):
+            return np.bincount(positions.ravel(), x.ravel(), math.prod(shape)).reshape(shape)
+        if _is_every_position(positions, math.prod(shape)):
+            return x.reshape(shape)
+        if math.prod(shape) == 1:
+            return self.add(Code.SUM, shape, x)
+        return self.add(Code.SCATTER, shape, x, positions.astype(np.int64))
+
+
+def positions_in(x: Value) -> np.ndarray:
+    """Return each entry's flat position, in the value's shape."""
+    return np.arange(x.size).reshape(x.shape)
+
+
+def _is_every_position(positions: np.ndarray, size: int) -> bool:
+    return positions.size == size and np.array_equal(positions.ravel(), np.arange(size))
+
+
+def _identity(x: Value) -> object:
+    """Tell operands apart. A constant lives as long as its step, so its id is not used again."""
+    if isinstance(x, Slot):
+        return x
+    return x.tobytes() if x.size == 1 else id(x)
+
+
+def _unchanged_operand(code: Code, operands: list[Value]) -> Value | None:
+    """Return the operand that is the result, as x is of x + 0."""
+
+    def is_all(k: int, number: float) -> bool:
+        x = operands[k]
+        return isinstance(x, np.ndarray) and bool((x == number).all())
+
+    neutral = {Code.ADD: 0, Code.SUBTRACT: 0, Code.MULTIPLY: 1, Code.DIVIDE: 1}
+    if code in neutral and is_all(1, neutral[code]):
+        return operands[0]
+    if code in (Code.ADD, Code.MULTIPLY) and is_all(0, neutral[code]):
+        return operands[1]
+    if code == Code.SWITCH and (is_all(0, 1) or is_all(0, 0)):
+        return operands[1] if is_all(0, 1) else operands[2]
+    return None
+
+
+# Translate a PyTensor graph into steps, node by node.
 
 _MOST_FACTORS = 8  # of a product, which takes a step for each
 
@@ -283,3 +427,121 @@ _RULES: dict[str, Callable[..., Value]] = {
     "RegressionLogRatio": _regression,
     "LogRatio": _log_ratio,
 }
+
+
+# PyTensor's operations on single entries, as steps.
+
+_DIRECT = {
+    "Sub": Code.SUBTRACT,
+    "TrueDiv": Code.DIVIDE,
+    "Switch": Code.SWITCH,
+    "Abs": Code.ABSOLUTE,
+    "Sqrt": Code.SQRT,
+    "Exp": Code.EXP,
+    "Sigmoid": Code.SIGMOID,
+    "Softplus": Code.SOFTPLUS,
+    "LT": Code.BELOW,
+    "LE": Code.AT_MOST,
+}
+_REPEATED = {"Mul": Code.MULTIPLY, "Maximum": Code.MAXIMUM}
+_LOGICAL = {"AND": Code.MULTIPLY, "OR": Code.MAXIMUM}  # true is 1, and false is 0
+_LARGEST_WHOLE_POWER = 8  # that is done by multiplying
+
+
+def record_arithmetic(recorder: Recorder, name: str, dtype: str, *operands: Value) -> Value:
+    """Record the scalar Op of this class name, whose result has this dtype."""
+    step = recorder.by_entry
+    if name in _DIRECT:
+        return step(_DIRECT[name], *operands)
+    if name == "Add" and dtype != "bool":
+        return reduce(partial(_add, recorder), operands)
+    if name in _REPEATED and dtype != "bool":
+        return reduce(partial(step, _REPEATED[name]), operands)
+    if name in _LOGICAL and dtype == "bool":
+        return reduce(partial(step, _LOGICAL[name]), operands)
+    composed = _composed(recorder)
+    if name not in composed:
+        raise Unsupported(name)
+    return composed[name](*operands)
+
+
+def _composed(recorder: Recorder) -> dict[str, Callable[..., Value]]:
+    step = recorder.by_entry
+    add = partial(step, Code.ADD)
+    subtract = partial(step, Code.SUBTRACT)
+    multiply = partial(step, Code.MULTIPLY)
+    negative = partial(multiply, -1.0)
+    exp = partial(step, Code.EXP)
+
+    def equal(x: Value, y: Value) -> Slot:
+        return multiply(step(Code.AT_MOST, x, y), step(Code.AT_MOST, y, x))
+
+    return {
+        "Identity": lambda x: x,
+        "Second": lambda x, y: recorder.spread(y, np.broadcast_shapes(x.shape, y.shape)),
+        "Neg": negative,
+        "Sqr": lambda x: multiply(x, x),
+        "Reciprocal": partial(step, Code.DIVIDE, 1.0),
+        "Log": partial(_log, recorder),
+        "Log1p": partial(_log1p, recorder),
+        "Pow": partial(_power, recorder),
+        "Minimum": lambda x, y: negative(step(Code.MAXIMUM, negative(x), negative(y))),
+        "GT": lambda x, y: step(Code.BELOW, y, x),
+        "GE": lambda x, y: step(Code.AT_MOST, y, x),
+        "EQ": equal,
+        "NEQ": lambda x, y: subtract(1.0, equal(x, y)),
+        "Sinh": lambda x: multiply(0.5, subtract(exp(x), exp(negative(x)))),
+        "Cosh": lambda x: multiply(0.5, add(exp(x), exp(negative(x)))),
+        "Erfcx": lambda x: recorder.add(Code.ERFCX, x.shape, x),
+    }
+
+
+def _add(recorder: Recorder, x: Value, y: Value) -> Value:
+    """Add. A constant joins a residual's own, which saves a fifth of a large run's memory."""
+    match recorder.origin_of(x), y:
+        case (Code.SUBTRACT, np.ndarray() as response, mean), np.ndarray():
+            if response.shape == mean.shape == x.shape == y.shape:
+                return recorder.by_entry(Code.SUBTRACT, response + y, mean)
+    return recorder.by_entry(Code.ADD, x, y)
+
+
+def _log(recorder: Recorder, x: Value) -> Value:
+    """Take a logarithm. Like the compiler, skip the steps that would round to 0 or 1 on the way."""
+    step = recorder.by_entry
+    match recorder.origin_of(x):
+        case Code.EXP, exponent:
+            return exponent.reshape(x.shape)
+        case Code.SIGMOID, log_odds:
+            opposite = step(Code.MULTIPLY, -1.0, log_odds.reshape(x.shape))
+            return step(Code.MULTIPLY, -1.0, step(Code.SOFTPLUS, opposite))
+        case Code.SUBTRACT, np.ndarray() as one, Slot() as p if (
+            one == 1
+        ).all() and p.size == x.size:
+            return _log1p(recorder, step(Code.MULTIPLY, -1.0, p.reshape(x.shape)))
+    return step(Code.LOG, x)
+
+
+def _log1p(recorder: Recorder, x: Value) -> Value:
+    step = recorder.by_entry
+    match recorder.origin_of(x):
+        case Code.EXP, exponent:
+            return step(Code.SOFTPLUS, exponent.reshape(x.shape))
+        case Code.MULTIPLY, np.ndarray() as sign, p if (sign == -1).all() and p.size == x.size:
+            match recorder.origin_of(p):
+                case Code.SIGMOID, log_odds:
+                    return step(Code.MULTIPLY, -1.0, step(Code.SOFTPLUS, log_odds.reshape(x.shape)))
+    return step(Code.LOG1P, x)
+
+
+def _power(recorder: Recorder, base: Value, exponent: Value) -> Value:
+    step = recorder.by_entry
+    if isinstance(exponent, Slot) or exponent.size != 1:
+        raise Unsupported("an exponent that varies")
+    base = base.reshape(np.broadcast_shapes(base.shape, exponent.shape))
+    power = float(exponent.item())
+    if not power.is_integer():
+        return step(Code.EXP, step(Code.MULTIPLY, power, step(Code.LOG, base)))
+    if not 0 < abs(power) <= _LARGEST_WHOLE_POWER:
+        raise Unsupported("this whole power")
+    product = reduce(partial(step, Code.MULTIPLY), [base] * int(abs(power)))
+    return product if power > 0 else step(Code.DIVIDE, 1.0, product)

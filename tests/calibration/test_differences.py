@@ -3,9 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_retel.calibration.conditions import Conditions
-from pymc_retel.calibration.differences import central_difference
-from pymc_retel.calibration.linearization import linearize
+from pymc_retel.calibration.conditions import Conditions, central_difference, linearize
 from pymc_retel.data.sample import Sample
 
 Y, X = np.random.default_rng(0).normal(size=(2, 50))

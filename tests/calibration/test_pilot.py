@@ -11,8 +11,8 @@ from scipy.special import expit
 import pymc_retel as pr
 from benchmarks.studies import handwritten
 from pymc_retel.data.graphs import interpret
+from pymc_retel.posterior.approximation import find_geometry
 from pymc_retel.posterior.density import Density
-from pymc_retel.posterior.geometry.approximation import find_geometry
 from pymc_retel.posterior.nodes import find_nodes
 
 rng = np.random.default_rng(0)

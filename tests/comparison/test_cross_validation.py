@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import pymc_retel as pr
-from pymc_retel.comparison.folds import make_folds
+from pymc_retel.comparison.cross_validation import make_folds
 from pymc_retel.design import Clusters, Survey, TimeSeries
 
 QUIET = {"random_seed": 0, "progressbar": False}

@@ -7,7 +7,7 @@ from scipy import stats
 from traces import fit_at
 
 import pymc_retel as pr
-from pymc_retel.formula.results.inequality import Incomes
+from pymc_retel.areas.indicators import Incomes
 
 QUIET = {"draws": 500, "chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
 OVER_DRAWS = ["chain", "draw"]

@@ -10,9 +10,9 @@ from modes import PYTHON
 import pymc_retel as pr
 from pymc_retel.data.graphs import interpret
 from pymc_retel.posterior.density import Density
-from pymc_retel.posterior.geometry.whitening import Whitening
 from pymc_retel.posterior.nodes import find_nodes
-from pymc_retel.posterior.samplers.taped import TapedModel
+from pymc_retel.posterior.samplers import TapedModel
+from pymc_retel.posterior.whitening import Whitening
 from pymc_retel.tape.tape import Runner
 
 RNG = np.random.default_rng(0)

@@ -11,7 +11,7 @@ from independent import mean_and_sd
 
 import pymc_retel as pr
 from pymc_retel.data.graphs import interpret
-from pymc_retel.posterior.refresh import refreshed
+from pymc_retel.posterior.nodes import refreshed
 
 rng = np.random.default_rng(0)
 GROUP = np.repeat(np.arange(30), 2 + np.arange(30) % 7)

@@ -10,9 +10,9 @@ from scipy import stats
 
 import pymc_retel as pr
 from pymc_retel.posterior import sampling
+from pymc_retel.posterior.approximation import find_geometry
 from pymc_retel.posterior.density import Density
-from pymc_retel.posterior.geometry.approximation import find_geometry
-from pymc_retel.posterior.geometry.whitening import Whitening
+from pymc_retel.posterior.whitening import Whitening
 
 QUIET = {"chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
 BRIEF = QUIET | {"draws": 60, "tune": 100, "chains": 1, "compute_convergence_checks": False}

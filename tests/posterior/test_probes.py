@@ -7,10 +7,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_retel as pr
+from pymc_retel.posterior.approximation import find_geometry
 from pymc_retel.posterior.density import Density
-from pymc_retel.posterior.diagnostics.evaluation import Evaluator
-from pymc_retel.posterior.diagnostics.probes import Surroundings, spaced, stepped_columns
-from pymc_retel.posterior.geometry.approximation import find_geometry
+from pymc_retel.posterior.probes import Evaluator, Surroundings, spaced, stepped_columns
 
 Y = np.random.default_rng(0).normal(size=12)
 

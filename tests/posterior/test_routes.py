@@ -13,9 +13,9 @@ from scipy.special import expit
 from traces import as_idata
 
 import pymc_retel as pr
-from pymc_retel.posterior import plan
+from pymc_retel.posterior import sampling
 from pymc_retel.posterior.density import Density
-from pymc_retel.posterior.diagnostics.chains import convergence_findings
+from pymc_retel.posterior.findings import convergence_findings
 from pymc_retel.posterior.sampling import _prepare
 from pymc_retel.tape.tape import Runner
 
@@ -57,7 +57,7 @@ def by_pymc(model):
 def test_every_route_gives_the_same_output(route, model, by_pymc, monkeypatch, tmp_path):
     arguments, choices = ROUTES[route]
     if route == "split HMC":
-        monkeypatch.setattr(plan, "_SPLIT_HMC_ENTRIES", 1000)
+        monkeypatch.setattr(sampling, "_SPLIT_HMC_ENTRIES", 1000)
     idata = pr.sample(100, tune=80, model=model, **QUIET, **arguments)
     assert type(idata) is type(by_pymc)
     assert set(idata.posterior.data_vars) == set(by_pymc.posterior.data_vars)

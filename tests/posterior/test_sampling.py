@@ -13,9 +13,9 @@ from scipy.optimize import approx_fprime
 from traces import as_idata
 
 import pymc_retel as pr
+from pymc_retel.posterior.approximation import find_geometry
 from pymc_retel.posterior.density import Density
-from pymc_retel.posterior.geometry.approximation import find_geometry
-from pymc_retel.posterior.geometry.whitening import Whitening, whitened_model
+from pymc_retel.posterior.whitening import Whitening, whitened_model
 
 QUIET = {"chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
 BRIEF = QUIET | {"draws": 60, "tune": 100, "chains": 1, "compute_convergence_checks": False}

@@ -9,15 +9,14 @@ import pytest
 from scipy.special import digamma, polygamma
 
 import pymc_retel as pr
-from pymc_retel.posterior import plan
-from pymc_retel.posterior.samplers import split_hmc
-from pymc_retel.posterior.samplers.taped import Settings
-from pymc_retel.tape.functions import record
+from pymc_retel.posterior import samplers, sampling
+from pymc_retel.posterior.samplers import Settings
+from pymc_retel.tape.tape import record
 
 QUICK = {"chains": 2, "random_seed": 0, "progressbar": False}
 
 
-def run(log_density, draws, sampler=split_hmc.run_split_hmc):
+def run(log_density, draws, sampler=samplers.run_split_hmc):
     z = pt.vector(shape=(2,))
     settings = Settings.of(draws, QUICK | {"tune": 25, "cores": 1})
     return sampler(record({z: (2,)}, [log_density(z).sum()]), settings)
@@ -35,19 +34,19 @@ def test_a_skewed_posterior_is_sampled_exactly():
 
 @pytest.mark.parametrize("log_density", [lambda z: -2 * z**2, lambda z: -pt.log1p(z**2)])
 def test_a_posterior_of_another_shape_fails_the_trial(log_density):
-    assert not run(log_density, 1000, split_hmc.passes_trial)
+    assert not run(log_density, 1000, samplers.passes_trial)
 
 
 def test_an_interruption_keeps_the_draws_so_far(monkeypatch):
     calls = itertools.count()
-    draw = split_hmc._Chain.draw
+    draw = samplers._Chain.draw
 
     def draw_or_interrupt(chain):
         if next(calls) >= 2 * 25 + 40:  # both warm-ups, and some of the first chain
             raise KeyboardInterrupt
         return draw(chain)
 
-    monkeypatch.setattr(split_hmc._Chain, "draw", draw_or_interrupt)
+    monkeypatch.setattr(samplers._Chain, "draw", draw_or_interrupt)
     ((z, _),) = run(lambda z: -(z**2) / 2, 1000)
     assert z.shape == (1, 40, 2)
 
@@ -63,7 +62,7 @@ def test_a_large_fit_takes_one_gradient_for_each_draw_and_agrees_with_quadrature
     large, monkeypatch
 ):
     assert pr.Plan.of(large.fit(300, **QUICK)).sampler == ("NUTS", "it is the default")
-    monkeypatch.setattr(plan, "_SPLIT_HMC_ENTRIES", 5000)
+    monkeypatch.setattr(sampling, "_SPLIT_HMC_ENTRIES", 5000)
     idata = large.fit(**QUICK)
     assert (idata.sample_stats["n_steps"] == 1).all()
     estimate = large.estimate()
@@ -84,8 +83,8 @@ def test_a_large_fit_takes_one_gradient_for_each_draw_and_agrees_with_quadrature
 
 
 def test_nuts_runs_after_a_failed_trial(large, monkeypatch):
-    monkeypatch.setattr(plan, "_SPLIT_HMC_ENTRIES", 5000)
-    monkeypatch.setattr(split_hmc, "_LEAST_ACCEPTANCE", 1.0)
+    monkeypatch.setattr(sampling, "_SPLIT_HMC_ENTRIES", 5000)
+    monkeypatch.setattr(samplers, "_LEAST_ACCEPTANCE", 1.0)
     idata = large.fit(300, **QUICK)
     assert "trial" in pr.Plan.of(idata).sampler.reason
     assert idata.sample_stats["n_steps"].mean() > 2

@@ -7,7 +7,7 @@ from joblib import parallel_config
 
 from benchmarks.studies import defaults, paper_regions
 from benchmarks.studies.runner import Runner
-from pymc_retel.calibration.scale import default_scale
+from pymc_retel.calibration.defaults import default_scale
 
 
 def simulate(jobs, seed=0):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import pymc_retel as pr
-from pymc_retel.runtime import progress
-from pymc_retel.runtime.collector import new_garbage_only
+from pymc_retel import _runtime
+from pymc_retel._runtime import new_garbage_only
 
 
 @pytest.fixture
@@ -20,18 +20,18 @@ def terminal(monkeypatch, capsys):
 
 
 def test_a_quick_step_shows_nothing_and_leaves_no_thread(terminal, monkeypatch):
-    monkeypatch.setattr(progress, "_PATIENCE", 600)
+    monkeypatch.setattr(_runtime, "_PATIENCE", 600)
     threads = threading.active_count()
-    with progress.working("Waiting"):
+    with _runtime.working("Waiting"):
         pass
     assert not terminal()
     assert threading.active_count() == threads
 
 
 def test_a_slow_step_shows_its_inner_ones(terminal, monkeypatch):
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(_runtime, "_PATIENCE", 0)
     shown = ""
-    with progress.working("Outer"), progress.working("Inner", total=4) as advance:
+    with _runtime.working("Outer"), _runtime.working("Inner", total=4) as advance:
         advance(3)
         for _ in range(3000):
             shown += terminal()
@@ -44,7 +44,7 @@ def test_a_slow_step_shows_its_inner_ones(terminal, monkeypatch):
 def test_a_fit_without_a_progress_bar_is_silent(terminal, monkeypatch):
     model = pr.Model("y ~ 1", {"y": np.arange(20.0)})
     terminal()
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(_runtime, "_PATIENCE", 0)
     model.fit(chains=2, random_seed=0, progressbar=False)
     assert not terminal()
     model.fit(chains=2, random_seed=0)

@@ -24,14 +24,14 @@ def run(code, folder, **variables):
 
 def alone(folder):
     """Copy the solver as a package of its own, which imports in a fraction of PyMC's time."""
-    for part in "solver", "runtime":
-        ignore = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(PACKAGE / part, folder / "alone" / part, ignore=ignore)
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(PACKAGE / "solver", folder / "alone" / "solver", ignore=ignore)
+    shutil.copy(PACKAGE / "_runtime.py", folder / "alone")
 
 
 SMALL = """
 import numba, small
-from alone.solver.numba.lowlevel.cache import compile_entry
+from alone.solver.compiler import compile_entry
 print(compile_entry(small.double, (numba.float64,), "digest").entry_point(21.0))
 """
 

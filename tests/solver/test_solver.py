@@ -10,20 +10,20 @@ from independent import polished_retel
 from scipy.stats import chi2
 
 import pymc_retel as pr
-from pymc_retel.solver.numba.lowlevel import elementary, lanes
+from pymc_retel.solver import simd
 
 Normal = pr.auxiliary.Normal
 ROWS = np.random.default_rng(0).normal(size=(9, 2))
 
 
 def test_exp_and_log1p_are_good_to_two_ulps():
-    exp, log1p = elementary.exp, elementary.log1p
+    exp, log1p = simd.exp, simd.log1p
 
     @numba.njit
     def apply(x, y):
-        for i in range(0, len(x), lanes.WIDTH):
-            lanes.store(x, i, exp(lanes.load(x, i)))
-            lanes.store(y, i, log1p(lanes.load(y, i)))
+        for i in range(0, len(x), simd.WIDTH):
+            simd.store(x, i, exp(simd.load(x, i)))
+            simd.store(y, i, log1p(simd.load(y, i)))
         return x, y
 
     rng = np.random.default_rng(0)

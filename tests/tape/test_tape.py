@@ -12,9 +12,8 @@ from scipy import special
 
 import pymc_retel as pr
 from pymc_retel.data.graphs import interpret
-from pymc_retel.ops.spline import Splines
-from pymc_retel.tape.functions import function_of_vector, record
-from pymc_retel.tape.tape import Runner
+from pymc_retel.ops.arrays import Splines
+from pymc_retel.tape.tape import Runner, function_of_vector, record
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(13, 12))

@@ -14,14 +14,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from ...data.labels import storable
+from ...data.inputs import storable
 from ...observed.skew_t import NORMAL, ConditionalEffects
 from ...ops.arrays import Array, indicator_matrix, namespace
 from ..frame import Frame
-from ..predictor import Predictor, ScoreAndInformation
+from ..matrices import inside, pieces
 from ..priors import Priors, dimension_for, variable_name
-from ..reading.sums import inside, pieces
-from .base import Contribution, Request
+from .base import Contribution, Predictor, Request, ScoreAndInformation
 from .pooled import StructuredTerm, code_of_labels, effects_in
 
 _FAR = 1e12  # steps to a neighbour that does not exist

@@ -1,24 +1,26 @@
 """Terms with a coefficient each, some of which may be endogenous and have instruments."""
 
 import re
-from dataclasses import replace
-from typing import ClassVar
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from ...data import checks
 from ...data.graphs import label
-from ...observed.scaling import Scaled
-from ..frame import Frame
-from ..predictor import Predictor
+from ...data.groupings import FixedEffects, Groups
+from ...observed.response import Scaled
+from ...ops.arrays import indicator_matrix
+from ..frame import Frame, Rows
+from ..matrices import Coding, TermSum, inside, masked, pieces, quoted, split
 from ..priors import WIDTH, Priors, describe_prior, register, variable_name
-from ..reading.coding import Coding
-from ..reading.sums import TermSum, inside, masked, pieces, split
-from .base import Contribution, Request, Term
-from .instruments import Instruments
+from .base import Contribution, Predictor, Request, Term
 
 # A term that the others explain to within this share of its spread gets a wider prior, since
 # nearly collinear terms, such as a year and its square, have huge coefficients.
@@ -210,3 +212,210 @@ def _refuse_idle_powers(text: str) -> None:
 def _is_one_term(text: str) -> bool:
     bracketed = inside(text, "(")
     return bracketed is None or len(TermSum(f"0 + {bracketed}").formula) == 1
+
+
+# ``[endogenous ~ instruments]``: its terms, and what they must satisfy.
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """The terms inside and outside the brackets."""
+
+    exogenous: TermSum
+    endogenous: TermSum
+    excluded: TermSum  # the instruments that are no covariates
+    covariates: TermSum
+    instruments: TermSum
+
+    @classmethod
+    def parse(cls, exogenous: str, bracketed: list[str]) -> "Instruments | None":
+        """Read what the brackets hold, if the formula has any."""
+        if not bracketed:
+            return None
+        sides = pieces(bracketed[0], "~")
+        if len(bracketed) > 1 or len(sides) != 2 or not all(sides):
+            raise ValueError("Write instruments in one block, as in [educ + exper ~ nearc4 + age].")
+        endogenous, excluded = sides
+        covariates = TermSum(f"{exogenous} + {endogenous}")
+        # An intercept is always its own instrument, whatever the brackets say.
+        constant = " + 1" if covariates.has_intercept else ""
+        instruments = TermSum(f"{exogenous} + {excluded}{constant}")
+        if (
+            TermSum(exogenous).has_intercept
+            and instruments.has_intercept > covariates.has_intercept
+        ):
+            checks.warn(
+                "The 0 or -1 inside the brackets removes the model's intercept, and leaves the "
+                "constant as an instrument. If you mean that, write y ~ 0 + [x ~ 1 + z]."
+            )
+        return cls(
+            TermSum(exogenous), TermSum(endogenous), TermSum(excluded), covariates, instruments
+        )
+
+    @property
+    def codes(self) -> list[str]:
+        """The factors inside the brackets."""
+        return self.endogenous.codes + self.excluded.codes
+
+    def fit(self, predictor: Predictor, frame: Frame, covariates: Scaled) -> Scaled:
+        """Code and scale the instruments, of which there must be as many as coefficients."""
+        instruments = predictor.scaled(
+            Coding(self.instruments, frame.rows), frame.rows, "instrument"
+        )
+        endogenous = [x for x in covariates.names if x not in instruments.names]
+        excluded = [x for x in instruments.names if x not in covariates.names]
+        if not endogenous:
+            raise ValueError(
+                "No term is left endogenous. List it only inside the brackets, before the ~."
+            )
+        if len(instruments.names) < len(covariates.names):
+            raise ValueError(
+                f"Too few instruments: {len(excluded)} ({', '.join(excluded) or 'none'}) for "
+                f"{len(endogenous)} endogenous terms ({', '.join(endogenous)}). Add instruments "
+                "that are not covariates already."
+            )
+        self._warn_of_self_instruments(frame)
+        return instruments
+
+    def _warn_of_self_instruments(self, frame: Frame) -> None:
+        """Warn of a function of an endogenous column among the instruments, but for a lag."""
+
+        def columns_by_term(terms: TermSum) -> dict[str, set[str]]:
+            by_term = terms.by_term().items()
+            return {term: set(frame.columns_of(codes, lagged=False)) for term, codes in by_term}
+
+        instruments = columns_by_term(self.instruments)
+        declared = columns_by_term(self.endogenous).values()
+        endogenous = {name for columns in declared if len(columns) == 1 for name in columns}
+        on_their_own = {name for x in instruments.values() if len(x) == 1 for name in x}
+        for columns in declared:
+            if not columns & endogenous:  # in x:w, the factor that is no instrument by itself
+                suspects = columns - on_their_own
+                endogenous |= suspects if len(suspects) == 1 else set()
+        for term, columns in instruments.items():
+            if columns & endogenous:
+                checks.warn(
+                    f"'{term}' is taken as exogenous, but it is a function of the endogenous "
+                    f"'{min(columns & endogenous)}'. Move it inside the brackets, before the ~, "
+                    "and add an instrument for it."
+                )
+
+
+# ``offset(log(exposure))``: a term whose coefficient is 1.
+
+
+@dataclass
+class OffsetTerm(Term):
+    """A known part of the linear predictor."""
+
+    stage: ClassVar = 0
+
+    code: str
+    sign: float
+
+    @classmethod
+    def parse(cls, text: str, negated: bool) -> Sequence[Self]:
+        """Take ``offset(...)``."""
+        code = inside(text, "offset(")
+        return [] if code is None else [cls(code, -1.0 if negated else 1.0)]
+
+    @property
+    def covariate_codes(self) -> list[str]:
+        """The offset itself."""
+        return [self.code]
+
+    def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
+        """Add to any earlier offsets."""
+        values = self.sign * frame.rows.numbers(self.code, "offset")
+        response = replace(predictor.response, offset=predictor.response.offset + values)
+        return replace(predictor, response=response)
+
+    def part(self, request: Request) -> Contribution:
+        """Give every draw the same values."""
+        signs = np.full((len(request.draws), 1), self.sign)
+        return Contribution(request.rows.numbers(self.code, "offset")[:, None], signs.__getitem__)
+
+
+# ``absorb="firm"``: a fixed effect for each group, which is subtracted and not estimated.
+
+
+class AbsorbedTerm(Term):
+    """The groups' intercepts. Given the slopes, they are those that fit the residuals."""
+
+    stage: ClassVar = 1
+
+    def __init__(self, names: list[str], fixed: FixedTerms) -> None:
+        self._names = names
+        self._fixed = fixed
+
+    @property
+    def group_codes(self) -> list[str]:
+        """The columns of labels."""
+        return list(map(quoted, self._names))
+
+    def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
+        """Subtract the effects from the response. The covariates follow when they are scaled."""
+        self._rows = frame.rows
+        weights = predictor.response.sampling_weights
+        groupings = [frame.rows.groups(x, [quoted(x)], weights) for x in self._names]
+        self._projection = FixedEffects(groupings)
+        self._y = predictor.response.y - predictor.response.offset
+        response = replace(predictor.response, y=self._projection.demean(self._y), offset=0.0)
+        return replace(predictor, response=response, absorbed=self._projection)
+
+    def part(self, request: Request) -> Contribution:
+        """Draw each intercept around its fit, with the error of a mean of its group's rows."""
+        projection = self._projection
+        if request.groups is None:
+            raise ValueError(
+                "Absorbed effects come from no population of groups. Name the groups, or pool them "
+                "with (1 | group)."
+            )
+        blocks = [indicator_matrix(_known(x, request.groups), len(x)) for x in projection.groupings]
+        dummies = sparse.hstack(blocks, format="csr")
+        self._require_connected(dummies)
+
+        all_columns = self._fixed.coding.matrix(self._rows)
+        X = all_columns[:, self._fixed.covariates.positions]
+        of_y = projection.effects(self._y)
+        of_x = projection.effects(X)
+        errors = projection.demean(self._y - X @ request.draws.estimate())
+        sizes = np.concatenate([groups.sizes for groups in projection.groupings])
+        counted = errors[projection.groupings[0].weights > 0]
+        variance = counted @ counted / max(len(counted) - len(projection) + np.sum(sizes == 0), 1)
+        sds = np.sqrt(variance / np.where(sizes > 0, sizes, np.nan))  # no weight, no intercept
+
+        def intercepts(run: slice) -> np.ndarray:
+            return request.rng.normal(of_y - request.draws.beta[run] @ of_x.T, sds)
+
+        aliases = self._fixed.aliases
+        if aliases is not None:  # the intercepts stand in for what is left of a dropped column
+            aliases = -projection.effects(all_columns @ aliases)
+        return Contribution(dummies, intercepts, aliases)
+
+    def describe(self) -> dict[str, str]:
+        """Count the groups."""
+        counts = [f"{len(groups)} of {groups.name}" for groups in self._projection.groupings]
+        return {"Groups": f"{' and '.join(counts)}, absorbed"}
+
+    def _require_connected(self, dummies: sparse.csr_array) -> None:
+        """Refuse a combination of groups that no chain of fitted rows links. It has no estimate."""
+        fitted = self._projection.dummies
+        _, components = connected_components(fitted.T @ fitted)
+        of_rows = components[dummies.indices].reshape(dummies.shape[0], -1)
+        if np.ptp(of_rows, axis=1).any():
+            raise ValueError(
+                f"The new data combines levels of '{self._projection.name}' that no fitted rows "
+                "connect, so the sum of their effects is unknown. Drop those rows."
+            )
+
+
+def _known(groups: Groups, rows: Rows) -> np.ndarray:
+    codes, unseen = rows.locate(groups)
+    if unseen:
+        raise ValueError(
+            f"The new data has a level of '{groups.name}' that the model has not seen: "
+            f"{unseen[0]}. It has no fixed effect. Drop those rows, or pool with "
+            f"(1 | {groups.name})."
+        )
+    return codes

@@ -6,6 +6,6 @@ All groups take their Newton steps together, and sums over a group's points are
 segment sums, so nothing is padded and nothing calls back to the host.
 """
 
-from .batch import log_ratios, multipliers, ranks, require_double_precision
+from .kernel import log_ratios, multipliers, ranks, require_double_precision
 
 __all__ = ["log_ratios", "multipliers", "ranks", "require_double_precision"]

@@ -1,18 +1,215 @@
 """Newton's method for all groups at once. `numba.newton` explains each rule."""
 
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import while_loop
 from jax.typing import ArrayLike
 
 from .. import tolerances as limits
-from ..problem import Form
-from ..status import Status
-from .hessian import Factor, factorize
-from .objectives import Iterates, evaluate
-from .workspace import Support
+from ..problem import Form, Status
+from ..tolerances import CONSTANT, EPSILON, LEAST_PIVOT, REDUNDANT
+
+# One member of a batch, as a flat list of points.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Support:
+    """The rows, then the atoms, then one point per group for the normal part, if any."""
+
+    z: Array  # (S, p); zero where there is no mass
+    mass: Array  # (S,)
+    code: Array  # (S,): each point's group
+    offset: Array  # (S,): added to the exponents
+    mu: Array  # (G, p)
+    root: Array  # (G, p, p), with Σ = root @ root.T
+    form: Form = field(metadata={"static": True})
+    normal: bool = field(metadata={"static": True})
+
+    def sum(self, x: Array) -> Array:
+        """Add up within groups, over as many leading points as `x` has."""
+        return segment_sum(x, self.code[: len(x)], len(self.mu))
+
+    def max(self, x: Array) -> Array:
+        """Find each group's maximum over the points that have mass."""
+        x = jnp.where((self.mass > 0).reshape(-1, *[1] * (x.ndim - 1)), x, -jnp.inf)
+        return segment_max(x, self.code, len(self.mu))
+
+    def project(self, z: Array, vectors: Array) -> Array:
+        """Multiply each point by its group's vector."""
+        return (z * vectors[self.code]).sum(axis=-1)
+
+    def restricted(self, active: Array) -> "Support":
+        """Zero the columns that are not active."""
+        return replace(
+            self,
+            z=jnp.where(active[self.code], self.z, 0.0),
+            mu=jnp.where(active, self.mu, 0.0),
+            root=jnp.where(active[..., None], self.root, 0.0),
+        )
+
+
+def segment_sum(x: Array, code: Array, groups: int) -> Array:
+    """Add up the leading axis within groups."""
+    return x.sum(axis=0, keepdims=True) if groups == 1 else jax.ops.segment_sum(x, code, groups)
+
+
+def segment_max(x: Array, code: Array, groups: int) -> Array:
+    """Find the maximum along the leading axis within groups."""
+    return x.max(axis=0, keepdims=True) if groups == 1 else jax.ops.segment_max(x, code, groups)
+
+
+# What λ minimises, and the log ratio at the minimum, as in `numba.objectives`.
+
+
+class Iterates(NamedTuple):
+    """The points as weighed at some λ."""
+
+    z: Array  # with the normal parts at their tilted means
+    exponent: Array
+    denominator: Array  # 1 under tilting, 1 + λ'g under EL
+    curvature: Array  # weight in the Hessian; times `denominator`, the probability
+    gradient: Array
+    objective: Array  # log(c / total mass); under EL, 0 inside the domain
+    top: Array  # at most 0 if λ proves that there is no solution
+
+
+def locate(support: Support, lam: Array, excess: Array | None = None) -> tuple[Array, Array]:
+    """Return the points' positions and exponents. `excess` is added to Σ."""
+    z, exponent = support.z, support.project(support.z, lam)
+    if support.normal:
+        whitened = jnp.einsum("gjk,gj->gk", support.root, lam)
+        pull = jnp.einsum("gjk,gk->gj", support.root, whitened)
+        quadratic = (whitened**2).sum(axis=-1)
+        if excess is not None:
+            extra = jnp.einsum("gjk,gk->gj", excess, lam)
+            pull, quadratic = pull + extra, quadratic + (lam * extra).sum(axis=-1)
+        z = z.at[-len(lam) :].set(support.mu + pull)
+        exponent = exponent.at[-len(lam) :].set((lam * support.mu).sum(axis=-1) + quadratic / 2)
+    return z, exponent + support.offset
+
+
+def log_mean_exp(support: Support, exponent: Array) -> tuple[Array, Array, Array]:
+    """Return log(c / total mass), each point's share of c, and the top exponent."""
+    top = jax.lax.stop_gradient(support.max(exponent))
+    tilted = support.mass * jnp.exp(jnp.where(support.mass > 0, exponent - top[support.code], 0.0))
+    c, mass = support.sum(tilted), support.sum(support.mass)
+    # Near λ = 0 keep the relative accuracy, since n multiplies the error.
+    small = support.max(abs(exponent)) < 0.35
+    excess = support.sum(support.mass * jnp.expm1(jnp.where(small[support.code], exponent, 0.0)))
+    log_c = jnp.where(small, jnp.log1p(excess / mass), top + jnp.log(c / mass))
+    return log_c, tilted / c[support.code], top
+
+
+def reweight(support: Support, z: Array, exponent: Array) -> Iterates:
+    """Weigh the support, given their positions and exponents."""
+    if support.form == Form.EMPIRICAL:
+        denominator, top = 1 + exponent, support.max(-exponent)
+        curvature = support.mass / denominator**2 / support.sum(support.mass)[support.code]
+        gradient = -support.sum((curvature * denominator)[:, None] * z)
+        return Iterates(
+            z, exponent, denominator, curvature, gradient, jnp.where(top < 1, 0.0, jnp.inf), top
+        )
+    objective, curvature, top = log_mean_exp(support, exponent)
+    gradient = support.sum(curvature[:, None] * z)
+    return Iterates(z, exponent, jnp.ones_like(exponent), curvature, gradient, objective, top)
+
+
+def evaluate(support: Support, lam: Array) -> Iterates:
+    """Weigh the points at λ."""
+    return reweight(support, *locate(support, lam))
+
+
+def log_ratio(support: Support, iterate: Iterates, n: int) -> Array:
+    """Add up the log ratio at the solution; the first n points are rows."""
+    if support.form == Form.EMPIRICAL:
+        return -support.sum(support.mass * jnp.log1p(iterate.exponent))
+    terms = support.mass * (iterate.exponent - iterate.objective[support.code])
+    value = support.sum(terms if support.form == Form.TILTED else terms[:n])
+    if support.form == Form.FULL:
+        auxiliary = replace(support, mass=support.mass[n:], code=support.code[n:])
+        value += log_mean_exp(auxiliary, iterate.exponent[n:])[0] - iterate.objective
+    return value
+
+
+# The Hessian's factor by modified Gram-Schmidt, which also reveals the rank.
+
+
+class Factor(NamedTuple):
+    """A factored matrix H per group: ``inverse_root.T @ inverse_root`` is H's inverse."""
+
+    root: Array  # (G, p, p), lower triangular
+    inverse_root: Array
+    active: Array  # (G, p): columns that were kept
+    constant: Array  # (G,): whether some combination of columns is a nonzero constant
+
+    def solve(self, x: Array) -> Array:
+        """Multiply each group's vector by H's inverse."""
+        half = jnp.einsum("gjk,gk->gj", self.inverse_root, x)
+        return jnp.einsum("gjk,gj->gk", self.inverse_root, half)
+
+
+def gram_schmidt(stack: Array, code: Array, norms: Array, mean: Array | None = None) -> Factor:
+    """Factor each group's ``stack.T @ stack``, whose columns had these uncentred norms.
+
+    Given their `mean`, columns that the earlier ones determine are dropped.
+    """
+    groups, p = norms.shape
+
+    def eliminate(k: Array, state: tuple[Array, Array, Factor]) -> tuple[Array, Array, Factor]:
+        stack, recipe, factor = state  # recipe: what is left of each column, as a combination
+        products = segment_sum(stack * stack[:, k, None], code, groups)
+        length = jnp.sqrt(products[:, k])
+        keep, constant = jnp.ones(groups, bool), factor.constant
+        if mean is not None:
+            terms = (abs(recipe[:, k]) * norms).sum(axis=-1)
+            keep = length + abs((recipe[:, k] * mean).sum(axis=-1)) > REDUNDANT * terms
+            constant |= keep & (length <= CONSTANT * terms)
+        pivot = jnp.maximum(length, jnp.maximum(EPSILON * norms[:, k], LEAST_PIVOT))
+        column = products / jnp.where(length > 0, length, 1.0)[:, None]
+        column = jnp.where(keep[:, None] & (jnp.arange(p) >= k), column, 0.0)
+        later = jnp.where(jnp.arange(p) > k, column, 0.0)
+        stack -= (later / jnp.where(length > 0, length, 1.0)[:, None])[code] * stack[:, k, None]
+        factor = Factor(
+            factor.root.at[:, :, k].set(column),
+            factor.inverse_root.at[:, k].set(recipe[:, k] / pivot[:, None]),
+            factor.active.at[:, k].set(keep),
+            constant,
+        )
+        return stack, recipe - (later / pivot[:, None])[..., None] * recipe[:, k, None], factor
+
+    identity = jnp.broadcast_to(jnp.eye(p), (groups, p, p))
+    start = Factor(identity, identity, jnp.ones((groups, p), bool), jnp.zeros(groups, bool))
+    return jax.lax.fori_loop(0, p, eliminate, (stack, identity, start))[2]
+
+
+def deviations(z: Array, shares: Array, code: Array, groups: int) -> Array:
+    """Centre within groups, twice, or the mean's rounding error would pass for spread."""
+    for _ in range(2):
+        z = z - segment_sum(shares[:, None] * z, code, groups)[code]
+    return z
+
+
+def factorize(support: Support, iterate: Iterates, check_rank: bool = False) -> Factor:
+    """Factor the Hessian at a point."""
+    (groups, p), z, code = support.mu.shape, iterate.z, support.code
+    squares = support.sum(iterate.curvature[:, None] * z**2)
+    if support.form != Form.EMPIRICAL:
+        z = deviations(z, iterate.curvature, code, groups)
+    stack = jnp.sqrt(iterate.curvature)[:, None] * z
+    if support.normal:
+        spread = jnp.sqrt(iterate.curvature[-groups:])[:, None, None] * support.root.mT
+        squares += (spread**2).sum(axis=1)
+        stack = jnp.concatenate([stack, spread.reshape(-1, p)])
+        code = jnp.concatenate([code, jnp.repeat(jnp.arange(groups), p)])
+    return gram_schmidt(stack, code, jnp.sqrt(squares), iterate.gradient if check_rank else None)
+
+
+# Newton's method for all groups at once. `numba.newton` explains each rule.
 
 _RUNNING = -1
 

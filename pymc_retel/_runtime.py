@@ -1,0 +1,155 @@
+"""What long calls do besides their work: show progress, and look after memory."""
+
+import gc
+import os
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import wraps
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    Progress,
+    SpinnerColumn,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
+
+# Show what is being done, once it has taken long enough for a user to wonder.
+
+_PATIENCE = 2.0  # seconds before anything is shown, so that quick calls do not flicker
+
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
+
+# The enclosing step's display, to which inner steps add their lines. False if it shows nothing.
+_enclosing: ContextVar[Progress | bool | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def working(
+    text: str, shown: bool = True, total: int | None = None
+) -> Iterator[Callable[..., None]]:
+    """Show a line while a step runs. The step may call the result for each part of its `total`."""
+    with _display(text, shown) as display:
+        if display is None:
+            yield lambda parts=1: None
+            return
+        task = display.add_task(text, total=total)
+        try:
+            yield lambda parts=1: display.advance(task, parts)
+        finally:
+            display.remove_task(task)
+
+
+def shows_progress(
+    text: str,
+) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
+    """Run a whole function as one step."""
+
+    def decorate(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+        @wraps(function)
+        def step(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Result:
+            with working(text):
+                return function(*args, **kwargs)
+
+        return step
+
+    return decorate
+
+
+def is_shown(arguments: Mapping[str, Any]) -> bool:
+    """Tell whether these arguments of `pm.sample` allow progress to be shown."""
+    return bool(arguments.get("progressbar", True)) and not arguments.get("quiet")
+
+
+def announce(text: str) -> None:
+    """Name a step that cannot have a line of its own, because it draws others and may fork."""
+    console = _console()
+    if console:
+        console.print(text)
+
+
+@contextmanager
+def _display(text: str, shown: bool) -> Iterator[Progress | None]:
+    enclosing = _enclosing.get()
+    if enclosing is not None:
+        yield enclosing if isinstance(enclosing, Progress) else None
+        return
+
+    console = _console() if shown else None
+    if console is None:
+        with _enclosed_by(False):
+            yield None
+        return
+
+    description = TextColumn("{task.description}")
+    columns = SpinnerColumn(), description, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    display = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    can_redraw = not console.is_jupyter or find_spec("ipywidgets")
+    timer = threading.Timer(_PATIENCE, display.start if can_redraw else lambda: console.print(text))
+    timer.start()
+    try:
+        with _enclosed_by(display):
+            yield display
+    finally:
+        timer.cancel()
+        timer.join()
+        if display.live.is_started:
+            display.stop()
+
+
+@contextmanager
+def _enclosed_by(display: Progress | bool) -> Iterator[None]:
+    token = _enclosing.set(display)
+    try:
+        yield
+    finally:
+        _enclosing.reset(token)
+
+
+def _console() -> Console | None:
+    """Return the terminal or the notebook. A log file gets nothing."""
+    console = Console(stderr=True)
+    return console if console.is_terminal or console.is_jupyter else None
+
+
+# Keep Python's garbage collector from scanning all that was imported.
+
+_PYTHONS_OWN = 10_000  # Python 3.12 starts with a few hundred frozen objects
+
+
+@contextmanager
+def new_garbage_only() -> Iterator[None]:
+    """Collect only among new objects. One full scan beside PyMC takes a third of a small fit."""
+    if gc.get_freeze_count() > _PYTHONS_OWN:  # an enclosing call, or the user, has seen to it
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+
+
+# How much memory this process may use.
+
+_ASSUMED = 2**35  # bytes, where the system does not say
+_CONTAINERS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def memory_limit() -> int:
+    """Return the machine's memory in bytes, or a container's limit if that is lower."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINERS:
+        with suppress(OSError, ValueError):  # there is none, or it says "max"
+            limits.append(int(Path(path).read_text()))
+    return min(limits, default=_ASSUMED)

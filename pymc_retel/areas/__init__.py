@@ -1,0 +1,1 @@
+"""Small areas: indicators from a simulated census, and the table that an office publishes."""

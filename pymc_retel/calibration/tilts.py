@@ -1,0 +1,384 @@
+"""Each group's distribution as a tilt of one that all share, and the likelihood of its mean."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from ..data.sample import Sample
+from ..ops.arrays import Array, Splines
+
+# One column of data in groups, and what each group's rows say about its mean and variance.
+
+_ROUNDING = 1e-14  # relative; a smaller deviation is the error of a mean
+_LEAST_REST = 0.25  # of a group's weight beside one unit; less would let that unit decide
+_POOLED_DESIGN_EFFECT = 30  # the degrees of freedom that it is worth beside a group's own
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedValues:
+    """Independent values with positive frequencies. Every group has at least one."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    codes: np.ndarray  # each row's group, counting from 0
+
+    def sum(self, x: np.ndarray | float) -> np.ndarray:
+        """Add up x in each group, with the frequencies."""
+        return np.bincount(self.codes, self.weights * x)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Each group's n."""
+        return self.sum(1.0)
+
+    @cached_property
+    def df(self) -> np.ndarray:
+        """The degrees of freedom of each group's variance."""
+        return np.where(self.sizes > 1 + _ROUNDING, self.sizes - 1, 0.0)
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """Each group's mean."""
+        return self.sum(self.values) / self.sizes
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """Each row less its group's mean."""
+        deviations = self.values - self.means[self.codes]
+        return np.where(abs(deviations) > _ROUNDING * abs(self.values).max(), deviations, 0.0)
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Each group's sample variance, or 0 if it has none."""
+        squares = self.sum(self.deviations**2)
+        return np.divide(squares, self.df, out=0 * squares, where=self.df > 0)
+
+    @cached_property
+    def kurtoses(self) -> np.ndarray:
+        """Each group's sample kurtosis, or NaN if its rows are all equal."""
+        squares = np.where(self.variances > 0, self.sum(self.deviations**2), np.nan)
+        return self.sizes * self.sum(self.deviations**4) / squares**2
+
+    @cached_property
+    def pooled_variance(self) -> float:
+        """The variance within groups."""
+        return float(np.average(self.variances, weights=self.df))
+
+    @cached_property
+    def total_variance(self) -> float:
+        """The variance of all the rows together."""
+        mean = np.average(self.values, weights=self.weights)
+        return float(np.average((self.values - mean) ** 2, weights=self.weights))
+
+
+def unit_means(sample: Sample, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a value and a frequency for each of the sample's rows, given (N,) observations.
+
+    Under a design, a row is a unit and its value is a weighted mean. The frequencies of a group's
+    units follow their weights, and add up to Kish's effective number of units.
+    """
+    if not sample.units:
+        return data, sample.row_weights
+    observations = np.stack([data, np.ones_like(data)], axis=-1)
+    totals, weights = sample.totals(observations[None])[0].T
+    means = np.divide(totals, weights, out=0 * totals, where=weights > 0)
+    codes = sample.grouping.codes
+    squares = np.bincount(codes, weights**2)[codes]
+    frequencies = weights * np.bincount(codes, weights)[codes] / np.where(squares > 0, squares, 1)
+    return means, frequencies
+
+
+def design_effects(sample: Sample, rows: GroupedValues, counted: np.ndarray) -> np.ndarray:
+    """Return the design's variance of each group's mean, over the one that `rows` implies.
+
+    The two differ through strata, and where the weights are related to the values. `counted`
+    flags the sample's units that `rows` holds.
+    """
+    if not sample.units:
+        return np.ones(len(rows.sizes))
+    shares = rows.weights / rows.sizes[rows.codes]
+    # A unit with a large weight draws the mean toward itself. The jackknife allows for that.
+    even = 1 / np.bincount(rows.codes)[rows.codes]
+    jackknife = (1 - even) / np.maximum(1 - shares, _LEAST_REST)
+    totals = np.zeros((1, len(counted), 3))
+    totals[0, counted] = np.column_stack([shares * rows.deviations * jackknife, shares, shares**2])
+    deviations = sample.units.deviations(totals)
+    products = sample.squares(deviations)[0, np.unique(sample.grouping.codes[counted])]
+
+    # The design's sum of squares has this expectation if the values are independent and alike.
+    sum_of_squared_shares = 1 / rows.sizes
+    expected = sum_of_squared_shares * (1 + products[:, 1, 1]) - 2 * products[:, 1, 2]
+    expected *= rows.variances
+    own = np.divide(products[:, 0, 0], expected, out=np.ones_like(expected), where=expected > 0)
+    df = np.where(expected > 0, rows.df, 0.0)
+    effects = _shrunk(own, df)
+    # A group that happens to lack the rare large weights is no more precise for that.
+    of_weights = np.bincount(rows.codes) / rows.sizes
+    return effects * np.maximum(_shrunk(of_weights, np.bincount(rows.codes) - 1) / of_weights, 1.0)
+
+
+def _shrunk(own: np.ndarray, df: np.ndarray) -> np.ndarray:
+    pooled = np.average(own, weights=df)
+    return (df * own + _POOLED_DESIGN_EFFECT * pooled) / (df + _POOLED_DESIGN_EFFECT)
+
+
+# One distribution of which every group's is an exponential tilt: the density ratio model.
+#
+# A group with mean m has the probabilities p(y) exp(λy - K(λ)), where K'(λ) = m. The shared p
+# carries the skewness and the bounds, and so says how the variance follows the mean. For a
+# response of 0 and 1, this family is the binomial (Anderson, 1979; Rathouz and Gao, 2009).
+
+_QUANTILES = 48  # support points at even probabilities, and as many again at even distances
+_TILTS = 200  # members of the family that stand for all of them
+_STEEPEST = 12.0  # the largest λ, in inverse sds: it moves a mean most of the way to a bound
+_EM_STEPS = 5  # more change no interval, and begin to fit the gaps between extreme rows
+_PRIOR_STEPS = 8  # updates of the means' distribution in each EM step
+
+
+@dataclass(frozen=True, eq=False)
+class TiltFamily:
+    """The shared distribution, with a grid of its tilts."""
+
+    points: np.ndarray  # (m,): the support
+    log_masses: np.ndarray  # (m,)
+    multipliers: np.ndarray  # (K,): λ, increasing
+
+    @classmethod
+    def of(cls, points: np.ndarray, log_masses: np.ndarray) -> "TiltFamily":
+        """Space the tilts about evenly in both λ and the mean."""
+        masses = softmax(log_masses)
+        sd = np.sqrt(masses @ (points - masses @ points) ** 2)
+        steps = np.sinh(np.linspace(-5, 5, _TILTS))
+        rough = cls(points, log_masses, _STEEPEST / sd * steps / steps[-1])
+        progress = (rough.means - rough.means[0]) / np.ptp(rough.means) + np.linspace(0, 1, _TILTS)
+        multipliers = np.interp(np.linspace(0, 2, _TILTS), progress, rough.multipliers)
+        return cls(points, log_masses, multipliers)
+
+    def probabilities_at(self, multipliers: np.ndarray) -> np.ndarray:
+        """Return a row of probabilities for each λ."""
+        return softmax(self.log_masses + multipliers[:, None] * self.points, axis=1)
+
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        """The (K, m) probabilities of the tilts."""
+        return self.probabilities_at(self.multipliers)
+
+    @cached_property
+    def cumulants(self) -> np.ndarray:
+        """K(λ) for each tilt."""
+        # SciPy's logsumexp would spend a second importing JAX, where that is installed.
+        exponents = self.log_masses + self.multipliers[:, None] * self.points
+        return np.logaddexp.reduce(exponents, axis=1)
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """Each tilt's mean. Rounding is kept from making them decrease."""
+        return np.maximum.accumulate(self.probabilities @ self.points)
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Each tilt's variance."""
+        return np.sum(self.probabilities * (self.points - self.means[:, None]) ** 2, axis=1)
+
+
+def fit_tilt_family(rows: GroupedValues) -> tuple[TiltFamily, np.ndarray]:
+    """Fit the family by EM. Return it, and each group's (G, K) posterior over its tilts.
+
+    The groups' means are the missing data. They get a normal distribution, so that a small
+    group's few rows do not decide its tilt alone.
+    """
+    points, counts = _support(rows)
+    log_masses = np.log(counts)
+    # The first family is all the rows together, which is wider than any one group.
+    dispersion = min(rows.pooled_variance / rows.total_variance, 1.0)
+    for _ in range(_EM_STEPS):
+        family = TiltFamily.of(points, log_masses)
+        per_row = rows.means[:, None] * family.multipliers - family.cumulants
+        posterior = _posterior(rows.sizes[:, None] * per_row / dispersion, family.means, rows)
+        expected_counts = rows.sizes @ posterior @ family.probabilities
+        log_masses = log_masses + np.log(counts / np.maximum(expected_counts, 1e-300))
+        dispersion = 1.0
+    return family, posterior
+
+
+def _support(rows: GroupedValues) -> tuple[np.ndarray, np.ndarray]:
+    """Return a few points and their counts. A row is shared between its two neighbours."""
+    points = np.unique(rows.values)
+    if len(points) > 2 * _QUANTILES:
+        levels = np.linspace(0, 1, _QUANTILES)
+        quantiles = np.quantile(rows.values, levels, weights=rows.weights, method="inverted_cdf")
+        points = np.union1d(quantiles, np.linspace(points[0], points[-1], _QUANTILES))
+    position = np.interp(rows.values, points, np.arange(len(points)))
+    below = np.minimum(position.astype(int), len(points) - 2)
+    upper_share = position - below
+    counts = np.bincount(below, rows.weights * (1 - upper_share), len(points))
+    counts += np.bincount(below + 1, rows.weights * upper_share, len(points))
+    return points[counts > 0], counts[counts > 0]
+
+
+def _posterior(log_likelihood: np.ndarray, means: np.ndarray, rows: GroupedValues) -> np.ndarray:
+    """Weigh each group's tilts under a normal distribution of means, which EM fits too."""
+    likelihood = softmax(log_likelihood, axis=1)
+    spacing = np.gradient(means) + 1e-300
+    center = rows.means.mean()
+    variance = rows.means.var() + np.median(spacing) ** 2
+    for _ in range(_PRIOR_STEPS):
+        prior = spacing * softmax(-((means - center) ** 2) / (2 * variance)) + 1e-300
+        evidence = likelihood @ prior
+        average = prior * (likelihood.T @ (1 / evidence)) / len(evidence)
+        center = average @ means
+        variance = average @ (means - center) ** 2 + np.median(spacing) ** 2
+    return likelihood * prior / evidence[:, None]
+
+
+# Reduced RETEL for each group's mean, solved once at a few dozen means and interpolated.
+#
+# This is speed, not statistics: a sampler's step then costs no Newton solve. With one moment, each
+# λ gives a mean and a log ratio directly. The signed root of -2 log R is nearly straight in the
+# mean, so that is what the splines follow. Every value here is relative to the group's own mean.
+
+_REACH = 8.0  # the signed root at the last knot; the tails beyond it are a normal's
+_KNOTS = 20  # on each side of the peak, which keeps the root's error near 0.001
+_TRIALS = np.r_[0, np.geomspace(0.01, 1000, 28)]  # multiples of λ's sd, among which knots are put
+_NEWTON_STEPS = 100  # a peak takes about five
+
+
+class GroupAuxiliaries(NamedTuple):
+    """A mixture of normals for each group, all of which count as `tau` observations."""
+
+    points: np.ndarray  # (G, m): the components' means
+    probabilities: np.ndarray  # (G, m)
+    kernel_variances: np.ndarray  # (G,): the components' common variance
+    tau: float
+
+
+class _Tilt(NamedTuple):
+    """The rows and the auxiliary of each group, tilted by λ."""
+
+    multiplier: np.ndarray
+    log_c: np.ndarray  # log(Σ exp(λ yᵢ) + τ exp K(λ))
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """The log ratio and the multiplier, as functions of each group's mean."""
+
+    signed_root: Splines
+    multiplier: Splines
+    rows: GroupedValues
+    powers: np.ndarray  # (G,): the number of rows that the likelihood counts
+    least_log_c: np.ndarray  # (G,)
+    standard_errors: np.ndarray  # (G,): of the means, under the untilted distribution
+
+    def log_ratios(self, means: Array) -> Array:
+        """Return the log ratio at (..., G) means. Its maximum is 0."""
+        return -(self.signed_root(means) ** 2) / 2
+
+    def tilt(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each group's λ and each row's probability. Both stop at the last knot."""
+        knots = self.multiplier.knots
+        codes = self.rows.codes
+        means = np.clip(means, knots[:, 0], knots[:, -1])
+        multiplier = self.multiplier(means)
+        log_c = self.least_log_c - self.log_ratios(means) / self.powers
+        exponents = multiplier[..., codes] * self.rows.deviations - log_c[..., codes]
+        return multiplier, self.rows.weights * np.exp(exponents)
+
+
+def tabulate(rows: GroupedValues, auxiliaries: GroupAuxiliaries, powers: np.ndarray) -> Curves:
+    """Solve each group's problem at its knots."""
+    mixture = _Mixture(rows, auxiliaries)
+    peak = mixture.peak()
+    below = _knots(mixture, peak, powers, side=-1)
+    above = _knots(mixture, peak, powers, side=1)
+    knots = _side_by_side([*below[::-1], peak, *above])
+
+    sides = np.sign(np.arange(-_KNOTS, _KNOTS + 1))
+    roots = sides * _root(knots, peak, powers)
+    # The log ratio has the slope -n mean / variance. At the peak, the root's slope is a limit.
+    slopes = powers[:, None] * knots.mean / knots.variance / np.where(sides, roots, 1.0)
+    slopes[:, _KNOTS] = np.sqrt(powers / peak.variance)
+    return Curves(
+        signed_root=Splines.through(knots.mean, roots, slopes),
+        multiplier=Splines.through(knots.mean, knots.multiplier, 1 / knots.variance),
+        rows=rows,
+        powers=powers,
+        least_log_c=peak.log_c,
+        standard_errors=np.sqrt(mixture.at(0 * powers).variance / powers),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Mixture:
+    """Each group's rows together with its auxiliary."""
+
+    rows: GroupedValues
+    auxiliaries: GroupAuxiliaries
+
+    @cached_property
+    def _log_masses(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(self.auxiliaries.tau * self.auxiliaries.probabilities)
+
+    def at(self, multiplier: np.ndarray) -> _Tilt:
+        """Tilt each group by its own λ."""
+        rows = self.rows
+        kernel = self.auxiliaries.kernel_variances
+        shift = (multiplier * kernel)[:, None]  # tilting a normal moves it
+        on_rows = multiplier[rows.codes] * rows.deviations
+        on_points = self._log_masses + multiplier[:, None] * (self.auxiliaries.points + shift / 2)
+
+        largest = on_points.max(axis=1)
+        np.maximum.at(largest, rows.codes, on_rows)
+        of_rows = np.exp(on_rows - largest[rows.codes])
+        of_points = np.exp(on_points - largest[:, None])
+        c = rows.sum(of_rows) + of_points.sum(axis=1)
+
+        points = self.auxiliaries.points + shift
+        mean = (rows.sum(of_rows * rows.deviations) + np.sum(of_points * points, axis=1)) / c
+        squares = rows.sum(of_rows * (rows.deviations - mean[rows.codes]) ** 2)
+        squares += np.sum(of_points * ((points - mean[:, None]) ** 2 + kernel[:, None]), axis=1)
+        return _Tilt(multiplier, np.log(c) + largest, mean, squares / c)
+
+    def peak(self) -> _Tilt:
+        """Minimise c by Newton's method, halving the steps that do not descend."""
+        now = self.at(np.zeros(len(self.rows.sizes)))
+        length = np.ones_like(now.mean)
+        for _ in range(_NEWTON_STEPS):
+            if (now.mean**2 < 1e-20 * now.variance).all():
+                break
+            trial = self.at(now.multiplier - length * now.mean / now.variance)
+            descends = trial.log_c <= now.log_c + 1e-13
+            now = _Tilt(*np.where(descends, trial, now))
+            length = np.where(descends, 1.0, length / 2)
+        return now
+
+
+def _knots(mixture: _Mixture, peak: _Tilt, powers: np.ndarray, side: int) -> list[_Tilt]:
+    """Place knots on one side, closely wherever the signed root or the variance changes fast."""
+    unit = side / np.sqrt(powers * peak.variance)
+    trials = _side_by_side([mixture.at(peak.multiplier + x * unit) for x in _TRIALS])
+    roots = _root(trials, peak, powers)
+    log_variances = np.log(np.maximum(trials.variance, np.finfo(float).tiny))  # on one far row
+    bends = abs(np.diff(log_variances, prepend=np.log(peak.variance)[:, None]))
+    progress = roots + np.cumsum(bends, axis=1)
+
+    multiples = np.empty((_KNOTS, len(powers)))
+    for group, (own_roots, own_progress) in enumerate(zip(roots, progress, strict=True)):
+        end = np.interp(_REACH, own_roots, own_progress)
+        multiples[:, group] = np.interp(np.linspace(0, end, _KNOTS + 1)[1:], own_progress, _TRIALS)
+    return [mixture.at(peak.multiplier + x * unit) for x in multiples]
+
+
+def _side_by_side(tilts: list[_Tilt]) -> _Tilt:
+    return _Tilt(*np.stack(tilts, axis=-1))
+
+
+def _root(tilts: _Tilt, peak: _Tilt, powers: np.ndarray) -> np.ndarray:
+    """Return the root of -2 log R, for (G, K) tilts."""
+    return np.sqrt(2 * powers[:, None] * np.maximum(tilts.log_c - peak.log_c[:, None], 0.0))

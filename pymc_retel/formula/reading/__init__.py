@@ -1,1 +1,0 @@
-"""From the columns of a table, through Python expressions, to model matrices."""

@@ -1,1 +1,0 @@
-"""What the draws and the solver show to be wrong."""

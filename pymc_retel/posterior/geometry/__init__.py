@@ -1,1 +1,0 @@
-"""Where a posterior lies, and coordinates in which it is round."""

@@ -1,1 +1,0 @@
-"""What long calls do besides their work: show progress, and keep the garbage collector quiet."""

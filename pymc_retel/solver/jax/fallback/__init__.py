@@ -1,1 +1,0 @@
-"""What is tried when plain Newton steps do not converge, as in `solver.numba.fallback`."""

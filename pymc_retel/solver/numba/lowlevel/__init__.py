@@ -1,1 +1,0 @@
-"""Speed, and no statistics: vector instructions, memory layout and compiler settings."""

@@ -1,1 +1,0 @@
-"""The fast route: RETEL with a held Σ, for rows that are linear in a regression's residuals."""

@@ -1,0 +1,675 @@
+"""The compiled code that runs a tape.
+
+An *adjoint* is the derivative of the tape's last result by an array. Every array is padded to
+whole lanes. One of size 1 repeats its value in all lanes, and its adjoint is their sum.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.compiler import CompileResult
+from numba.core.typing import Context, Signature
+from numba.extending import intrinsic
+
+from ..solver import kernel
+from ..solver.compiler import Lowering, allocating, compile_entry, compiled, inlined, source_digest
+from ..solver.kernel import Output
+from ..solver.problem import Gradients, Problem
+from ..solver.regression import (
+    REGRESSION_DIGEST,
+    define_regression_symbol,
+    solve_regression_by_symbol,
+)
+from ..solver.simd import (
+    WIDTH,
+    Lanes,
+    absolute,
+    exp,
+    fill,
+    if_below,
+    load,
+    log1p,
+    log_plus,
+    sqrt,
+    store,
+    total,
+    view_at,
+)
+
+# The kinds of step, and the layout of the two tables that the machine reads.
+
+
+class Code(IntEnum):
+    """What a step does to its operands a, b and c."""
+
+    # Entry by entry. An operand has the result's size, or size 1.
+    ADD = 0
+    SUBTRACT = 1
+    MULTIPLY = 2
+    DIVIDE = 3
+    SWITCH = 4  # b if a else c
+    MAXIMUM = 5
+    ABSOLUTE = 6
+    SQRT = 7
+    EXP = 8
+    LOG = 9
+    LOG1P = 10
+    SIGMOID = 11
+    SOFTPLUS = 12
+    BELOW = 13  # a < b
+    AT_MOST = 14  # a <= b
+
+    # Whole arrays.
+    ERFCX = 20
+    SUM = 21
+    GATHER = 22  # a[b], for constant positions b
+    SCATTER = 23  # add each entry of a at the constant position b
+    LOOK_UP = 24  # a[b], for a constant table a
+    COUNT_BELOW = 25  # how many in each row of the sorted constant b are below that entry of a
+    RUNNING_SUM = 26  # along the middle one of a's three axes
+    MATRIX_VECTOR = 27  # a @ b, for a constant matrix a
+    VECTOR_MATRIX = 28  # b @ a, for the same
+    MATRIX_MATRIX = 29
+
+    # Solves. The last operands are room for the derivatives.
+    REGRESSION = 30
+    LOG_RATIO = 31
+
+
+LAST_BY_ENTRY = Code.AT_MOST.value
+WITHOUT_DERIVATIVE = Code.BELOW, Code.AT_MOST, Code.LOOK_UP, Code.COUNT_BELOW
+
+# The columns of the table of arrays. The first two are addresses, and the second may be 0.
+VALUES, ADJOINTS, SIZE, SHAPE = range(4)
+MOST_AXES = 4
+
+# The columns of the table of steps. The result and the operands are rows of the other table.
+CODE, FORM, CHARGED, RESULT, OPERANDS = range(5)
+MOST_OPERANDS = 12
+
+# The columns of a workspace's row. It has three addresses, each followed by its lengths.
+STEPS, ARRAYS, ALL_ADJOINTS = 0, 3, 6
+WORKSPACE_COLUMNS = 8
+
+
+# Run all the steps of a tape.
+
+_DIGEST = REGRESSION_DIGEST + source_digest(Path(__file__))
+
+
+def run(size: int, x: int, gradient: int, table: int) -> float:
+    """Return the last step's result at x, and write its gradient unless that address is 0.
+
+    All arguments but the first are addresses, which Python passes more quickly than arrays.
+    """
+    workspace = vector_at(table, WORKSPACE_COLUMNS, np.int64)
+    value = _run_forward(workspace, vector_at(x, size, np.float64))
+    if gradient:
+        _run_backward(workspace, vector_at(gradient, size, np.float64))
+    return value
+
+
+@allocating
+def _run_forward(workspace: np.ndarray, x: np.ndarray) -> float:
+    steps = steps_of(workspace)
+    arrays = arrays_of(workspace)
+    copy(x, values(arrays[0]))
+    _repeat_if_single(arrays[0])
+    for j in range(len(steps)):
+        _forward(steps[j], arrays)
+    return values(arrays[steps[-1, RESULT]])[0]
+
+
+@allocating
+def _run_backward(workspace: np.ndarray, gradient: np.ndarray) -> None:
+    steps = steps_of(workspace)
+    arrays = arrays_of(workspace)
+    all_adjoints = all_adjoints_of(workspace)
+    for i in range(0, len(all_adjoints), WIDTH):
+        store(all_adjoints, i, fill(0.0))
+    last = arrays[steps[-1, RESULT]]
+    if last[ADJOINTS]:
+        adjoints(last)[0] = 1.0
+    for j in range(len(steps) - 1, -1, -1):
+        if arrays[steps[j, RESULT], ADJOINTS]:
+            _backward(steps[j], arrays)
+    _gather_if_single(arrays[0])
+    copy(adjoints(arrays[0]), gradient)
+
+
+@allocating
+def _forward(step: np.ndarray, arrays: np.ndarray) -> None:
+    code = step[CODE]
+    result = arrays[step[RESULT]]
+    a = arrays[step[OPERANDS]]
+    b = arrays[step[OPERANDS + 1]]
+    if code <= LAST_BY_ENTRY:
+        by_entry_forward(code, result, a, b, arrays[step[OPERANDS + 2]])
+        return
+    if code == Code.REGRESSION:
+        regression_forward(step, arrays)
+    elif code == Code.LOG_RATIO:
+        log_ratio_forward(step, arrays)
+    elif code >= Code.MATRIX_VECTOR:
+        multiply(code, result, a, b)
+    else:
+        whole_forward(code, result, a, b)
+    _repeat_if_single(result)
+
+
+@allocating
+def _backward(step: np.ndarray, arrays: np.ndarray) -> None:
+    code = step[CODE]
+    result = arrays[step[RESULT]]
+    a = arrays[step[OPERANDS]]
+    b = arrays[step[OPERANDS + 1]]
+    if code <= LAST_BY_ENTRY:
+        by_entry_backward(code, result, a, b, arrays[step[OPERANDS + 2]])
+        return
+    _gather_if_single(result)
+    if code == Code.REGRESSION:
+        regression_backward(step, arrays)
+    elif code == Code.LOG_RATIO:
+        log_ratio_backward(step, arrays, adjoint_matrix(result))
+    elif code >= Code.MATRIX_VECTOR:
+        multiply_backward(code, result, a, b)
+    else:
+        whole_backward(code, result, a, b)
+
+
+@inlined
+def _repeat_if_single(array: np.ndarray) -> None:
+    if array[SIZE] == 1:
+        store(values(array), 0, fill(values(array)[0]))
+
+
+@inlined
+def _gather_if_single(array: np.ndarray) -> None:
+    if array[SIZE] == 1:
+        adjoints(array)[0] = total(load(adjoints(array), 0))
+
+
+@cache
+def load_machine() -> CompileResult:
+    """Compile `run`, which calls the solvers through their symbols."""
+    define_regression_symbol()
+    return compile_entry(run, (types.int64,) * 4, _DIGEST)
+
+
+# View the memory that a row of a table points to.
+
+
+def _viewer(
+    address: int, lengths: Sequence[int], dtype: types.Type = types.float64
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Make a function that views a row's array, given the columns of its address and lengths.
+
+    The view is empty if the address is 0.
+    """
+
+    @intrinsic
+    def view(_: Context, row: types.Type) -> Lowering:
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            arguments: Sequence[ir.Value],
+        ) -> ir.Value:
+            entries = context.make_array(row)(context, builder, arguments[0]).data
+            start, *shape = (
+                builder.load(builder.gep(entries, [cgutils.intp_t(k)])) for k in (address, *lengths)
+            )
+            shape[0] = builder.select(cgutils.is_null(builder, start), cgutils.intp_t(0), shape[0])
+            pointer = builder.inttoptr(start, context.get_data_type(dtype).as_pointer())
+            return view_at(context, builder, pointer, shape, dtype)
+
+        return types.Array(dtype, len(lengths), "C")(row), generate
+
+    return view
+
+
+values = _viewer(VALUES, [SIZE])
+adjoints = _viewer(ADJOINTS, [SIZE])
+integers = _viewer(VALUES, [SIZE], types.int64)
+matrix = _viewer(VALUES, range(SHAPE, SHAPE + 2))
+adjoint_matrix = _viewer(ADJOINTS, range(SHAPE, SHAPE + 2))
+three_axes = _viewer(VALUES, range(SHAPE, SHAPE + 3))
+adjoint_three_axes = _viewer(ADJOINTS, range(SHAPE, SHAPE + 3))
+four_axes = _viewer(VALUES, range(SHAPE, SHAPE + 4))
+
+steps_of = _viewer(STEPS, [STEPS + 1, STEPS + 2], types.int64)
+arrays_of = _viewer(ARRAYS, [ARRAYS + 1, ARRAYS + 2], types.int64)
+all_adjoints_of = _viewer(ALL_ADJOINTS, [ALL_ADJOINTS + 1])
+
+
+@intrinsic
+def vector_at(_: Context, address: types.Type, size: types.Type, dtype: types.Type) -> Lowering:
+    """View the memory at an address."""
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
+        pointer = builder.inttoptr(arguments[0], context.get_data_type(dtype.dtype).as_pointer())
+        return view_at(context, builder, pointer, [arguments[1]], dtype.dtype)
+
+    return types.Array(dtype.dtype, 1, "C")(types.intp, types.intp, dtype), generate
+
+
+# The steps that work entry by entry, and their derivatives.
+
+_TINY, _HUGE = 1e-307, 1e307  # beyond these, a logarithm is taken as infinite
+_LARGEST_EXPONENT = 709.0
+_LEAST = 5e-324  # only zero is smaller
+_ADD, _SUBTRACT, _MULTIPLY = Code.ADD.value, Code.SUBTRACT.value, Code.MULTIPLY.value
+
+
+@compiled
+def by_entry_forward(
+    code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
+) -> None:
+    """Compute a step's result. The arguments are rows of the table of arrays."""
+    # Most steps are of these kinds, and each gets a loop in which the choice is already made.
+    if code == _ADD:
+        _lanes_forward(_ADD, result, a, b, c)
+    elif code == _SUBTRACT:
+        _lanes_forward(_SUBTRACT, result, a, b, c)
+    elif code == _MULTIPLY:
+        _lanes_forward(_MULTIPLY, result, a, b, c)
+    else:
+        _lanes_forward(code, result, a, b, c)
+
+
+@compiled
+def by_entry_backward(
+    code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
+) -> None:
+    """Add the step's share to its operands' adjoints."""
+    if code == _ADD:
+        _lanes_backward(_ADD, result, a, b, c)
+    elif code == _SUBTRACT:
+        _lanes_backward(_SUBTRACT, result, a, b, c)
+    elif code == _MULTIPLY:
+        _lanes_backward(_MULTIPLY, result, a, b, c)
+    else:
+        _lanes_backward(code, result, a, b, c)
+
+
+@inlined
+def _lanes_forward(
+    code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
+) -> None:
+    out, x, y, z = values(result), values(a), values(b), values(c)
+    for i in range(0, len(out), WIDTH):
+        if code == Code.SWITCH:
+            store(out, i, if_below(absolute(_read(x, i)), _LEAST, _read(z, i), _read(y, i)))
+        else:
+            store(out, i, _value(code, _read(x, i), _read(y, i)))
+
+
+@inlined
+def _lanes_backward(
+    code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
+) -> None:
+    out, x, y = values(result), values(a), values(b)
+    adjoint = adjoints(result)
+    first = adjoints(b if code == Code.SWITCH else a)
+    second = adjoints(c if code == Code.SWITCH else b)
+    for i in range(0, len(out), WIDTH):
+        by_first, by_second = _slopes(code, _read(x, i), _read(y, i), load(out, i))
+        _pass_on(first, i, load(adjoint, i), by_first)
+        _pass_on(second, i, load(adjoint, i), by_second)
+
+
+@inlined
+def _read(x: np.ndarray, i: int) -> Lanes:
+    return load(x, i if len(x) > 1 else 0)
+
+
+@inlined
+def _pass_on(target: np.ndarray, i: int, adjoint: Lanes, slope: Lanes) -> None:
+    """Apply the chain rule. An entry that is not used adds nothing, even if its slope is NaN."""
+    if len(target):
+        share = if_below(absolute(adjoint), _LEAST, 0.0, adjoint * slope)
+        store(target, i if len(target) > 1 else 0, _read(target, i) + share)
+
+
+@inlined
+def _value(code: int, x: Lanes, y: Lanes) -> Lanes:
+    if code == Code.ADD:
+        return x + y
+    if code == Code.SUBTRACT:
+        return x - y
+    if code == Code.MULTIPLY:
+        return x * y
+    if code == Code.DIVIDE:
+        return x / y
+    if code == Code.MAXIMUM:
+        return if_below(x, y, y, _unless_nan(y, x, y))
+    if code == Code.ABSOLUTE:
+        return absolute(x)
+    if code == Code.SQRT:
+        return sqrt(x)
+    if code == Code.EXP:
+        return if_below(_LARGEST_EXPONENT, x, np.inf, exp(x))
+    if code == Code.LOG:
+        return _within_domain(x, log_plus(x, fill(0.0)))
+    if code == Code.LOG1P:
+        return _within_domain(1.0 + x, log1p(x))
+    if code == Code.SIGMOID:
+        return _sigmoid(x)
+    if code == Code.SOFTPLUS:
+        return if_below(x, 0.0, 0.0, x) + log1p(exp(0.0 - absolute(x)))
+    if code == Code.BELOW:
+        return if_below(x, y, 1.0, 0.0)
+    return if_below(y, x, 0.0, _unless_nan(x, _unless_nan(y, fill(1.0), fill(0.0)), fill(0.0)))
+
+
+@inlined
+def _slopes(code: int, x: Lanes, y: Lanes, result: Lanes) -> tuple[Lanes, Lanes]:
+    one = fill(1.0)
+    zero = fill(0.0)
+    if code == Code.ADD:
+        return one, one
+    if code == Code.SUBTRACT:
+        return one, zero - one
+    if code == Code.MULTIPLY:
+        return y, x
+    if code == Code.DIVIDE:
+        inverse = 1.0 / y
+        return inverse, zero - result * inverse
+    if code == Code.SWITCH:
+        chosen = if_below(absolute(x), _LEAST, 0.0, 1.0)
+        return chosen, 1.0 - chosen
+    if code == Code.MAXIMUM:
+        return if_below(x, y, 0.0, 1.0), if_below(x, y, 1.0, 0.0)
+    if code == Code.ABSOLUTE:
+        return if_below(x, 0.0, -1.0, if_below(0.0, x, 1.0, 0.0)), zero
+    if code == Code.SQRT:
+        return 0.5 / result, zero
+    if code == Code.EXP:
+        return result, zero
+    if code == Code.LOG:
+        return 1.0 / x, zero
+    if code == Code.LOG1P:
+        return 1.0 / (1.0 + x), zero
+    if code == Code.SIGMOID:
+        return result * (1.0 - result), zero
+    return _sigmoid(x), zero  # of SOFTPLUS
+
+
+@inlined
+def _unless_nan(x: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
+    return if_below(x, 1.0, then, if_below(0.0, x, then, otherwise))
+
+
+@inlined
+def _sigmoid(x: Lanes) -> Lanes:
+    small = exp(0.0 - absolute(x))
+    return if_below(x, 0.0, small, 1.0) / (1.0 + small)
+
+
+@inlined
+def _within_domain(x: Lanes, logarithm: Lanes) -> Lanes:
+    """Correct the logarithm of an x that is out of range."""
+    unless_small = if_below(_HUGE, x, np.inf, logarithm)
+    return if_below(x, _TINY, if_below(x, 0.0, np.nan, -np.inf), unless_small)
+
+
+# The steps that work on whole arrays, and their derivatives.
+
+_SERIES_FROM = 25.0  # exp(x²) overflows soon after, and erfcx's series is exact by then
+_SERIES_TERMS = 8
+
+
+@compiled
+def whole_forward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    """Compute a step's result. The arguments are rows of the table of arrays."""
+    out = values(result)
+    x = values(a)
+    if code == Code.SUM:
+        out[0] = add_up(x)
+    elif code == Code.GATHER:
+        positions = integers(b)
+        for i in range(len(out)):
+            out[i] = x[np.uintp(positions[i])]
+    elif code == Code.SCATTER:
+        for i in range(0, len(out), WIDTH):
+            store(out, i, fill(0.0))
+        _scatter(x, integers(b), out)
+    elif code == Code.LOOK_UP:
+        wanted = values(b)
+        for i in range(len(out)):
+            out[i] = x[np.uintp(np.intp(wanted[i]))] if 0 <= wanted[i] < len(x) else np.nan
+    elif code == Code.COUNT_BELOW:
+        for i in range(len(out)):
+            out[i] = _count_below(matrix(b)[i], x[i])
+    elif code == Code.RUNNING_SUM:
+        _running_sum(three_axes(a), three_axes(result))
+    else:
+        for i in range(len(out)):
+            out[i] = _erfcx(x[i])
+
+
+@compiled
+def whole_backward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    """Add the step's share to the adjoints of a."""
+    adjoint = adjoints(result)
+    target = adjoints(a)
+    if code == Code.SUM:
+        whole = len(target) // WIDTH * WIDTH
+        for i in range(0, whole, WIDTH):
+            store(target, i, load(target, i) + adjoint[0])
+        for i in range(whole, len(target)):
+            target[i] += adjoint[0]
+    elif code == Code.GATHER:
+        _scatter(adjoint, integers(b), target)
+    elif code == Code.SCATTER:
+        positions = integers(b)
+        for i in range(len(target)):
+            target[i] += adjoint[np.uintp(positions[i])]
+    elif code == Code.RUNNING_SUM:
+        later = adjoint_three_axes(result)[:, ::-1]
+        _running_sum(later, later)
+        add_multiple(target, 1.0, adjoint)
+    else:
+        for i in range(len(target)):
+            slope = 2 * values(a)[i] * values(result)[i] - 2 / math.sqrt(math.pi)
+            target[i] += adjoint[i] * slope if adjoint[i] else 0.0
+
+
+@allocating
+def multiply(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    """Compute one of the three products, by BLAS."""
+    if code == Code.MATRIX_VECTOR:
+        np.dot(matrix(a), values(b), values(result))
+    elif code == Code.VECTOR_MATRIX:
+        np.dot(values(b), matrix(a), values(result))
+    else:
+        np.dot(matrix(a), matrix(b), matrix(result))
+
+
+@allocating
+def multiply_backward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    """Add a product's share to its operands' adjoints."""
+    if b[ADJOINTS]:
+        share = np.empty(len(adjoints(b)))
+        if code == Code.MATRIX_VECTOR:
+            np.dot(adjoints(result), matrix(a), share)
+        elif code == Code.VECTOR_MATRIX:
+            np.dot(matrix(a), adjoints(result), share)
+        else:
+            shaped = share.reshape((b[SHAPE], b[SHAPE + 1]))
+            np.dot(matrix(a).T, adjoint_matrix(result), shaped)
+        add_multiple(adjoints(b), 1.0, share)
+    if a[ADJOINTS]:
+        share = np.empty(len(adjoints(a)))
+        shaped = share.reshape((a[SHAPE], a[SHAPE + 1]))
+        np.dot(adjoint_matrix(result), matrix(b).T, shaped)
+        add_multiple(adjoints(a), 1.0, share)
+
+
+@compiled
+def add_multiple(target: np.ndarray, multiple: float, source: np.ndarray) -> None:
+    """Add to every entry of the target. The source need not be padded."""
+    whole = len(target) // WIDTH * WIDTH
+    for i in range(0, whole, WIDTH):
+        store(target, i, load(target, i) + multiple * load(source, i))
+    for i in range(whole, len(target)):
+        target[i] += multiple * source[i]
+
+
+@compiled
+def copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy every entry of the source to the start of the target."""
+    whole = len(source) // WIDTH * WIDTH
+    for i in range(0, whole, WIDTH):
+        store(target, i, load(source, i))
+    for i in range(whole, len(source)):
+        target[i] = source[i]
+
+
+@compiled
+def add_up(x: np.ndarray) -> float:
+    """Return the sum."""
+    whole = len(x) // WIDTH * WIDTH
+    lanes = fill(0.0)
+    for i in range(0, whole, WIDTH):
+        lanes += load(x, i)
+    result = total(lanes)
+    for i in range(whole, len(x)):
+        result += x[i]
+    return result
+
+
+@inlined
+def _scatter(source: np.ndarray, positions: np.ndarray, target: np.ndarray) -> None:
+    for i in range(len(source)):
+        target[np.uintp(positions[i])] += source[i]
+
+
+@inlined
+def _count_below(ordered: np.ndarray, x: float) -> int:
+    """Search by halves, in a way that needs no branch."""
+    first = 0
+    length = len(ordered)
+    while length > 1:
+        half = length >> 1
+        first += half * (ordered[np.uintp(first + half - 1)] < x)
+        length -= half
+    return first + (ordered[np.uintp(first)] < x)
+
+
+@compiled
+def _running_sum(x: np.ndarray, out: np.ndarray) -> None:
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            for k in range(x.shape[2]):
+                out[i, j, k] = x[i, j, k] + (out[i, j - 1, k] if j else 0.0)
+
+
+@inlined
+def _erfcx(x: float) -> float:
+    if x < _SERIES_FROM:
+        return math.exp(x * x) * math.erfc(x)
+    series = 1.0
+    for k in range(_SERIES_TERMS, 0, -1):
+        series = 1 - (2 * k - 1) / (2 * x * x) * series
+    return series / (x * math.sqrt(math.pi))
+
+
+# The steps that call a solver. Each keeps the derivatives that came with the value.
+
+_solve, _solve_regression = kernel.solve_by_symbol, solve_regression_by_symbol
+_GRADIENTS = Output.GRADIENTS.value
+_DIFFERENTIABLE = tuple(Problem._fields.index(name) for name in Gradients._fields)
+_ROOM = len(Problem._fields)  # the operand that takes a problem's derivatives
+_REGRESSION_ROOM = 11  # it follows the residuals and the constants
+
+
+@allocating
+def regression_forward(step: np.ndarray, arrays: np.ndarray) -> None:
+    """Solve a regression. The operands are the Op's inputs."""
+    of = step[OPERANDS:]
+    given = (
+        matrix(arrays[of[1]]),
+        values(arrays[of[2]]),
+        values(arrays[of[3]]),
+        values(arrays[of[4]]),
+        matrix(arrays[of[5]]),
+        integers(arrays[of[6]]),
+        matrix(arrays[of[7]]),
+        integers(arrays[of[8]]),
+        integers(arrays[of[9]]),
+        values(arrays[of[10]]),
+    )
+    results = _solve_regression((values(arrays[of[0]]), given, step[FORM], step[CHARGED] != 0))
+    values(arrays[step[RESULT]])[0] = results[0]
+    copy(results[1], values(arrays[of[_REGRESSION_ROOM]]))
+
+
+@compiled
+def regression_backward(step: np.ndarray, arrays: np.ndarray) -> None:
+    """Add its share to the residuals' adjoints."""
+    of = step[OPERANDS:]
+    kept = values(arrays[of[_REGRESSION_ROOM]])
+    add_multiple(adjoints(arrays[of[0]]), adjoints(arrays[step[RESULT]])[0], kept)
+
+
+@allocating
+def log_ratio_forward(step: np.ndarray, arrays: np.ndarray) -> None:
+    """Solve a problem, and keep the derivatives of the log ratios' sum."""
+    result = arrays[step[RESULT]]
+    out = values(result)
+    for i in range(len(out)):
+        out[i] = 1.0
+    found = _solve_and_keep(step, arrays, matrix(result))
+    copy(found.reshape(found.size), out)
+
+
+@allocating
+def log_ratio_backward(step: np.ndarray, arrays: np.ndarray, cotangent: np.ndarray) -> None:
+    """Add its shares. That takes another solve if the log ratios do not count equally."""
+    multiple = cotangent[0, 0]
+    for each in adjoints(arrays[step[RESULT]]):
+        if each != cotangent[0, 0]:
+            _solve_and_keep(step, arrays, cotangent)
+            multiple = 1.0
+            break
+    kept = values(arrays[step[OPERANDS + _ROOM]])
+    for k in _DIFFERENTIABLE:
+        field = arrays[step[OPERANDS + k]]
+        add_multiple(adjoints(field), multiple, kept)
+        kept = kept[field[SIZE] :]
+
+
+@allocating
+def _solve_and_keep(step: np.ndarray, arrays: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
+    of = step[OPERANDS:]
+    problem = (
+        three_axes(arrays[of[0]]),
+        matrix(arrays[of[1]]),
+        four_axes(arrays[of[2]]),
+        three_axes(arrays[of[3]]),
+        matrix(arrays[of[4]]),
+        matrix(arrays[of[5]]),
+        three_axes(arrays[of[6]]),
+        four_axes(arrays[of[7]]),
+        integers(arrays[of[8]]),
+        integers(arrays[of[9]]),
+    )
+    found, by_rows, packed = _solve((problem, step[FORM], _GRADIENTS, cotangent))
+    kept = values(arrays[of[_ROOM]])
+    copy(by_rows.reshape(by_rows.size), kept)
+    copy(packed, kept[by_rows.size :])
+    return found
