@@ -100,7 +100,7 @@ class Incomes:
         return np.vecdot(self._gains, inside)
 
 
-# Indicators of each area's actual population, by simulating a census for each draw.
+# The simulated census.
 
 _MOST_COPIES = 20_000  # in an area; its actual values then hardly differ from their expectations
 _FOR_THE_MEDIAN = 100_000  # people, whose median is within 0.005 sds of the whole census's
@@ -120,7 +120,6 @@ class IndicatorOptions:
     benchmark: Benchmark | Mapping[str, Benchmark] | None = None
 
     def __post_init__(self) -> None:
-        """Check what needs no data."""
         levels = np.asarray(self.quantiles, float)
         if levels.ndim != 1 or not ((levels > 0) & (levels < 1)).all():
             raise ValueError("`quantiles` must list levels between 0 and 1, as in [0.5, 0.9].")
@@ -269,14 +268,12 @@ def labelled_measures(census: Census, only_mean: bool = False) -> xr.Dataset:
 
 
 def _bounds_of(name: str, values: np.ndarray, prediction: Prediction) -> Family:
-    """Return the family whose link keeps an indicator within its bounds."""
     if name in _RATES or prediction.analysis.response.family.name == "binomial":
         return find_family("binomial")
     return find_family("gaussian" if (values < 0).any() else "gamma")
 
 
 def _with_regions(census: Census, benchmark: Benchmark) -> Groups:
-    """Return the areas, labelled by their regions too."""
     areas = census.areas.groups
     by = list(dict.fromkeys([*areas.factors, *region_column(benchmark)]))
     cells = replace(census.prediction, by=by).averages(census.simulator.request.rows).groups

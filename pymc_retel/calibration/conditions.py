@@ -39,7 +39,6 @@ class Conditions:
         return np.where(dropped[0], 0.0, values)
 
     def observations(self, values: np.ndarray) -> np.ndarray:
-        """Return the (B, N, p) moments."""
         if self.instruments is None:
             return values
         return (self.instruments * values[:, None])[None]

@@ -41,12 +41,10 @@ _REDUCED = np.array([
 
 
 def default_tau(n: Array) -> Array:
-    """Return max(1, log n)."""
     return namespace(n).maximum(1.0, namespace(n).log(n))
 
 
 def features(n: Array, p: Array, tau: Array, df: Array) -> tuple[Array, ...]:
-    """Return the polynomial's variables."""
     xp = namespace(n, p, tau, df)
     p = p + 0.0 * n  # PyTensor 2 would take the root of a plain number in float32
     spare = xp.maximum(df - p + 1, 1.0)  # the denominator's freedom in Hotelling's T²
@@ -62,7 +60,6 @@ def features(n: Array, p: Array, tau: Array, df: Array) -> tuple[Array, ...]:
 
 
 def default_scale(n: Array, p: Array, tau: Array, df: Array, reduced: bool) -> Array:
-    """Return the scale for groups of n rows."""
     x = features(n, p, namespace(tau).where(tau > _LEAST_TAU, tau, _LEAST_TAU), df)
     coefficients = dict(zip(MONOMIALS, _REDUCED if reduced else _FULL, strict=True))
     # Horner's scheme, elementwise, so that a graph gets one small fused node.

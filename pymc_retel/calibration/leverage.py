@@ -94,11 +94,9 @@ class UnstoredDerivatives(RowDerivatives):
     totals: Callable[[np.ndarray], np.ndarray]  # from (N,) residuals to (n, r) whitened totals
 
     def moved(self, steps: np.ndarray) -> np.ndarray:
-        """Return the (m, n, r) change in the values over (m, k) steps."""
         return np.array([self.totals(self.derivatives @ step) for step in steps])
 
     def leverage_of(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the (k, k) G Σ Dᵢ over some rows."""
         sums = [weights[rows] @ self.totals(slope)[rows] for slope in self.derivatives.T]
         return self.influence.T @ np.transpose(sums)
 
@@ -120,11 +118,9 @@ class ResidualDerivatives:
     absorbed: np.ndarray | float  # leverage that fixed effects have taken already
 
     def moved(self, steps: np.ndarray) -> np.ndarray:
-        """Return the (m, n) change in the residuals over (m, k) steps."""
         return steps @ self.derivatives.T
 
     def leverage_of(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the (k, k) G Σ Dᵢ over some rows."""
         return (self.instruments[rows] @ self.influence).T * weights[rows] @ self.derivatives[rows]
 
     def inflated(self, weights: np.ndarray) -> Inflated:
@@ -137,11 +133,9 @@ class ResidualDerivatives:
         return Inflated(self.values + shifts, self.values + shifts - self.derivatives @ pull)
 
     def expected_shares(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Return left' G Dᵢ right."""
         return (self.instruments @ (self.influence @ left)) * (self.derivatives @ right)
 
     def pulls(self, contrast: np.ndarray) -> np.ndarray:
-        """Return contrast' G gᵢ."""
         return self.instruments @ (self.influence @ contrast) * self.values
 
 

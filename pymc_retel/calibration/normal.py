@@ -66,7 +66,7 @@ def saturates(conditions: Conditions, root: Root) -> bool:
     return any(conditions.sizes(conditions(x)).max() < limit for x in far_points)
 
 
-# The constants of a calibrated RETEL whose auxiliary is normal.
+# The target variance, and the constants that reach it.
 
 
 @dataclass(frozen=True)
@@ -200,7 +200,6 @@ class NormalCalibration:
 
     @cached_property
     def shifts(self) -> np.ndarray | None:
-        """The (n, r) corrections for leverage, if there are any."""
         if self.residual_shifts is None or self.instruments is None:
             return self.row_shifts
         return self.instruments @ self.whitener * self.residual_shifts[:, None]
@@ -235,12 +234,10 @@ class TauNormalizer:
     splines: Splines
 
     def __call__(self, tau: Array) -> Array:
-        """Evaluate it at a (1, G) or (1, 1) τ that is within the limits."""
         return self.splines(namespace(tau).log(tau[0]) * np.ones(len(self.splines.knots)))[None]
 
 
 def within_limits(tau: Array) -> Array:
-    """Clip τ to the range of the table."""
     xp = namespace(tau)
     return xp.minimum(xp.maximum(tau, LEAST_TAU), GREATEST_TAU)
 

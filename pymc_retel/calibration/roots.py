@@ -52,7 +52,6 @@ class NoStart(ValueError):
     """The search cannot begin."""
 
     def __str__(self) -> str:
-        """Name the cause and the fix."""
         return (
             "The moments or their slopes are not finite at the start of the search. Start where "
             "they are defined, as with `initval=` on a model's variables, and check the data for "
@@ -71,7 +70,6 @@ class Root:
 
     @property
     def params(self) -> np.ndarray:
-        """The estimate."""
         return self.local.params
 
     @property

@@ -31,7 +31,6 @@ class GroupedValues:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """Each group's n."""
         return self.sum(1.0)
 
     @cached_property
@@ -41,7 +40,6 @@ class GroupedValues:
 
     @cached_property
     def means(self) -> np.ndarray:
-        """Each group's mean."""
         return self.sum(self.values) / self.sizes
 
     @cached_property
@@ -52,7 +50,6 @@ class GroupedValues:
 
     @cached_property
     def variances(self) -> np.ndarray:
-        """Each group's sample variance, or 0 if it has none."""
         squares = self.sum(self.deviations**2)
         return np.divide(squares, self.df, out=0 * squares, where=self.df > 0)
 
@@ -64,12 +61,10 @@ class GroupedValues:
 
     @cached_property
     def pooled_variance(self) -> float:
-        """The variance within groups."""
         return float(np.average(self.variances, weights=self.df))
 
     @cached_property
     def total_variance(self) -> float:
-        """The variance of all the rows together."""
         mean = np.average(self.values, weights=self.weights)
         return float(np.average((self.values - mean) ** 2, weights=self.weights))
 
@@ -180,7 +175,6 @@ class TiltFamily:
 
     @cached_property
     def variances(self) -> np.ndarray:
-        """Each tilt's variance."""
         return np.sum(self.probabilities * (self.points - self.means[:, None]) ** 2, axis=1)
 
 

@@ -52,7 +52,6 @@ class BayesFactor(NamedTuple):
     error: float
 
     def __repr__(self) -> str:
-        """Say which way it points."""
         side = "for" if self.log > 0 else "against"
         return f"Log Bayes factor {self.log:.2f} ± {self.error:.2f}, {side} the doubted conditions"
 

@@ -40,7 +40,6 @@ def is_ours(frame: FrameType) -> bool:
 
 
 def silenced() -> AbstractContextManager:
-    """Hold back the warnings of a step that only repeats another."""
     return warnings.catch_warnings(action="ignore", category=DiagnosticWarning)
 
 
@@ -59,7 +58,6 @@ def warn(message: str) -> None:
 
 
 def listing(names: Sequence[object]) -> str:
-    """List the first few names, and count the rest."""
     listed = ", ".join(map(str, names[:_LISTED]))
     if len(names) <= _LISTED:
         return listed
@@ -67,27 +65,23 @@ def listing(names: Sequence[object]) -> str:
 
 
 def name_rows(flagged: np.ndarray, noun: str = "row") -> str:
-    """List the first few flagged positions."""
     positions = np.flatnonzero(flagged).tolist()
     plural = "s" if len(positions) > 1 else ""
     return f"{noun}{plural} {listing(positions)} (counting from 0)"
 
 
 def finite(name: str, values: np.ndarray) -> None:
-    """Require finite numbers."""
     if not np.isfinite(values).all():
         raise ValueError(f"`{name}` has missing or infinite values. Replace them with numbers.")
 
 
 def positive(name: str, values: np.ndarray) -> None:
-    """Require positive numbers."""
     if (values <= 0).any():
         advice = " For no regularization, use pr.ETEL." if name == "tau" else ""
         raise ValueError(f"`{name}` must be positive, but it is {values.min():g}.{advice}")
 
 
 def probability(name: str, values: np.ndarray) -> None:
-    """Require numbers from 0 to 1."""
     if ((values < 0) | (values > 1)).any():
         raise ValueError(f"`{name}` is a probability, so it must lie between 0 and 1.")
 
@@ -100,7 +94,6 @@ def distribution(name: str, values: np.ndarray) -> None:
 
 
 def covariance(name: str, values: np.ndarray) -> None:
-    """Require symmetric positive definite matrices."""
     spread = np.sqrt(abs(np.diagonal(values, axis1=-2, axis2=-1)))
     if (abs(values - values.mT) > SYMMETRY * spread[..., :, None] * spread[..., None, :]).any():
         raise ValueError(
@@ -119,7 +112,6 @@ def covariance(name: str, values: np.ndarray) -> None:
 
 
 def frequencies(name: str, values: np.ndarray) -> None:
-    """Require weights that are not negative, nor all zero."""
     if (values < 0).any():
         rows = name_rows((values < 0).reshape(-1, values.shape[-1]).any(axis=0))
         raise ValueError(
@@ -175,6 +167,5 @@ def not_an_outer_difference(rows: np.ndarray) -> None:
 
 
 def level(value: float) -> None:
-    """Require a confidence level."""
     if not 0 < value < 1:
         raise ValueError(f"`level` must lie strictly between 0 and 1, such as 0.95, not {value}.")

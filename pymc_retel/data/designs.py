@@ -71,7 +71,6 @@ class Units:
     repeats: int = 1  # how many of the units each observation is counted in, in full
 
     def describe(self) -> str:
-        """Count the units."""
         return f"{len(self.labels):,} {self.noun}s"
 
     @property
@@ -183,7 +182,6 @@ class Design:
         return np.ones(n, bool) if self._kept is None else self._kept
 
     def __repr__(self) -> str:
-        """Name the design without printing its columns."""
         return f"{type(self).__name__}({', '.join(self.columns())})"
 
 
@@ -226,7 +224,6 @@ class TwoWay(Units):
     ways: tuple[Units, Units]
 
     def totals(self, rows: Array) -> Array:
-        """Add up the observations both ways."""
         return namespace(rows).concatenate([way.totals(rows) for way in self.ways], axis=1)
 
     def recenter(self, totals: Array) -> Array:
@@ -245,7 +242,6 @@ class TwoWay(Units):
         return Sums(totals, inner=total, of_inner=shares[:, None])
 
     def describe(self) -> str:
-        """Count both sets."""
         return f"{len(self.ways[0].labels):,} by {len(self.ways[1].labels):,} clusters"
 
     @property
@@ -282,7 +278,6 @@ class Clusters(Design):
     second: ArrayLike | str | None = None
 
     def required_labels(self) -> list[str]:
-        """List the clusters' column, if it is named."""
         return self.column_names()
 
     def _units(self, kept: np.ndarray, grouping: Grouping, frequencies: np.ndarray | None) -> Units:
@@ -370,7 +365,6 @@ class Blocks(Units):
         return Sums(changes, of_rows=sparse.eye_array(n, k=-1))
 
     def describe(self) -> str:
-        """Say how many observations the blocks are worth."""
         assert self.weights is not None
         return f"blocks of {self.length.max()} rows, worth {self.weights.sum():,.1f} observations"
 
@@ -386,8 +380,8 @@ class TimeSeries(Design):
     ----------
     block : int, optional
         The number of rows in a block. It should span most of the moments'
-        autocorrelation. In a calibrated `Model`, the default follows that autocorrelation.
-        Elsewhere it is 1.3 √n.
+        autocorrelation. With ``calibrate=True`` and no groups, the default follows that
+        autocorrelation. Otherwise it is 1.3 √n.
 
     Examples
     --------
@@ -466,7 +460,6 @@ class TimeSeries(Design):
         return np.full(len(n), self.block)
 
     def __repr__(self) -> str:
-        """Show the block length."""
         return f"TimeSeries(block={self.block})"
 
 

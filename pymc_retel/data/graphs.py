@@ -233,12 +233,10 @@ def like(original: Variable, tensor: Variable) -> Variable:
 
 
 def is_array(x: Variable) -> bool:
-    """Tell a tensor, with or without named dimensions, from a generator or a slice."""
     return hasattr(x.type, "dtype") and hasattr(x.type, "shape")
 
 
 def is_continuous(x: Variable) -> bool:
-    """Tell whether a variable holds floats."""
     return is_array(x) and x.type.dtype.startswith("float")
 
 
@@ -260,7 +258,6 @@ def mark_stable(variable: Variable) -> Variable:
 
 
 def is_marked_stable(variable: Variable) -> bool:
-    """Tell whether a variable has that mark."""
     return getattr(variable.tag, "is_stable", False)
 
 
@@ -332,12 +329,10 @@ class _TypicalValues:
         self._rng = rng or np.random.default_rng(0)
 
     def evaluate(self, value: Variable) -> np.ndarray:
-        """Evaluate a graph."""
         parameters = parameters_of(value)
         return _run(value, parameters, [self.of(x) for x in parameters])
 
     def of(self, parameter: Variable) -> np.ndarray:
-        """Return a parameter's value."""
         if parameter not in self.chosen:
             self.chosen[parameter] = np.asarray(self._choose(parameter), parameter.type.dtype)
         return self.chosen[parameter]

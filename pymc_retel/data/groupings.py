@@ -56,7 +56,6 @@ class Groups:
         )
 
     def __len__(self) -> int:
-        """Count the groups."""
         return len(self.levels)
 
     @cached_property
@@ -89,11 +88,9 @@ class Groups:
         return ratio_or_zero(1, squares)
 
     def means(self, x: np.ndarray) -> np.ndarray:
-        """Average the rows of each group."""
         return self._averager @ x
 
     def demean(self, x: np.ndarray) -> np.ndarray:
-        """Subtract each group's mean."""
         return x - self.means(x)[self.codes]
 
     def variance(self, errors: np.ndarray) -> float:
@@ -141,7 +138,6 @@ class FixedEffects:
 
     @property
     def name(self) -> str:
-        """The groupings' names, for messages."""
         return "' and '".join(groups.name for groups in self.groupings)
 
     def __len__(self) -> int:
@@ -166,7 +162,6 @@ class FixedEffects:
         return self._column_scales * solution
 
     def demean(self, values: np.ndarray) -> np.ndarray:
-        """Subtract the effects."""
         residuals = values - self.dummies @ self.effects(values)
         if len(self.groupings) == 1:
             return residuals
@@ -174,7 +169,6 @@ class FixedEffects:
 
     @cached_property
     def dummies(self) -> sparse.csr_array:
-        """The (rows, effects) matrix of indicators."""
         return sparse.hstack(
             [indicator_matrix(x.codes, len(x)) for x in self.groupings], format="csr"
         )

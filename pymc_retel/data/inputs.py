@@ -178,7 +178,6 @@ def in_order(value: Values, labels: pd.Index | None, axis: int = -1) -> Values:
 
 
 def dims_of(value: object) -> tuple[str, ...]:
-    """Return the names of the dimensions of an xarray or `pymc.dims` object."""
     return tuple(getattr(value.type if isinstance(value, Variable) else value, "dims", ()))
 
 

@@ -34,7 +34,6 @@ class MissingMoments(ValueError):
 
 
 def not_empty(moments: Preview) -> None:
-    """Require at least one row and one column."""
     for noun, length in zip(("rows", "columns"), moments.shape[-2:], strict=True):
         if length == 0:
             raise ValueError(
@@ -106,7 +105,7 @@ def shape(name: str, found: Lengths, outer: Sequence[int | None], core: Lengths)
     )
 
 
-# The moments with their weights and groups, in the solver's layout.
+# The sample.
 
 
 class Sample:
@@ -205,7 +204,6 @@ class Sample:
     # Copies
 
     def with_rows(self, rows: Array) -> "Sample":
-        """Return a copy with other (B, n, p) rows, unchecked."""
         other = copy.copy(self)
         other.rows = rows
         other.p = shape_of(rows)[2]
@@ -214,7 +212,6 @@ class Sample:
         return other
 
     def with_design(self, design: Design | None) -> "Sample":
-        """Return the same observations under another design."""
         if design is self.design:
             return self
         if self.absorption is not NOTHING_ABSORBED:
@@ -250,7 +247,6 @@ class Sample:
 
     @property
     def is_known(self) -> bool:
-        """Whether the sample can be evaluated today, at some value of the parameters."""
         weights_known = self.weights is None or preview(self.weights).fixed
         return self.preview.values is not None and self._grouping_now is not None and weights_known
 
@@ -299,7 +295,6 @@ class Sample:
 
     @property
     def noun(self) -> str:
-        """What a row is called."""
         return self.units.noun if self.units else "row"
 
     @property
@@ -316,7 +311,6 @@ class Sample:
 
     @cached_property
     def count(self) -> Array:
-        """Each group's n."""
         if self.weights is not None:
             return self.grouping.sum(self.weights)
         if self.grouping.single:
@@ -364,15 +358,12 @@ class Sample:
     # Sums over (B, n, p) rows
 
     def weighted(self, x: Array) -> Array:
-        """Multiply each row by its weight."""
         return x if self.weights is None else self.weights[..., None] * x
 
     def average(self, x: Array) -> Array:
-        """Average the rows within groups."""
         return self.grouping.sum(self.weighted(x)) / self.divisor[..., None]
 
     def centered(self, x: Array) -> Array:
-        """Subtract its group's average from each row."""
         return x - self.grouping.spread(self.average(x))
 
     def squares(self, x: Array) -> Array:

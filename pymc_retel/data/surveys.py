@@ -26,7 +26,6 @@ class StratifiedUnits(Units):
     count: int  # of units in the whole survey
 
     def describe(self) -> str:
-        """Count the whole survey's units."""
         return f"{self.count:,} {self.noun}s"
 
     def deviations(self, totals: Array) -> Array:
@@ -137,14 +136,12 @@ class Survey(Design):
     lonely: Literal["adjust", "average", "certainty"] | None = None
 
     def __post_init__(self) -> None:
-        """Refuse an unknown treatment of lonely units."""
         if self.lonely not in (None, "adjust", "average", "certainty"):
             raise ValueError(
                 f'`lonely` must be "adjust", "average" or "certainty", not {self.lonely!r}.'
             )
 
     def sampling_weights(self, n: int) -> np.ndarray:
-        """Check the weights, and return those of the n observations."""
         return checked_weights("weights", self.weights, self._kept_of(n))
 
     def within_groups(self, groups: np.ndarray) -> Self:
@@ -307,7 +304,6 @@ class Replicated(Units):
     matrix: np.ndarray  # (m, N)
 
     def totals(self, rows: Array) -> Array:
-        """Apply the matrix."""
         return namespace(rows).matmul(self.matrix, rows)
 
     def as_sums(self) -> None:
@@ -343,11 +339,9 @@ class Replicates(Design):
     scale: ArrayLike
 
     def column_names(self) -> list[str]:
-        """List the named columns, the replicates among them."""
         return super().column_names() + self._replicate_names
 
     def on_table(self, column: Callable[[str], ArrayLike], kept: np.ndarray) -> Self:
-        """Look up the replicates' names too."""
         design = super().on_table(column, kept)
         if not self._replicate_names:
             return design
@@ -355,7 +349,6 @@ class Replicates(Design):
         return replace(design, replicates=table)
 
     def sampling_weights(self, n: int) -> np.ndarray:
-        """Check the weights, and return those of the n observations."""
         return checked_weights("weights", self.weights, self._kept_of(n))
 
     def _units(self, kept: np.ndarray, grouping: Grouping, frequencies: np.ndarray | None) -> Units:

@@ -90,7 +90,7 @@ def _parse(text: str, names: Sequence[str]) -> Hypothesis:
     return Hypothesis(matrix, np.array(parsed.constraint_values, float))
 
 
-# An estimate, with chi-square tests and intervals that profile out the rest.
+# The estimate and its tests.
 
 # In standard errors. A value that is accepted at the last makes the interval unbounded.
 _TRIED_DISTANCES = np.array([0, 2, 4, 16, 256, 1e6])
@@ -246,7 +246,6 @@ class Estimate:
         return Test(statistic, self._root.df, float(chi2.sf(statistic, self._root.df)))
 
     def __repr__(self) -> str:
-        """Show the table and its notes."""
         return "\n".join([self.table.to_string(float_format="{:.6g}".format), *self._notes()])
 
     def _repr_html_(self) -> str:

@@ -1,6 +1,5 @@
 """From what the user asked for to terms, rows and a likelihood that are ready to fit."""
 
-import inspect
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -184,7 +183,6 @@ class Analysis:
 
     @property
     def prediction_codes(self) -> list[str]:
-        """The expressions that a prediction needs."""
         return list(dict.fromkeys(code for term in self.terms for code in term.codes))
 
     @property
@@ -221,7 +219,6 @@ class Analysis:
 
     @property
     def has_own_scale(self) -> bool:
-        """Whether any transformation of the response can be undone."""
         return self._scale is not None
 
     def own_scale(self) -> Scale:
@@ -279,7 +276,6 @@ class Analysis:
         )
 
     def _refuse_combinations(self, arguments: ModelArguments, family: Family) -> None:
-        """Raise for the arguments that have no meaning together."""
         gaussian = family.name == "gaussian"
         quantile = arguments.quantile is not None
         if quantile and not gaussian:
@@ -330,8 +326,7 @@ def _checked_options(arguments: ModelArguments) -> dict[str, Any]:
     likelihood, options = arguments.likelihood, dict(arguments.options)
     if not (isinstance(likelihood, type) and issubclass(likelihood, Likelihood)):
         raise TypeError(f"`likelihood` must be a class such as pr.RETEL, not {likelihood!r}.")
-    accepted = set(inspect.signature(likelihood.solve).parameters)
-    unknown = set(options) - (accepted - {"moments", "weights", "groups", "design"})
+    unknown = set(options) - set(likelihood._defaults())
     if unknown:
         raise TypeError(
             f"Model has no argument `{min(unknown)}`, and {likelihood.__name__} has no "
@@ -400,7 +395,6 @@ def read_positive(
 
 
 def read_df(rows: Rows, given: str | float | None) -> np.ndarray | None:
-    """Return the standard errors' degrees of freedom, from a column or one number."""
     if given is None:
         return None
     if np.ndim(given):

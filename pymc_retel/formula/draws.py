@@ -46,20 +46,16 @@ class Draws:
         return thinned
 
     def __len__(self) -> int:
-        """Count the draws."""
         return len(self.beta)
 
     def __contains__(self, name: str) -> bool:
-        """Tell whether a variable was kept."""
         return name in self._posterior
 
     def __getitem__(self, name: str) -> np.ndarray:
-        """Return a variable, with the draws on its first axis."""
         values = self.labelled(name).values
         return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
     def labelled(self, name: str) -> xr.DataArray:
-        """Return a variable by chain and draw."""
         if name not in self._posterior:
             raise _not_this_models(name)
         return self._posterior[name].transpose("chain", "draw", ...)
@@ -116,7 +112,6 @@ class Identity(NamedTuple):
         return cls(model, *np.array(pairs, float).T)
 
     def store(self, idata: Trace) -> None:
-        """Write it among the posterior's attributes."""
         idata.posterior.attrs.update({_MODEL: self.model, _DATA: self.averages.tolist()})
 
     def require(self, idata: Trace) -> None:

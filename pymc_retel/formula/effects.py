@@ -54,7 +54,6 @@ class Scenarios:
 
     @property
     def fitted_values(self) -> pd.Series:
-        """The column in the rows that were fitted."""
         frame = self.prediction.analysis.frame
         return frame.table[self.column][frame.rows.kept]
 
@@ -241,7 +240,7 @@ def why_no_slope(
     def at(rows: pd.DataFrame, values: np.ndarray) -> np.ndarray:
         value, missing = expression.repeat(rows.assign(**{column: values}))
         if any(np.asarray(x).dtype.kind != "f" for x in columns_in(value)):
-            raise _Discrete
+            raise _HasSteps
         return np.where(missing[:, None], np.nan, np.column_stack(columns_in(value)))
 
     def slopes(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -250,7 +249,7 @@ def why_no_slope(
     x = table[column].to_numpy(float, na_value=np.nan)
     try:
         ranges = _range_of(at(table, x))
-    except _Discrete:
+    except _HasSteps:
         return "jumps"
     if expression.code.startswith("C("):
         return "jumps"
@@ -282,7 +281,7 @@ def why_no_slope(
     return f"is infinitely steep at {x[steep][0]:g}" if steep.any() else None
 
 
-class _Discrete(Exception):
+class _HasSteps(Exception):
     """The expression gives labels or whole numbers, even for floats."""
 
 

@@ -171,7 +171,6 @@ class Operation:
 
     @classmethod
     def of(cls, node: ast.expr, code: Resolved) -> "Operation":
-        """Split code into steps."""
         splitter = _Splitter(code)
         node = copy.deepcopy(node)
         if not isinstance(node, _INDIVISIBLE):
@@ -179,7 +178,6 @@ class Operation:
         return cls(node, splitter.operands, _columns_in(node, code), code)
 
     def all_columns(self) -> list[str]:
-        """List the columns that this step and its operands read."""
         of_operands = [name for step in self.operands for name in step.all_columns()]
         return list(dict.fromkeys([*self.columns.values(), *of_operands]))
 
@@ -333,7 +331,7 @@ class _Splitter(ast.NodeTransformer):
         return ast.Name(f"_operand_{len(self.operands) - 1}", ast.Load())
 
 
-# One piece of a formula's Python code, which means the same on new rows as it did in the fit.
+# An expression, with what it remembers of the fit.
 
 # Code that uses one of these has its own plan for missing values.
 _HANDLES_MISSING = {
@@ -382,7 +380,6 @@ class Expression:
         return fitted
 
     def repeat(self, table: pd.DataFrame) -> Evaluated:
-        """Evaluate the code on new rows."""
         table = table[self.columns]
         if self._fitted is None:
             return self._evaluate(table)
@@ -480,19 +477,16 @@ class ColumnLogic(ast.NodeTransformer):
         return node
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-        """Use `&` or `|`."""
         operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
         return _joined(operator, [self.visit(x) for x in node.values])
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        """Compare with zero in place of `not`."""
         self.generic_visit(node)
         if isinstance(node.op, ast.Not):
             return ast.Compare(node.operand, [ast.Eq()], [ast.Constant(0)])
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        """Join a chain of comparisons with `&`."""
         self.generic_visit(node)
         links = zip(node.ops, pairwise([node.left, *node.comparators]), strict=True)
         return _joined(ast.BitAnd(), [ast.Compare(a, [op], [b]) for op, (a, b) in links])
@@ -512,7 +506,6 @@ def operands_for(node: ast.expr, operands: list[Any]) -> list[Any]:
 
 
 def as_floats(operands: list[Any]) -> list[Any]:
-    """Convert the whole numbers and booleans among the operands."""
     return [x.astype(float) if kind_of(x) in "biu" else x for x in operands]
 
 
@@ -541,7 +534,6 @@ def rewrapped(value: Any, original: Any) -> Any:
 
 
 def columns_in(value: Any) -> list[Any]:
-    """List the vectors that make up a value."""
     value = unwrapped(value)
     if isinstance(value, dict):
         return [unwrapped(x) for key, x in value.items() if not str(key).startswith("__")]
@@ -553,14 +545,12 @@ def columns_in(value: Any) -> list[Any]:
 
 
 def has_rows(value: Any, n: int) -> bool:
-    """Tell whether a value has an entry for each of n rows."""
     vectors = np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
     columns = columns_in(value)
     return bool(columns) and all(isinstance(x, vectors) and x.shape == (n,) for x in columns)
 
 
 def missing_in(value: Any) -> np.ndarray:
-    """Flag the rows in which any of a value's columns is missing."""
     return np.any([np.asarray(pd.isna(x)) for x in columns_in(value)], axis=0)
 
 
@@ -582,7 +572,6 @@ def spread_over(value: Any, present: np.ndarray) -> Any:
 
 
 def same(first: Any, second: Any) -> bool:
-    """Tell whether two values are equal, up to rounding."""
     for a, b in zip(columns_in(first), columns_in(second), strict=True):
         a = np.asarray(a)
         b = np.asarray(b)

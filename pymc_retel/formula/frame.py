@@ -27,7 +27,6 @@ class Rows:
     index: pd.Index  # of the whole table
 
     def __len__(self) -> int:
-        """Count the rows."""
         return int(self.kept.sum())
 
     def numbers(self, code: str, role: str) -> np.ndarray:
@@ -68,7 +67,6 @@ class Rows:
         return groups.locate([self.labels(code) for code in groups.factors])
 
     def require_finite(self, matrix: np.ndarray, names: list[str]) -> None:
-        """Raise if any of a matrix's named columns is infinite."""
         infinite = np.isinf(matrix)
         if infinite.any():
             name = names[infinite.any(axis=0).argmax()]
@@ -91,7 +89,6 @@ class Rows:
         )
 
     def only(self, chosen: np.ndarray) -> "Rows":
-        """Keep the flagged rows."""
         if chosen.all():
             return self
         kept = self.kept.copy()
@@ -99,7 +96,7 @@ class Rows:
         return replace(self, values={k: take(x, chosen) for k, x in self.values.items()}, kept=kept)
 
 
-# Evaluate a formula's expressions on a table. Fitting and prediction both read their rows here.
+# The table, and its expressions.
 
 
 class Frame:

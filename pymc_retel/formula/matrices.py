@@ -39,7 +39,6 @@ class TermSum:
 
     @property
     def has_intercept(self) -> bool:
-        """Whether the constant is among the terms."""
         return any(term.degree == 0 for term in self.formula)
 
     def by_term(self) -> dict[str, list[str]]:
@@ -51,7 +50,6 @@ class TermSum:
 
     @property
     def codes(self) -> list[str]:
-        """The code of every factor."""
         return list(dict.fromkeys(code for codes in self.by_term().values() for code in codes))
 
 
@@ -61,7 +59,6 @@ def code_of(factor: Factor) -> str:
 
 
 def quoted(name: str) -> str:
-    """Write a column's name as code."""
     return f"`{name}`" if "`" not in name else f"Q({name!r})"
 
 
@@ -85,7 +82,6 @@ def split(text: str, separators: str) -> Iterator[tuple[str, str]]:
 
 
 def pieces(text: str, separators: str) -> list[str]:
-    """List the pieces alone."""
     return [piece for _, piece in split(text, separators)]
 
 

@@ -148,7 +148,6 @@ def plot_mean(scenarios: Scenarios, level: float, ax: "Axes | None") -> "Axes":
 
 
 def axes_or_new(ax: "Axes | None", figsize: tuple[float, float] | None = None) -> "Axes":
-    """Return the given axes, or those of a new figure."""
     if ax is not None:
         return ax
     from matplotlib import pyplot  # importing it chooses a backend

@@ -55,7 +55,6 @@ class Averages:
 
     @property
     def coords(self) -> dict[str, pd.Index]:
-        """The groups' labels, by the name of their dimension."""
         groups = self.groups
         return {dimension_for(groups.name): groups.labels.rename(None)} if groups.factors else {}
 
@@ -88,7 +87,7 @@ class Averages:
         n = pulls.shape[1]
         units = design.units(n, NO_GROUPS, None)
         weights = design.sampling_weights(n)
-        unweighted = ratio_or_zero(pulls, weights)  # the design weighs them again
+        unweighted = pulls * ratio_or_zero(1, weights)  # the design weighs them again
         frequencies = np.ones(len(units.labels)) if units.weights is None else units.weights[0]
         length = max(_MOST_PULLS // n, 1)
         variances = []
@@ -99,7 +98,6 @@ class Averages:
 
     @cached_property
     def unit_counts(self) -> np.ndarray:
-        """How many sampling units each group of the fitted rows has."""
         pairs = np.column_stack([self.groups.codes, self.analysis.sampling_units])
         pairs = np.unique(pairs[self.analysis.response.counted], axis=0)
         return np.bincount(pairs[:, 0], minlength=len(self.groups))
@@ -301,7 +299,7 @@ class Targets:
             )
 
 
-# Draws of the response's mean, for each row or averaged over groups of rows.
+# The prediction.
 
 Seed: TypeAlias = int | np.random.Generator | None
 GroupChoice: TypeAlias = Literal["own", "population", "typical"]
@@ -343,7 +341,6 @@ class Prediction:
 
     @property
     def codes(self) -> list[str]:
-        """The expressions that the rows must have."""
         return (
             self.analysis.prediction_codes
             if self.groups == "own"
@@ -352,12 +349,10 @@ class Prediction:
 
     @property
     def by_columns(self) -> list[str]:
-        """The names in `by`."""
         return [self.by] if isinstance(self.by, str) else list(self.by or [])
 
     @property
     def is_averaged(self) -> bool:
-        """Whether it asks for averages over the rows."""
         return self.by is not None or self.weights is not None
 
     @cached_property
@@ -388,12 +383,10 @@ class Prediction:
         return lambda eta: curve(eta.clip(_SCORES[0], _SCORES[-1]))
 
     def rows(self) -> Rows:
-        """Read the rows."""
         frame = self.analysis.frame
         return frame.rows if self.new_data is None else frame.new_rows(self.new_data, self.codes)
 
     def averages(self, rows: Rows) -> Averages:
-        """Read the averages over them."""
         return averages_for(self.analysis, rows, self.new_data, self.by, self.weights, self.sampled)
 
     def request(self, rows: Rows, labels: Rows | None = None) -> Request:
@@ -541,7 +534,6 @@ def departures_from_collinearity(
 
 
 def unestimable_rows(analysis: Analysis, request: Request) -> np.ndarray:
-    """Flag the rows whose means depend on a dropped term."""
     gaps, sizes = departures_from_collinearity(analysis, request)
     return (abs(gaps) > _ESTIMABLE + _ROUNDING * sizes).any(axis=1)
 
@@ -574,7 +566,6 @@ def with_new_groups(result: _Result, request: Request) -> _Result:
 
 
 def require_room(draws: Draws, columns: int) -> None:
-    """Refuse a result that would not fit in memory."""
     size = np.dtype(float).itemsize * len(draws) * columns
     if size > _SHARE_OF_MEMORY * memory_limit():
         raise ValueError(

@@ -43,7 +43,6 @@ class Priors:
         return None
 
     def require_all_used(self) -> None:
-        """Raise if a given prior names nothing in the model."""
         known = list(dict.fromkeys(self._asked))
         for key in self._keys:
             if _spelling(key) not in map(_spelling, known):
@@ -69,7 +68,6 @@ def dimension_for(name: str) -> str:
 
 
 def describe_prior(prior: TensorVariable) -> str:
-    """Write out a distribution."""
     return str_for_dist(prior).split("~")[-1].strip()
 
 

@@ -86,7 +86,6 @@ def _describe_likelihood(analysis: Analysis) -> dict[str, str]:
 
 
 def as_text(lines: Mapping[str, str], priors: Mapping[str, str]) -> str:
-    """Lay out a description for a terminal."""
     width = max(map(len, priors))
     top = [f"{heading + ':':<13}{text}" for heading, text in lines.items()]
     bottom = [f"  {name:<{width}} ~ {prior}" for name, prior in priors.items()]
@@ -94,7 +93,6 @@ def as_text(lines: Mapping[str, str], priors: Mapping[str, str]) -> str:
 
 
 def as_html(lines: Mapping[str, str], priors: Mapping[str, str]) -> str:
-    """Lay out a description for a notebook."""
     rows = [*lines.items(), *((f"Prior for {name}", prior) for name, prior in priors.items())]
     left = 'style="text-align: left"'
     cells = [f"<tr><th {left}>{escape(a)}</th><td {left}>{escape(b)}</td></tr>" for a, b in rows]

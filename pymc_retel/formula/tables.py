@@ -23,7 +23,6 @@ _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal"}  # as panda
 
 
 def as_table(data: Table) -> Table:
-    """Return a pandas or polars data frame."""
     if library_of(data) == "pyarrow":
         return as_pandas(data)
     if isinstance(data, Mapping):
@@ -46,7 +45,6 @@ def index_of(data: Table) -> pd.Index:
 
 
 def no_such_column(name: str, names: list[str]) -> ValueError:
-    """Make the error for a missing column, with the one that was probably meant."""
     close = get_close_matches(name, names, 1)
     advice = f"Did you mean '{close[0]}'?" if close else f"Its columns are {listing(names)}."
     return ValueError(
@@ -92,7 +90,6 @@ def as_column(values: Any) -> pd.Series:
 
 
 def is_number(column: pd.Series) -> bool:
-    """Tell a column of numbers or booleans from one of labels."""
     return types.is_numeric_dtype(column.dtype)
 
 

@@ -5,9 +5,9 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, wraps
+from functools import partial
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -203,37 +203,17 @@ def of_length(rows: Array, axis: int, n: int) -> Array:
     return CheckAndRaise(ValueError, STALE)(rows, pt.eq(rows.shape[axis], n))
 
 
-# The three forms that every likelihood has: a node, `log_ratio` and `solve`.
+# The three forms.
 
 Dims: TypeAlias = str | Sequence[str] | None
-_Parameters = ParamSpec("_Parameters")
-_Result = TypeVar("_Result")
-
-
-def explaining_options(form: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
-    """Answer an unknown keyword with the known ones."""
-    accepted = list(inspect.signature(form).parameters)[1:]
-
-    @wraps(form)
-    def checked(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Result:
-        if unknown := [name for name in kwargs if name not in accepted]:
-            raise TypeError(
-                f"{getattr(args[0], '__name__', '')} has no option `{unknown[0]}`. It takes "
-                f"{', '.join(accepted)}. Only RETEL has `calibrate`, and only its node has "
-                "`shared`. Its mu, cov and scale go inside `auxiliary=pr.auxiliary.Normal(...)`."
-            )
-        return form(*args, **kwargs)
-
-    return checked
 
 
 class Likelihood:
-    """Base class. A relative defines `_formulate`, and repeats the forms if it has options."""
+    """Base class. A relative defines `_formulate`, whose keywords are its options."""
 
     _bounded: ClassVar[bool] = False  # whether it is -inf outside the convex hull
     _formulate: ClassVar[Callable[..., Formulation]]  # from a `Sample` and the options
 
-    @explaining_options
     def __new__(  # type: ignore[misc]
         cls,
         name: str,
@@ -243,12 +223,14 @@ class Likelihood:
         groups: Values | None = None,
         design: Design | None = None,
         dims: Dims = None,
+        **options: Any,
     ) -> TensorVariable:
         """Add the likelihood to the enclosing model as a Potential, and return that."""
-        return cls._node(name, dims, Arguments(moments, weights, groups, design, {}))
+        return cls._node(
+            name, dims, Arguments(moments, weights, groups, design, cls._options(options))
+        )
 
     @classmethod
-    @explaining_options
     def log_ratio(
         cls,
         moments: Values,
@@ -256,6 +238,7 @@ class Likelihood:
         weights: Values | None = None,
         groups: Values | None = None,
         design: Design | None = None,
+        **options: Any,
     ) -> TensorVariable:
         """Build the symbolic log ratio, without a model.
 
@@ -273,10 +256,9 @@ class Likelihood:
         >>> value.eval({theta: 7.0})
         array(-inf)
         """
-        return cls._graph(Arguments(moments, weights, groups, design, {}))
+        return cls._graph(Arguments(moments, weights, groups, design, cls._options(options)))
 
     @classmethod
-    @explaining_options
     def solve(
         cls,
         moments: Values,
@@ -284,6 +266,7 @@ class Likelihood:
         weights: Values | None = None,
         groups: Values | None = None,
         design: Design | None = None,
+        **options: Any,
     ) -> Solution:
         """Evaluate the likelihood on numbers, without compiling a graph.
 
@@ -305,7 +288,26 @@ class Likelihood:
         >>> pr.ETEL.solve(y[:, None] - np.array([2.0, 4.0, 7.0])[:, None, None]).log_ratio.round(3)
         array([-0.459, -0.297,   -inf])
         """
-        return cls._solve(Arguments(moments, weights, groups, design, {}))
+        return cls._solve(Arguments(moments, weights, groups, design, cls._options(options)))
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        _, *parameters = inspect.signature(cls._formulate).parameters.values()
+        return {x.name: x.default for x in parameters}
+
+    @classmethod
+    def _options(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Fill in the defaults, and answer an unknown keyword with the known ones."""
+        defaults = cls._defaults()
+        for name in given:
+            if name not in defaults:
+                raise TypeError(
+                    f"{cls.__name__} has no option `{name}`. It takes "
+                    f"{', '.join([*defaults, 'weights', 'groups', 'design'])}, and its node takes "
+                    "dims. Only RETEL has `calibrate`, and only its node has `shared`. Its mu, cov "
+                    "and scale go inside `auxiliary=pr.auxiliary.Normal(...)`."
+                )
+        return defaults | dict(given)
 
     @classmethod
     def _inspect(cls, name: str, sample: Sample, arguments: Arguments) -> None:

@@ -42,17 +42,14 @@ class Method:
 
     @property
     def calibrated(self) -> bool:
-        """Whether it is RETEL with ``calibrate=True``."""
         return bool(self.options.get("calibrate"))
 
     @property
     def tau_prior(self) -> TensorVariable | None:
-        """The prior on τ, if `tau` is a distribution."""
         tau = self.options.get("tau")
         return tau if isinstance(tau, TensorVariable) and parameters_of(tau) else None
 
     def describe(self) -> str:
-        """Name the likelihood."""
         return self.likelihood.__name__ + (", calibrated" if self.calibrated else "")
 
 
@@ -98,7 +95,6 @@ class Component:
         tau: TensorVariable | None = None,
         dims: Dims = None,
     ) -> None:
-        """Add that to the enclosing model."""
         if self._method.calibrated:
             add_potential(name, self.at(unknowns, tau), dims)
             return

@@ -56,7 +56,6 @@ class CalibratedRoute(NamedTuple):
 
 
 def with_fast_route(sample: Sample, formulation: Formulation) -> Formulation:
-    """Add a quicker graph to a formulation whose covariance is held at a pilot."""
     parts = formulation.problem.tau, formulation.problem.scale, formulation.problem.cov
     if namespace(*parts) is not np or formulation.df is not None:
         return formulation

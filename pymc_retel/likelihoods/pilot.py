@@ -49,12 +49,10 @@ class Packing:
 
     @cached_property
     def slices(self) -> list[slice]:
-        """Where each array lies."""
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
         return list(map(slice, ends[:-1], ends[1:]))
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
-        """Cut a vector into the arrays."""
         return [
             vector[part].reshape(shape)
             for part, shape in zip(self.slices, self.shapes, strict=True)
@@ -62,7 +60,6 @@ class Packing:
 
     @staticmethod
     def join(arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """Undo `split`."""
         return np.concatenate([np.zeros(0), *map(np.ravel, arrays)]).astype(float)
 
 
@@ -100,16 +97,13 @@ class Unknowns(NamedTuple):
 
     @property
     def packing(self) -> Packing:
-        """How the values lie in one vector."""
         return Packing([x.shape for x in self.values])
 
     @property
     def vector(self) -> np.ndarray:
-        """The values, end to end."""
         return Packing.join(self.values)
 
     def at(self, vector: np.ndarray) -> "Unknowns":
-        """Return the same variables with other values."""
         return Unknowns(self.variables, self.packing.split(vector))
 
 
@@ -218,7 +212,7 @@ def _vary_freely(
     return np.linalg.matrix_rank(derivative, tol=_DEPENDENT) == size
 
 
-# Find the pilot estimate of symbolic moments, even if they are nonlinear and the priors vague.
+# The search.
 
 _FAR_SMALLER = 100  # moments that much smaller at zero than at the priors' centre make it the start
 _PRIOR_STARTS = 18  # for least squares, which finds a logistic curve from about one in three
@@ -238,7 +232,6 @@ class Pilot(NamedTuple):
 
     @property
     def params(self) -> Variable:
-        """The symbolic θ."""
         return pt.concatenate([plain(x).ravel() for x in self.unknowns.variables])
 
 
@@ -324,7 +317,6 @@ class PilotSearch:
         return columns, self._residual.ravel()
 
     def conditions_on(self, unknowns: Unknowns) -> Conditions:
-        """Return the conditions as a function of these variables."""
         instruments, output = self.sample.product or (None, self.sample.moments)
         return conditions_of(output, unknowns.variables, unknowns.packing, self._now, instruments)
 

@@ -1,66 +1,17 @@
 """RETEL's relatives: ETEL and EL, and their forms that add rows to the sample."""
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 from scipy.special import ndtri
 from scipy.stats import qmc
 
 from ..data import checks
-from ..data.designs import Design
 from ..data.inputs import Values
 from ..data.sample import Sample, option, points, require_covariance
 from ..ops.arrays import Array, held_fixed, namespace, shape_of, solve
-from ..solver.problem import Form, Problem, Solution
-from .base import Arguments, Dims, Formulation, Likelihood, explaining_options
+from ..solver.problem import Form, Problem
+from .base import Formulation, Likelihood
 
 # Rows that are made from the sample and added to it, to bring zero into the hull.
-
-
-class Adjusted(Likelihood):
-    """The forms of a likelihood whose one option is `a`."""
-
-    @explaining_options
-    def __new__(  # type: ignore[misc]
-        cls,
-        name: str,
-        moments: Values | None = None,
-        *,
-        a: Values | None = None,
-        weights: Values | None = None,
-        groups: Values | None = None,
-        design: Design | None = None,
-        dims: Dims = None,
-    ) -> TensorVariable:
-        """Add the likelihood to the enclosing model as a Potential, and return that."""
-        return cls._node(name, dims, Arguments(moments, weights, groups, design, {"a": a}))
-
-    @classmethod
-    @explaining_options
-    def log_ratio(
-        cls,
-        moments: Values,
-        *,
-        a: Values | None = None,
-        weights: Values | None = None,
-        groups: Values | None = None,
-        design: Design | None = None,
-    ) -> TensorVariable:
-        """Build the symbolic log ratio, without a model."""
-        return cls._graph(Arguments(moments, weights, groups, design, {"a": a}))
-
-    @classmethod
-    @explaining_options
-    def solve(
-        cls,
-        moments: Values,
-        *,
-        a: Values | None = None,
-        weights: Values | None = None,
-        groups: Values | None = None,
-        design: Design | None = None,
-    ) -> Solution:
-        """Evaluate the likelihood on numbers, and return a `Solution`."""
-        return cls._solve(Arguments(moments, weights, groups, design, {"a": a}))
 
 
 def opposite_mean(sample: Sample, a: Values | None) -> Problem:
@@ -135,7 +86,7 @@ class ETEL(Likelihood):
         return Formulation(Form.TILTED, sample.problem())
 
 
-class AETEL(Adjusted):
+class AETEL(Likelihood):
     """Adjusted ETEL: ETEL with one more row, ``-a`` times the mean row.
 
     It is finite everywhere but bounded below, so the posterior has the prior's tails.
@@ -187,55 +138,6 @@ class WETEL(Likelihood):
     """
 
     _bounded = True
-
-    @explaining_options
-    def __new__(  # type: ignore[misc]
-        cls,
-        name: str,
-        moments: Values | None = None,
-        *,
-        pseudo: Values | None = None,
-        rescale: bool = False,
-        weights: Values | None = None,
-        groups: Values | None = None,
-        design: Design | None = None,
-        dims: Dims = None,
-    ) -> TensorVariable:
-        """Add the likelihood to the enclosing model as a Potential, and return that."""
-        options = {"pseudo": pseudo, "rescale": rescale}
-        return cls._node(name, dims, Arguments(moments, weights, groups, design, options))
-
-    @classmethod
-    @explaining_options
-    def log_ratio(
-        cls,
-        moments: Values,
-        *,
-        pseudo: Values | None = None,
-        rescale: bool = False,
-        weights: Values | None = None,
-        groups: Values | None = None,
-        design: Design | None = None,
-    ) -> TensorVariable:
-        """Build the symbolic log ratio, without a model."""
-        options = {"pseudo": pseudo, "rescale": rescale}
-        return cls._graph(Arguments(moments, weights, groups, design, options))
-
-    @classmethod
-    @explaining_options
-    def solve(
-        cls,
-        moments: Values,
-        *,
-        pseudo: Values | None = None,
-        rescale: bool = False,
-        weights: Values | None = None,
-        groups: Values | None = None,
-        design: Design | None = None,
-    ) -> Solution:
-        """Evaluate the likelihood on numbers, and return a `Solution`."""
-        options = {"pseudo": pseudo, "rescale": rescale}
-        return cls._solve(Arguments(moments, weights, groups, design, options))
 
     @staticmethod
     def _formulate(
@@ -305,7 +207,7 @@ class EL(Likelihood):
         return Formulation(Form.EMPIRICAL, sample.problem())
 
 
-class AEL(Adjusted):
+class AEL(Likelihood):
     """Adjusted empirical likelihood: EL with one more row, ``-a`` times the mean row.
 
     It is finite everywhere but bounded below, so the posterior has the prior's tails.
@@ -348,49 +250,6 @@ class BAEL(Likelihood):
     >>> pr.BAEL.solve([1.0, 2.0, 4.0]).status
     <Status.CONVERGED: 0>
     """
-
-    @explaining_options
-    def __new__(  # type: ignore[misc]
-        cls,
-        name: str,
-        moments: Values | None = None,
-        *,
-        s: Values = 1.9,
-        weights: Values | None = None,
-        groups: Values | None = None,
-        design: Design | None = None,
-        dims: Dims = None,
-    ) -> TensorVariable:
-        """Add the likelihood to the enclosing model as a Potential, and return that."""
-        return cls._node(name, dims, Arguments(moments, weights, groups, design, {"s": s}))
-
-    @classmethod
-    @explaining_options
-    def log_ratio(
-        cls,
-        moments: Values,
-        *,
-        s: Values = 1.9,
-        weights: Values | None = None,
-        groups: Values | None = None,
-        design: Design | None = None,
-    ) -> TensorVariable:
-        """Build the symbolic log ratio, without a model."""
-        return cls._graph(Arguments(moments, weights, groups, design, {"s": s}))
-
-    @classmethod
-    @explaining_options
-    def solve(
-        cls,
-        moments: Values,
-        *,
-        s: Values = 1.9,
-        weights: Values | None = None,
-        groups: Values | None = None,
-        design: Design | None = None,
-    ) -> Solution:
-        """Evaluate the likelihood on numbers, and return a `Solution`."""
-        return cls._solve(Arguments(moments, weights, groups, design, {"s": s}))
 
     @staticmethod
     def _formulate(sample: Sample, s: Values = 1.9) -> Formulation:

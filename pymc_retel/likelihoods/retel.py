@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 import pymc as pm
@@ -18,9 +19,9 @@ from ..data.inputs import Values
 from ..data.sample import Sample, option
 from ..ops.arrays import namespace
 from ..solver import kernel
-from ..solver.problem import Form, Solution
+from ..solver.problem import Form
 from .auxiliary import Auxiliary, Normal
-from .base import Arguments, Dims, Formulation, Likelihood, explaining_options
+from .base import Arguments, Dims, Formulation, Likelihood
 from .calibrated import calibrate_graph, formulate_calibrated, options_for
 from .fast_route import with_fast_route
 from .pilot import Packing, conditions_of
@@ -87,7 +88,6 @@ class RETEL(Likelihood):
     True
     """
 
-    @explaining_options
     def __new__(  # type: ignore[misc]
         cls,
         name: str,
@@ -102,49 +102,14 @@ class RETEL(Likelihood):
         shared: Values | None = None,
         design: Design | None = None,
         dims: Dims = None,
+        **unknown: NoReturn,
     ) -> TensorVariable:
         """Add the likelihood to the enclosing model as a Potential, and return that."""
         options = {"tau": tau, "auxiliary": auxiliary, "reduced": reduced, "calibrate": calibrate}
-        arguments = Arguments(moments, weights, groups, design, options)
+        arguments = Arguments(moments, weights, groups, design, cls._options(options | unknown))
         if shared is None or moments is None:
             return cls._node(name, dims, arguments)
         return add_shared_nodes(cls, name, arguments, shared, dims)
-
-    @classmethod
-    @explaining_options
-    def log_ratio(
-        cls,
-        moments: Values,
-        *,
-        tau: Values | None = None,
-        auxiliary: Auxiliary | None = None,
-        reduced: bool = False,
-        calibrate: bool = False,
-        weights: Values | None = None,
-        groups: Values | None = None,
-        design: Design | None = None,
-    ) -> TensorVariable:
-        """Build the symbolic log ratio, without a model."""
-        options = {"tau": tau, "auxiliary": auxiliary, "reduced": reduced, "calibrate": calibrate}
-        return cls._graph(Arguments(moments, weights, groups, design, options))
-
-    @classmethod
-    @explaining_options
-    def solve(
-        cls,
-        moments: Values,
-        *,
-        tau: Values | None = None,
-        auxiliary: Auxiliary | None = None,
-        reduced: bool = False,
-        calibrate: bool = False,
-        weights: Values | None = None,
-        groups: Values | None = None,
-        design: Design | None = None,
-    ) -> Solution:
-        """Evaluate the likelihood on numbers, and return a `Solution`."""
-        options = {"tau": tau, "auxiliary": auxiliary, "reduced": reduced, "calibrate": calibrate}
-        return cls._solve(Arguments(moments, weights, groups, design, options))
 
     @staticmethod
     def _formulate(

@@ -153,7 +153,7 @@ def _independent(columns: np.ndarray, sizes: np.ndarray | list[np.floating]) -> 
     return np.sort(order[: np.sum(abs(np.diag(triangle)) > _EXPLAINED)])
 
 
-# ``shared=``: conditions that hold over all the rows, beside those that hold in each group.
+# The two nodes.
 
 
 def add_shared_nodes(

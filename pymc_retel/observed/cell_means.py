@@ -66,7 +66,6 @@ class CellMeans(PooledLikelihood):
         self.working_model = WorkingModel(self._y_means, self._precisions(), self._x_means, columns)
 
     def describe(self) -> str:
-        """Name the likelihood."""
         learnt = ", with an auxiliary learnt from all the groups" if self.learnt else ""
         return self.method.describe() + learnt
 

@@ -53,7 +53,6 @@ def _refuse_dependence(design: Design | None) -> None:
 
 
 def _options_in(method: Method) -> list[str]:
-    """List the arguments that only an empirical likelihood can honour."""
     chosen = [f"`{x}`" for x in method.options if x != "calibrate" or not method.calibrated]
     if method.likelihood is not RETEL:
         chosen.insert(0, f"`likelihood=pr.{method.likelihood.__name__}`")

@@ -16,7 +16,6 @@ _ERFCX_OVERFLOWS = -25.0  # below this; its inverse is zero to 270 digits there
 
 
 def logistic(x: Array) -> Array:
-    """Return 1 / (1 + exp(-x))."""
     return pt.sigmoid(x) if namespace(x) is pt else special.expit(x)
 
 
@@ -54,7 +53,7 @@ def quantile_residual(y: Array, predictor: Array, q: float, bandwidth: float) ->
     return q - logistic((predictor - y) / bandwidth)
 
 
-# Response families. Only the mean or the quantile that they describe has to be right.
+# Links and families.
 
 Elementwise = Callable[[np.ndarray], np.ndarray]
 

@@ -118,7 +118,7 @@ def _require_noise(squares: float, working: Working) -> None:
         )
 
 
-class _Solution(NamedTuple):
+class _Estimates(NamedTuple):
     b: np.ndarray
     effects: list[np.ndarray]
     fitted: np.ndarray
@@ -155,7 +155,7 @@ class _Equations:
         blocks = np.repeat(np.arange(len(self._counts) + 1), [*self._counts, np.sum(~of_effects)])
         return np.argsort(np.lexsort(np.vstack([*keys, blocks])))
 
-    def solve(self, working: Working, dispersion: float, variances: np.ndarray) -> _Solution:
+    def solve(self, working: Working, dispersion: float, variances: np.ndarray) -> _Estimates:
         """Return the coefficients and the effects, given their variances."""
         if not np.array_equal(working.weights, self._weights):  # they change only under a link
             self._weights = working.weights
@@ -178,7 +178,7 @@ class _Equations:
         *effects, b = np.split(coefficients, ends)
         df = self._counts - [x.sum() for x in np.split(shrinkage, ends)[:-1]]
         df = np.maximum(df, _FREE_SHARE * self._counts)
-        return _Solution(b, effects, self._matrix @ coefficients, df)
+        return _Estimates(b, effects, self._matrix @ coefficients, df)
 
 
 # Cells, which are the rows that share all their groups, and what varies within them.
@@ -280,7 +280,6 @@ class Within:
 
 
 def too_few_rows(name: str, effects: int, rows: int) -> ValueError:
-    """Make the error for groups whose effects would fit every row."""
     return ValueError(
         f"'{name}' has {effects} effects for {rows} rows that count, so they cannot be told from "
         "the errors. Some groups need more rows. If each row is a direct estimate, give its "
@@ -288,7 +287,7 @@ def too_few_rows(name: str, effects: int, rows: int) -> ValueError:
     )
 
 
-# What every likelihood of pooled effects offers: its nodes, and a rough view of each effect.
+# The interface of a pooled likelihood.
 
 
 class WorkingModel(NamedTuple):
@@ -326,7 +325,6 @@ class PooledLikelihood:
     within: Within | None = None
 
     def describe(self) -> str:
-        """Name the likelihood."""
         raise NotImplementedError
 
     def by_row(self, eta: np.ndarray) -> np.ndarray:

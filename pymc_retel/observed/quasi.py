@@ -173,7 +173,7 @@ def _cell_dispersions(residuals: np.ndarray, df: np.ndarray, codes: np.ndarray) 
     return shrink_variances(ratios[:, None], effective).variances[codes, 0]
 
 
-# Pooled effects under a link, varying slopes, crossed groupings and known errors.
+# The exact likelihoods and the quasi-likelihood.
 
 _SPARE_ROWS = 10  # beyond its terms, for the regression within cells to measure its own variance
 _NEARLY_LINEAR = 0.3  # a standard error of η, over which a link hardly bends
@@ -194,7 +194,6 @@ class ExactLikelihood(PooledLikelihood):
         self.working_model = WorkingModel(working.response, working.weights, mean.X, mean.effects)
 
     def describe(self) -> str:
-        """Name the likelihood."""
         response = self._response
         if response.standard_errors is not None:
             return "normal, with the given standard errors"
@@ -259,7 +258,6 @@ class QuasiLikelihood(PooledLikelihood):
         )
 
     def describe(self) -> str:
-        """Name the likelihood."""
         variances = "estimated variances" if self._are_estimated else "the family's own variance"
         if self._response.standard_errors is not None:
             variances = "smoothed standard errors"
@@ -324,7 +322,6 @@ class AreaWeights(NamedTuple):
 
     @classmethod
     def of(cls, response: Response, mean: Mean) -> "AreaWeights":
-        """Find the areas."""
         return cls(mean.areas, response.row_trials)
 
     @property

@@ -56,7 +56,6 @@ class Regression:
 
     @cached_property
     def component(self) -> Component:
-        """The likelihood of the coefficients."""
         return Component(
             lambda b: self.instruments * self.residual(b)[:, None],
             self.search.require().params,
@@ -71,12 +70,10 @@ class Regression:
 
     @property
     def calibration(self) -> Any:
-        """What ``calibrate=True`` found, if it was asked for."""
         return self.component.record.calibration if self.method.calibrated else None
 
     @property
     def root(self) -> Root:
-        """The solution of the moment conditions."""
         return self.calibration.root if self.calibration else self.search.require()
 
     @cached_property

@@ -37,7 +37,6 @@ class Scaled:
 
     @property
     def intercept(self) -> int | None:
-        """The intercept's position."""
         return self.names.index("Intercept") if "Intercept" in self.names else None
 
     @property
@@ -123,7 +122,7 @@ def _independent_columns(root: np.ndarray, tolerances: np.ndarray) -> np.ndarray
     return kept
 
 
-# What `observed/` takes: a response, and the columns of its mean.
+# The response and its mean.
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +147,6 @@ class Response:
 
     @property
     def is_binary(self) -> bool:
-        """Whether the response is one trial's 0 or 1."""
         zero_or_one = np.isin(self.y, [0, 1]).all() and (self.row_trials == 1).all()
         return bool(self.family.name == "binomial" and zero_or_one and self.standard_errors is None)
 
@@ -164,7 +162,6 @@ class Response:
 
     @property
     def counted(self) -> np.ndarray:
-        """Flag the rows that have any weight."""
         return self.sampling_weights > 0
 
     @cached_property
@@ -198,7 +195,6 @@ class EffectColumn(NamedTuple):
 
     @property
     def codes(self) -> np.ndarray:
-        """Each row's group."""
         return self.groups.codes
 
     @property

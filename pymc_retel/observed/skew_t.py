@@ -38,11 +38,9 @@ class SkewT:
 
     @property
     def is_normal(self) -> bool:
-        """Whether the tails are a normal's."""
         return self.lower == np.inf
 
     def log_density(self, e: np.ndarray) -> np.ndarray:
-        """Evaluate the log density."""
         if self.is_normal:
             return -(e**2 + np.log(2 * np.pi)) / 2
         a, b = self._halves
@@ -53,7 +51,6 @@ class SkewT:
             return constant + (a + 0.5) * np.log1p(ratio) + (b + 0.5) * np.log1p(-ratio)
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
-        """Draw from it."""
         if self.is_normal:
             return rng.normal(size=size)
         return self._from_beta(rng.beta(*self._halves, size))
@@ -80,7 +77,6 @@ class SkewT:
         return pm.SkewStudentT(name, a, b, mu=mean - scale * self._mean, sigma=scale, dims=dim)
 
     def __str__(self) -> str:
-        """Describe it for the printed model."""
         if self.is_normal:
             return "inf, for normal effects"
         if self.lower == self.upper:
@@ -93,13 +89,11 @@ class SkewT:
 
     @cached_property
     def _mean(self) -> float:
-        """The mean before standardising."""
         a, b = self._halves
         return (a - b) * np.sqrt(a + b) / 2 * poch(a, -0.5) * poch(b, -0.5)
 
     @cached_property
     def _sd(self) -> float:
-        """The standard deviation before standardising."""
         a, b = self._halves
         square = (a + b) / 4 * ((a - b) ** 2 + a + b - 2) / ((a - 1) * (b - 1))
         return np.sqrt(square - self._mean**2)

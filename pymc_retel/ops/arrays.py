@@ -32,17 +32,14 @@ def ratio_or_zero(above: np.ndarray | float, below: np.ndarray) -> np.ndarray:
 
 
 def static_shape(x: Array) -> tuple[int | None, ...]:
-    """Return the shape, with None for lengths that can change."""
     return x.type.shape if isinstance(x, Variable) else x.shape
 
 
 def shape_of(x: Array) -> Shape:
-    """Return the shape, symbolic only in the lengths that can change."""
     return tuple(x.shape[k] if size is None else size for k, size in enumerate(static_shape(x)))
 
 
 def solve(matrix: Array, vector: Array) -> Array:
-    """Solve a batch of symmetric linear systems."""
     if static_shape(matrix)[-1] == 1:  # PyTensor 3 would pick a tridiagonal solver, and fail
         return vector / matrix[..., 0]
     if namespace(matrix, vector) is np:
@@ -65,7 +62,6 @@ def flatten_batch(x: Array, batch: Shape, core_ndim: int) -> Array:
 
 
 def restore_batch(x: Array, batch: Shape) -> Array:
-    """Undo `flatten_batch`."""
     if not batch:
         return x.squeeze(0)
     return x if len(batch) == 1 else x.reshape((*batch, *shape_of(x)[1:]))
@@ -88,12 +84,10 @@ class Grouping:
 
     @classmethod
     def of(cls, codes: np.ndarray, count: int) -> "Grouping":
-        """Group rows by codes from 0 to ``count - 1``."""
         return cls(codes.astype(np.int64), np.arange(count, dtype=np.int64))
 
     @property
     def single(self) -> bool:
-        """Whether no groups were given."""
         return static_shape(self.codes) == (0,)
 
     def sum(self, x: Array) -> Array:

@@ -28,15 +28,12 @@ class LogRatio(ProblemOp):
     """Return the log ratios, with shape (B, G), and compute no derivative."""
 
     def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
-        """Declare the output."""
         return [pt.tensor(dtype="float64", shape=shape[:2])]
 
     def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
-        """Give the output's shape."""
         return [shape[:2]]
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
-        """Run the solver."""
         outputs[0][0] = kernel.log_ratios(Problem(*inputs), self.form)
 
     def pullback(
@@ -64,21 +61,17 @@ class LogRatioAndGradients(ProblemOp):
     """Return what `kernel.log_ratios_and_gradients` does; the last input is the cotangent."""
 
     def make_node(self, *inputs: Variable) -> Apply:
-        """Cast the cotangent too."""
         problem, (cotangent,) = split(inputs)
         return super().make_node(*problem, pt.cast(cotangent, "float64"))
 
     def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
-        """Declare the outputs."""
         return [pt.tensor(dtype="float64", shape=shape[:2]), inputs[0].type(), pt.dvector()]
 
     def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
-        """Give the outputs' shapes."""
         rows, *others = split(inputs)[0].differentiable()
         return [shape[:2], tuple(rows), (sum(map(math.prod, others)),)]
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
-        """Run the solver."""
         results = kernel.log_ratios_and_gradients(tuple(inputs[:FIELDS]), self.form, inputs[FIELDS])
         outputs[0][0], outputs[1][0], outputs[2][0] = results
 
@@ -151,7 +144,6 @@ class Unpack(Op):
     __props__ = ()
 
     def make_node(self, packed: Variable, *templates: Variable) -> Apply:
-        """Give each output its template's type."""
         return Apply(self, [packed, *templates], [x.type() for x in templates])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
@@ -160,11 +152,9 @@ class Unpack(Op):
             output[0] = part
 
     def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
-        """Pass on the templates' shapes."""
         return list(args[-1][1:])
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Connect only the vector."""
         return [[k == 0] * len(node.outputs) for k in range(len(node.inputs))]
 
     def pullback(
@@ -173,7 +163,6 @@ class Unpack(Op):
         outputs: Sequence[Variable],
         cotangents: Sequence[Variable],
     ) -> list[Variable]:
-        """Pack the cotangents."""
         parts = fill_disconnected(cotangents, inputs[1:])
         return [pack(parts), *(DisconnectedType()() for _ in parts)]
 
@@ -212,11 +201,9 @@ class Curvature(ProblemOp):
     """The pullback of `LogRatioAndGradients`: its inputs, then its outputs' cotangents."""
 
     def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
-        """Declare a derivative for each float input."""
         return [inputs[k].type() for k in FLOATS]
 
     def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
-        """Give the outputs' shapes."""
         return [inputs[k] for k in FLOATS]
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
@@ -279,15 +266,12 @@ class Rank(ProblemOp):
     """Return the rank of each member of the batch, with shape (B, 1)."""
 
     def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
-        """Declare the output."""
         return [pt.tensor(dtype="float64", shape=shape[:2])]
 
     def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
-        """Give the output's shape."""
         return [shape[:2]]
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
-        """Ask the kernel."""
         outputs[0][0] = kernel.ranks(Problem(*inputs))
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -295,7 +279,6 @@ class Rank(ProblemOp):
         return [[False] for _ in node.inputs]
 
     def pullback(self, inputs: Sequence[Variable], *_: object) -> list[Variable]:
-        """Give no derivative."""
         return [DisconnectedType()() for _ in inputs]
 
     L_op = pullback

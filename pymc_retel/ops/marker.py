@@ -34,7 +34,6 @@ class MarkerInputs(NamedTuple):
 
     @classmethod
     def of(cls, marker: Apply) -> "MarkerInputs":
-        """Name a marker's inputs."""
         value, fresh, moments, params, *tensors = marker.inputs
         return cls(value, fresh, moments, params, tensors)
 
@@ -51,19 +50,15 @@ class Marker(Op):
         self.notes = notes
 
     def make_node(self, value: Variable, *others: Variable) -> Apply:
-        """Declare the output."""
         return Apply(self, [value, *others], [value.type()])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
-        """Pass the value on."""
         outputs[0][0] = inputs[0]
 
     def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
-        """Pass its shape on."""
         return [args[-1][0]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Connect the value alone."""
         return [[k == 0] for k in range(len(node.inputs))]
 
     def pullback(
@@ -72,7 +67,6 @@ class Marker(Op):
         outputs: Sequence[Variable],
         cotangents: Sequence[Variable],
     ) -> list[Variable]:
-        """Pass the cotangent back."""
         self.notes.before_gradient(*inputs[:2])
         return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
 

@@ -121,11 +121,10 @@ def _where_held(mass: TensorVariable, exponent: TensorVariable) -> TensorVariabl
 
 
 def _nonzero(x: TensorVariable) -> TensorVariable:
-    """Keep an empty group from dividing by zero."""
     return pt.switch(x > 0, x, 1.0)
 
 
-# The defining Op: it returns λ, and its derivative is the implicit-function rule.
+# The Op.
 
 
 class Multiplier(ProblemOp):
@@ -135,17 +134,14 @@ class Multiplier(ProblemOp):
     """
 
     def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
-        """Declare the outputs."""
         dtypes = ("float64", "bool", "float64", "bool")
         shapes = self.output_shapes(inputs, shape)
         return [pt.tensor(dtype=d, shape=s) for d, s in zip(dtypes, shapes, strict=True)]
 
     def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
-        """Give the outputs' shapes."""
         return [shape, shape, shape[:2], shape[:2]]
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
-        """Run the solver."""
         values, details = self.solve(*inputs)
         outputs[0][0] = np.where(details.active, details.multiplier, 0.0)
         outputs[1][0] = details.active > 0
@@ -153,7 +149,6 @@ class Multiplier(ProblemOp):
         outputs[3][0] = values > -np.inf
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Connect the inputs to λ alone."""
         return [[row[0], False, False, False] for row in super().connection_pattern(node)]
 
     def expand(self, lam: TensorVariable, shift: TensorVariable, *inputs: Variable) -> Expansion:
@@ -228,7 +223,6 @@ class CumulantGraph:
         return cls([lam, *stand_ins], [value, gradient, hessian]), parameters
 
     def __call__(self, *arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Evaluate the graph at λ and K's parameters."""
         with INTERPRETER_LOCK:
             value, gradient, hessian = map(np.array, self._compiled(*arguments))
         return value, gradient, hessian
@@ -252,12 +246,10 @@ class CumulantMultiplier(Multiplier):
         self.graph = graph
 
     def solve(self, *inputs: np.ndarray) -> tuple[np.ndarray, Details]:
-        """Run the reference solver."""
         problem, parameters = split(inputs)
         return _solve_each(problem, self.form, lambda lam: self.graph(lam, *parameters))
 
     def expand(self, lam: TensorVariable, shift: TensorVariable, *inputs: Variable) -> Expansion:
-        """Write out the problem at λ."""
         problem, parameters = split(inputs)
 
         def cumulant(lam: TensorVariable) -> Sequence[Variable]:
@@ -270,7 +262,6 @@ class CumulantMultiplier(Multiplier):
 def _solve_each(
     problem: Problem, form: Form, cumulant: reference.Cumulant
 ) -> tuple[np.ndarray, Details]:
-    """Solve every group of every member of the batch in turn."""
     batch, n, p = problem.rows.shape
     shape = (batch, len(problem.groups))
     codes = problem.codes if given(problem).codes else np.zeros(n, int)

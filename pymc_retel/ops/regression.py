@@ -34,21 +34,17 @@ class RegressionLogRatio(Op):
         self.arrange = arrange
 
     def make_node(self, residual: Variable, *constants: Variable | np.ndarray) -> Apply:
-        """Declare the outputs."""
         residual = pt.cast(residual, "float64")
         inputs = [residual, *map(pt.as_tensor_variable, constants)]
         return Apply(self, inputs, [pt.dscalar(), residual.type()])
 
     def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
-        """Give the outputs' shapes."""
         return [(), args[-1][0]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Connect the residuals alone."""
         return [[k == 0] * 2 for k in range(len(node.inputs))]
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
-        """Run the solver."""
         residual, *constants = map(np.ascontiguousarray, inputs)
         solve = load_regression_kernel().entry_point
         value, gradient, *_ = solve(residual, Constants(*constants), self.form, self.charged)

@@ -142,7 +142,7 @@ def _finite(values: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.asarray(values), posinf=0.0, neginf=0.0)
 
 
-# Where the posterior lies and what shape it has, by a normal approximation.
+# The approximation at that mode.
 
 _LARGEST = 1500  # free variables; beyond that, dense matrices cost more than tuning does
 _CLIMBS = 8  # a bounded variable's transformation bends the way from a vague prior's centre

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
+from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import Variable
 from pytensor.graph.null_type import NullType
@@ -22,7 +22,6 @@ from ..data.graphs import (
     parameters_of,
     plain,
     replaced,
-    seeded,
 )
 from ..data.sample import Sample
 from ..likelihoods.pilot import Packing, conditions_of
@@ -45,7 +44,7 @@ class Density:
         self.nodes = find_nodes(self.model)
         self.own_potentials = [x for x in self.model.potentials if is_marked_stable(x)]
         self.variables = model.continuous_value_vars
-        self.initial = _initial_point(model, initvals)
+        self.initial = make_initial_point_fn(model=model, overrides=initvals)(0)
         self.packing = Packing([self.initial[x.name].shape for x in self.variables])
         self.start = self.packing.join([self.initial[x.name] for x in self.variables])
 
@@ -79,7 +78,7 @@ class Density:
 
     def start_at(self, initvals: Mapping) -> np.ndarray:
         """Return the x at which PyMC would start with these `initvals`."""
-        point = _initial_point(self.model, initvals)
+        point = make_initial_point_fn(model=self.model, overrides=initvals)(0)
         return self.packing.join([point[x.name] for x in self.variables])
 
     def conditions(self, node: Node) -> tuple[Conditions, np.ndarray] | None:
@@ -105,7 +104,6 @@ class Density:
         return conditions, np.r_[*(self.packing.slices[k] for k in used)]
 
     def by_values(self, outputs: Sequence[Variable]) -> list[Variable]:
-        """Write the model's variables in terms of its value variables."""
         return self.model.replace_rvs_by_values([plain(x) for x in outputs])
 
     def in_terms_of(
@@ -137,11 +135,9 @@ class Density:
         return self.entries_of({rv for rv in self.model.free_RVs if transforms[rv] is not None})
 
     def name_of(self, position: int) -> str:
-        """Name an entry of x for a message."""
         return name_entry(self.model, *self._locate(position))
 
     def describe(self, x: np.ndarray, position: int) -> str:
-        """Write out an entry's untransformed value for a message."""
         rv, index = self._locate(position)
         return f"{self.name_of(position)} = {self.natural(x)[rv.name][index]:.3g}"
 
@@ -218,18 +214,3 @@ class Density:
                 return [np.array(-np.inf)]
 
         return of_vector
-
-
-def _initial_point(model: pm.Model, initvals: Mapping | None) -> Point:
-    """Return PyMC's initial point. Its own function takes a tenth of a small fit to set up."""
-    strategies = {**model.rvs_to_initial_values, **convert_str_to_rv_dict(model, initvals or {})}
-    values = make_initial_point_expression(
-        free_rvs=model.free_RVs,
-        rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=strategies,
-        jitter_rvs=set(),
-        return_transformed=True,
-    )
-    values = seeded([plain(x) for x in values], np.random.default_rng(0))  # some may be drawn
-    names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
-    return dict(zip(names, interpret([], values)(), strict=True))

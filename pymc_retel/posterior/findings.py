@@ -90,7 +90,6 @@ class Report:
     findings: tuple[Finding, ...]
 
     def __repr__(self) -> str:
-        """Show the table, its legend and the findings."""
         legend = "\n".join(
             textwrap.fill(line, 88, subsequent_indent="    ") for line in self._legend()
         )
@@ -143,7 +142,6 @@ class Inspection:
     by_gradient: bool  # whether NUTS may have
 
     def row(self) -> dict[str, float]:
-        """Summarise the node for the report's table."""
         rows = self._mean("rows")
         effective = self._mean("effective_rows")
         worst = np.argmin(np.where(rows > 0, effective, np.inf))
@@ -156,7 +154,6 @@ class Inspection:
         }
 
     def findings(self) -> list[Finding]:
-        """List what is wrong."""
         name = self._node.name
         tau = self._tau_runs_off()
         if tau:  # whatever else looks wrong follows from that
@@ -203,7 +200,7 @@ class Inspection:
         errors = np.linalg.norm(self.geometry.factor, axis=1)
         gaps = ratio_or_zero(abs(second - self.geometry.mode), errors)
         first, other = (
-            self.density.describe(x, gaps.argmax()) for x in (self.geometry.mode, second)
+            self.density.describe(x, int(gaps.argmax())) for x in (self.geometry.mode, second)
         )
         return (
             f"the posterior has a second mode: the moments also hold near {other}, besides "

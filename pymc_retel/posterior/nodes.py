@@ -40,7 +40,6 @@ class Node:
 
     @property
     def record(self) -> Record:
-        """How it was built."""
         return self.marker.op.notes
 
     @property
@@ -67,7 +66,6 @@ class Node:
 
     @property
     def labels(self) -> pd.Index | None:
-        """The groups' labels under today's data."""
         if isinstance(self.arguments.groups, Variable):
             return encode_groups(self.arguments.groups, None)[2]
         return self.record.labels
@@ -121,7 +119,6 @@ class Node:
 
 
 def find_nodes(model: pm.Model) -> list[Node]:
-    """List the likelihoods in the model's Potentials."""
     nodes = []
     for potential in model.potentials:
         markers = applications([potential], Marker)[::-1]
@@ -132,12 +129,10 @@ def find_nodes(model: pm.Model) -> list[Node]:
 
 
 def find_solves(outputs: Sequence[Variable]) -> list[Apply]:
-    """List the solves in a graph."""
     return applications(outputs, LogRatio | CumulantMultiplier | RegressionLogRatio)
 
 
 def applications(outputs: Sequence[Variable], kind: type | UnionType) -> list[Apply]:
-    """List the uses of one kind of Op in a graph."""
     owners = (x.owner for x in ancestors(outputs) if x.owner)
     return list(dict.fromkeys(apply for apply in owners if isinstance(apply.op, kind)))
 

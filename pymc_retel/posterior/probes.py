@@ -117,7 +117,6 @@ class Evaluator:
 def function_of_draws(
     model: pm.Model, example: Draw, outputs: Sequence[Variable], numbers: Sequence[Variable] = ()
 ) -> Callable[..., list[np.ndarray]]:
-    """Do the same for any model whose draws are like this one."""
     data = {x: model.rvs_to_values[x] for x in model.observed_RVs}
     stand_ins = {x: x.type() for x in numbers}
     inputs = {rv: x.shape for rv, x in zip(model.free_RVs, example, strict=True)}
@@ -158,7 +157,6 @@ def misfit_limit(df: int) -> float:
 
 
 def spaced(items: Sequence | np.ndarray, count: int) -> list:
-    """Pick up to `count` items at even intervals."""
     return [items[k] for k in np.unique(np.linspace(0, len(items) - 1, count).astype(int))]
 
 

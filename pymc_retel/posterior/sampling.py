@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from .._runtime import is_shown, new_garbage_only, working
+from .._runtime import is_shown, working
 from ..data import checks
 from ..data.graphs import is_marked_stable, may_overflow, parameters_of
 from ..tape.tape import tapes_are_on, using_tapes
@@ -88,7 +88,6 @@ class Plan:
         return cls(*(Choice(*str(text).split(", because ", 1)) for text in stored))
 
     def __repr__(self) -> str:
-        """Show each choice with its reason."""
         return "\n".join(f"{name.capitalize() + ':':<13}{x}" for name, x in self._texts().items())
 
     def _texts(self) -> dict[str, str]:
@@ -114,7 +113,6 @@ class Task:
 
     @cached_property
     def whitening(self) -> Whitening:
-        """The coordinates in which the posterior is round."""
         assert self.center is not None
         return Whitening.around(
             self.density, self.center, self.geometry, straighten=self.starts is None
@@ -205,7 +203,7 @@ def _sampler_for_a_tape(task: Task) -> Choice:
     return Choice(SPLIT_HMC, "the data are large, and the posterior is close to a normal")
 
 
-# `pm.sample`, started in the right place and followed by the diagnostics.
+# Following the plan.
 
 
 class _Tuning(NamedTuple):
@@ -269,8 +267,7 @@ def sample(
     >>> print(idata.posterior["beta"][..., 1].median().values.round(1))
     0.3
     """
-    with new_garbage_only():
-        return sample_model(pm.modelcontext(model), draws, arguments | {"tape": tape})
+    return sample_model(pm.modelcontext(model), draws, arguments | {"tape": tape})
 
 
 def sample_model(
@@ -301,7 +298,6 @@ def sample_model(
 def _prepare(
     model: pm.Model, draws: int, arguments: dict[str, Any], coefficients: Sequence[str] | None
 ) -> Task:
-    """Find where the posterior lies."""
     names = _names_to_record(model, arguments.pop("var_names", None))
     initvals = arguments.pop("initvals", None)
     starts = [x or {} for x in initvals] if isinstance(initvals, list | tuple) else None
@@ -316,7 +312,6 @@ def _prepare(
 
 
 def _follow(plan: Plan, task: Task, pooled: bool) -> Trace:
-    """Sample as the plan says."""
     if plan.coordinates.value == OWN:
         arguments = {**_own_starts(task), **task.arguments, "var_names": task.names}
         return sample_own_variables(task.density.model, task.draws, arguments)
@@ -390,7 +385,6 @@ def _names_to_record(model: pm.Model, wanted: Sequence[str] | None) -> list[str]
 
 
 def _with_tuning(arguments: Mapping[str, Any], tuning: _Tuning) -> dict[str, Any]:
-    """Fill in what the user has not chosen."""
     arguments = dict(arguments)
     if arguments.get("tune") is None:
         arguments["tune"] = tuning.steps

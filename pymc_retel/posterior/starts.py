@@ -135,7 +135,6 @@ def search(density: Density, near: np.ndarray, rng: np.random.Generator) -> np.n
 
 @np.errstate(all="ignore")  # early trajectories diverge
 def _run(step: pm.NUTS, point: Point) -> list[Point]:
-    """Run one round of NUTS, tuning from scratch."""
     step.reset_tuning()
     draws = []
     for _ in range(_DRAWS_IN_A_ROUND):
@@ -184,7 +183,6 @@ class _GuidedModel:
         )
 
     def sampler(self, point: Point, rng: np.random.Generator) -> pm.NUTS:
-        """Make a NUTS step for the guided density, over the model's transformed values."""
         with pm.Model(model=None) as guided:
             values = {
                 x: like(x, pt.constant(point[x.name])) for x in self.model.discrete_value_vars
@@ -196,7 +194,6 @@ class _GuidedModel:
             return pm.NUTS(max_treedepth=_TREE_DEPTH, rng=rng)
 
     def covariances(self, point: Point) -> list[np.ndarray]:
-        """Compute each guide's covariance at a point."""
         fields = self._problems(point)[1:]
         problems = (Problem(*fields[k : k + FIELDS]) for k in range(0, len(fields), FIELDS))
         return [guiding_covariance(problem) for problem in problems]
@@ -209,7 +206,6 @@ class _GuidedModel:
         return covariances
 
     def is_usable(self, point: Point) -> bool:
-        """Tell whether the guided density is finite at a point."""
         self.hold_covariances(point, 1.0)
         return bool(np.isfinite(self._report(point)[1]))
 
@@ -219,7 +215,6 @@ class _GuidedModel:
         return sum(x.sum() for x in potentials) if np.isfinite(logp) else -np.inf
 
     def explain_failure(self, point: Point) -> str:
-        """Say which likelihoods stayed at -inf."""
         failed = [
             f"'{x.name}'" + (f" in {name_rows(~np.isfinite(v), 'group')}" if v.ndim else "")
             for x, v in zip(self.model.potentials, self._report(point)[2:], strict=False)

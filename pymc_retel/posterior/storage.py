@@ -141,7 +141,6 @@ def add_data(idata: Trace, model: pm.Model) -> None:
 
 
 def new_trace() -> Trace:
-    """Return an empty result, of the class that this PyMC gives."""
     return az.InferenceData() if pm.__version__.startswith("5.") else xr.DataTree()
 
 
@@ -187,7 +186,6 @@ def complete_attributes(idata: Trace, measured: Mapping[str, float]) -> None:
 
 
 def drop(idata: Trace, names: Sequence[str]) -> None:
-    """Remove variables from the draws."""
     for group in "posterior", "warmup_posterior":
         if names and group in idata:
             update(idata, group, {}, names)

@@ -37,7 +37,6 @@ class ConditionalMap:
     log_jacobian: Variable
 
     def __call__(self, w: Array) -> Array:
-        """Return x."""
         return (
             replaced([self.x], {self.w: w})[0]
             if isinstance(w, Variable)
@@ -117,7 +116,6 @@ class Funnel(NamedTuple):
         return is_first * t + (1 - is_first) * others_sd * z
 
     def log_jacobian(self, z: Array) -> Array:
-        """Return the log determinant of that map."""
         xp = namespace(z)
         _, others_sd = self._first_and_others_sd(z[0])
         return xp.log(xp.cosh(self.rate * z[0])) + (self.size - 1) * xp.log(others_sd)
@@ -167,7 +165,7 @@ def find_funnel(
     return factor @ rotation, Funnel(k, float(np.clip(slope, -limit, limit)), float(curvature))
 
 
-# Sample z in x = center + L z, so that NUTS sees a round posterior near the origin.
+# The whole map.
 
 Z_NAME = "whitened"  # the name of z
 
@@ -223,7 +221,6 @@ class Whitening:
         return cls(center, scales, block, dense, funnel)
 
     def __call__(self, z: Array) -> Array:
-        """Return x."""
         x = self._linear(self.funnel(z) if self.funnel else z)
         return self.conditional(x) if self.conditional else x
 

@@ -328,7 +328,7 @@ def _separates(work: Workspace, levels: LevelBasis) -> bool:
 
 @allocating
 def respond_by_level(work: Workspace, group: Group, factors: float) -> None:
-    """Do as `numba.gradients._respond`, leaving a point's own part in `level_gradient`."""
+    """Do as `gradients._respond`, leaving a point's own part in `level_gradient`."""
     _respond(work, group, factors, basis_memory(group, len(work.adjoint)))
 
 

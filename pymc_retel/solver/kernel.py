@@ -75,7 +75,6 @@ solve_by_symbol, define_symbol = call_by_symbol(load_kernel, f"pymc_retel_{DIGES
 
 
 def log_ratios(problem: Problem, form: Form) -> np.ndarray:
-    """Return the log ratios alone."""
     return load_kernel().entry_point(problem, form, Output.VALUE, NO_COTANGENT)[0]
 
 
@@ -92,7 +91,6 @@ def log_ratios_and_gradients(
 
 
 def log_ratios_and_details(problem: Problem, form: Form) -> tuple[np.ndarray, Details]:
-    """Return the log ratios and all that the solver found on the way."""
     values, *rest = load_kernel().entry_point(problem, form, Output.DETAILS, NO_COTANGENT)
     return values, view_details(values, problem.rows.shape[2], *rest)
 
@@ -282,7 +280,6 @@ def solve_all(
 
 @inlined
 def _count_columns(work: Workspace) -> float:
-    """Count the columns that were not dropped as redundant."""
     count = 0.0
     for k in range(len(work.size)):
         count += work.size[k] > 0.0

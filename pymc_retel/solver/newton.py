@@ -440,13 +440,11 @@ def _factorize_from_points(
 
 @inlined
 def has_own_covariance(problem: Problem) -> bool:
-    """Tell whether Σ comes from the rows of the only group."""
     return not given(problem).cov and len(problem.groups) == 1
 
 
 @inlined
 def has_pooled_covariance(problem: Problem) -> bool:
-    """Tell whether Σ comes from the rows of several groups."""
     return given(problem).normal and not given(problem).cov and len(problem.groups) > 1
 
 

@@ -77,7 +77,6 @@ def given(problem: Problem) -> Given:
 
 
 def has_auxiliary(form: int) -> bool:
-    """Tell whether a form is one of RETEL's two."""
     return form == Form.REDUCED or form == Form.FULL
 
 

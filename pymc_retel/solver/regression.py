@@ -61,7 +61,6 @@ class Constants(NamedTuple):
     multiples: np.ndarray = np.empty(0)  # of each term
 
     def frequencies(self) -> np.ndarray:
-        """Return one weight for each row."""
         return np.resize(self.weights, self.n[0])
 
 
@@ -213,19 +212,16 @@ def lay_out(memory: np.ndarray, weights: np.ndarray, padded: int, p: int) -> Sta
 
 @inlined
 def weights_at(at: State, i: int) -> Lanes:
-    """Return the frequencies of the rows from i on."""
     return load(at.weights, i if len(at.weights) > WIDTH else 0)
 
 
 @inlined
 def weight_of(weights: np.ndarray, i: int) -> float:
-    """Return the frequency of row i."""
     return weights[i if len(weights) > WIDTH else 0]
 
 
 @compiled
 def count_rows(given: Constants) -> float:
-    """Add up the frequencies."""
     if len(given.weights) == WIDTH:
         return given.n[0] * given.weights[0]
     count = fill(0.0)

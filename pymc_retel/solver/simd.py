@@ -170,7 +170,6 @@ def prefetch(_: Context, array: types.Type, start: types.Type) -> Lowering:
 
 @intrinsic
 def fill(_: Context, x: types.Type) -> Lowering:
-    """Copy a scalar to every lane."""
     return _lanes(x), _emit(lambda builder, x: x)
 
 
@@ -210,13 +209,11 @@ def _fold(combine: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
 
 @intrinsic
 def total(_: Context, x: types.Type) -> Lowering:
-    """Add up the lanes."""
     return types.float64(x), _fold(ir.IRBuilder.fadd)
 
 
 @intrinsic
 def largest(_: Context, x: types.Type) -> Lowering:
-    """Find the greatest lane."""
     return types.float64(x), _fold(_greater)
 
 
@@ -231,19 +228,16 @@ def _llvm_function(name: str) -> Callable[..., ir.Value]:
 
 @intrinsic
 def absolute(_: Context, x: types.Type) -> Lowering:
-    """Drop the signs."""
     return _lanes(x), _llvm_function("fabs")
 
 
 @intrinsic
 def sqrt(_: Context, x: types.Type) -> Lowering:
-    """Take square roots."""
     return _lanes(x), _llvm_function("sqrt")
 
 
 @intrinsic
 def rounded(_: Context, x: types.Type) -> Lowering:
-    """Round to the nearest whole numbers."""
     return _lanes(x), _llvm_function("rint")
 
 
@@ -426,7 +420,7 @@ def _carve(_: Context, memory: types.Type, start: types.Type, shape: types.Type)
     return result(memory, types.intp, types.UniTuple(types.intp, len(shape))), generate
 
 
-class _Record(types.Type):
+class _Arrays(types.Type):
     """Named arrays that lie one after another, held as an address and a few lengths.
 
     A tuple of the arrays themselves is hundreds of words, which every call would copy
@@ -439,18 +433,18 @@ class _Record(types.Type):
         super().__init__(record.__name__)
 
 
-@register_model(_Record)
-class _RecordModel(models.StructModel):
-    def __init__(self, manager: DataModelManager, kind: _Record) -> None:
+@register_model(_Arrays)
+class _ArraysModel(models.StructModel):
+    def __init__(self, manager: DataModelManager, kind: _Arrays) -> None:
         members = [("address", types.CPointer(types.float64)), ("lengths", kind.lengths)]
         super().__init__(manager, kind, members)
 
 
 @infer_getattr
-class _RecordFields(AttributeTemplate):
-    key = _Record
+class _ArraysFields(AttributeTemplate):
+    key = _Arrays
 
-    def generic_resolve(self, kind: _Record, name: str) -> ir.Value:
+    def generic_resolve(self, kind: _Arrays, name: str) -> ir.Value:
         return types.Array(types.float64, len(kind.shapes[name]), "C")
 
 
@@ -464,9 +458,9 @@ def _count(
     return reduce(builder.add, sizes, cgutils.intp_t(0))
 
 
-@lower_getattr_generic(_Record)
+@lower_getattr_generic(_Arrays)
 def _field(
-    context: BaseContext, builder: ir.IRBuilder, kind: _Record, record: ir.Value, name: str
+    context: BaseContext, builder: ir.IRBuilder, kind: _Arrays, record: ir.Value, name: str
 ) -> ir.Value:
     lengths = cgutils.unpack_tuple(builder, builder.extract_value(record, 1))
     before = list(kind.shapes.values())[: list(kind.shapes).index(name)]
@@ -479,7 +473,7 @@ def layout(record: type[Record]) -> tuple[Callable[..., int], Callable[..., Reco
 
     Each of its fields is `Annotated` with the positions, in `lengths`, of its axes.
     """
-    kind = _Record(record)
+    kind = _Arrays(record)
 
     @intrinsic
     def size(_: Context, lengths: types.Type) -> Lowering:

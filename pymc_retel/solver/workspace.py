@@ -25,7 +25,6 @@ _BLOCK = 64 * WIDTH  # this much of every line stays in cache while it is reused
 
 @inlined
 def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """Multiply two short vectors."""
     result = 0.0
     for k in range(len(a)):
         result += a[k] * b[k]
@@ -34,7 +33,6 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
 
 @inlined
 def long_dot(a: np.ndarray, b: np.ndarray, end: int) -> float:
-    """Multiply two lines of a table."""
     result = fill(0.0)
     for i in range(0, end, WIDTH):
         result += load(a, i) * load(b, i)
@@ -220,7 +218,6 @@ class Group(NamedTuple):
 
 @inlined
 def padded(points: int) -> int:
-    """Round up to whole lanes."""
     return (points + WIDTH - 1) // WIDTH * WIDTH
 
 
@@ -232,7 +229,6 @@ def _lengths(points: int, p: int) -> tuple[int, int, int]:
 
 @inlined
 def workspace_size(points: int, p: int) -> int:
-    """Count the floats that this many points of p moments need."""
     return WIDTH + _size(_lengths(points, p))
 
 

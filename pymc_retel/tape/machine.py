@@ -490,7 +490,6 @@ def whole_backward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) 
 
 @allocating
 def multiply(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    """Compute one of the three products, by BLAS."""
     if code == Code.MATRIX_VECTOR:
         np.dot(matrix(a), values(b), values(result))
     elif code == Code.VECTOR_MATRIX:
@@ -541,7 +540,6 @@ def copy(source: np.ndarray, target: np.ndarray) -> None:
 
 @compiled
 def add_up(x: np.ndarray) -> float:
-    """Return the sum."""
     whole = len(x) // WIDTH * WIDTH
     lanes = fill(0.0)
     for i in range(0, whole, WIDTH):
@@ -620,7 +618,6 @@ def regression_forward(step: np.ndarray, arrays: np.ndarray) -> None:
 
 @compiled
 def regression_backward(step: np.ndarray, arrays: np.ndarray) -> None:
-    """Add its share to the residuals' adjoints."""
     of = step[OPERANDS:]
     kept = values(arrays[of[_REGRESSION_ROOM]])
     add_multiple(adjoints(arrays[of[0]]), adjoints(arrays[step[RESULT]])[0], kept)

@@ -40,7 +40,6 @@ class Tape:
 
     @property
     def size(self) -> int:
-        """The number of floats that one run computes."""
         return self.values[None]
 
     def _row(self, step: Step) -> list[int]:
@@ -151,7 +150,6 @@ def using_tapes(on: bool) -> Iterator[None]:
 
 
 def tapes_are_on() -> bool:
-    """Read that switch."""
     return _in_use.get()
 
 

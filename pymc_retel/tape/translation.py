@@ -35,11 +35,9 @@ class Slot:
 
     @property
     def size(self) -> int:
-        """The number of entries."""
         return math.prod(self.shape)
 
     def reshape(self, shape: Shape) -> "Slot":
-        """Return the same entries in another shape."""
         return replace(self, shape=tuple(shape))
 
 
@@ -65,7 +63,6 @@ class Recorder:
         self._known: dict[tuple, Slot] = {}
 
     def room(self, shape: Shape, has_derivative: bool = False) -> Slot:
-        """Make a new slot."""
         self._slots += 1
         return Slot(self._slots - 1, tuple(shape), has_derivative)
 
@@ -100,7 +97,6 @@ class Recorder:
         )
 
     def spread(self, x: Value, shape: Shape) -> Value:
-        """Broadcast to a shape."""
         if x.size == math.prod(shape):
             return x.reshape(shape)
         if isinstance(x, np.ndarray):
@@ -159,7 +155,7 @@ def _unchanged_operand(code: Code, operands: list[Value]) -> Value | None:
     return None
 
 
-# Translate a PyTensor graph into steps, node by node.
+# The translator, with a rule for each Op.
 
 _MOST_FACTORS = 8  # of a product, which takes a step for each
 

@@ -1,6 +1,7 @@
 """What `calibrate=True` does, against closed forms and the usual robust errors."""
 
 import tracemalloc
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
@@ -15,6 +16,7 @@ from scipy import special, stats
 
 import pymc_retel as pr
 from benchmarks.coverage.rivals import _least_squares
+from pymc_retel.calibration import leverage
 
 rng = np.random.default_rng(0)
 X = np.c_[np.ones(48), rng.lognormal(size=48), rng.normal(size=48)]
@@ -126,3 +128,23 @@ def test_memory_is_linear_in_the_rows():
 
     peak(1000)
     assert peak(10**6) < min(1.2 * peak(10**5), 40 * 8)
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        pr.design.Clusters(np.arange(48) // 3),
+        pr.design.Survey(1 + np.arange(48) % 5, np.arange(48) // 2, np.arange(48) // 12),
+        pr.design.TimeSeries(block=3),
+    ],
+)
+def test_derivatives_too_large_to_store_give_the_same_likelihood(design, monkeypatch):
+    def values():
+        found = node(lambda b: pr.moments.linear(Y, X, b), 3, design=design)
+        return [found(np.array([1.0, 2.0, 3.0]) + step) for step in (-1.0, 0.0, 0.3)]
+
+    stored = values()
+    monkeypatch.setattr(leverage, "_MOST_STORED", 0)
+    with patch.object(leverage, "UnstoredDerivatives", wraps=leverage.UnstoredDerivatives) as made:
+        np.testing.assert_allclose(values(), stored, rtol=1e-6)
+    assert made.called

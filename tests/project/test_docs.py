@@ -2,12 +2,18 @@
 
 import inspect
 import re
+from functools import cached_property
+from importlib import import_module
+from operator import attrgetter
+from types import FunctionType
 
 import numpy as np
 import pytest
 from manual import PAGES, ROOT, SAMPLES, last_digits, numbers, run, words
 
 import pymc_retel as pr
+
+DOCUMENTED = FunctionType, classmethod, property, cached_property
 
 
 @pytest.mark.parametrize(
@@ -51,7 +57,20 @@ def test_public_names_are_listed_and_have_examples(module):
         assert re.search(rf"`(pr\.)?{name}\b", PAGES[ROOT / "docs" / "api.md"]), name
         public = getattr(module, name)
         assert inspect.ismodule(public) or ">>>" in public.__doc__, name
+        for member, value in vars(public).items() if inspect.isclass(public) else ():
+            if not member.startswith("_") and isinstance(value, DOCUMENTED):
+                assert inspect.getdoc(getattr(public, member)), f"{name}.{member}"
         assert (
             inspect.ismodule(public)
             or f"   {name}\n" in (ROOT / "docs" / "docstrings.rst").read_text()
         )
+
+
+def test_the_architecture_names_code_that_exists():
+    named = re.findall(r"`([\w/]+)\.py(?::([\w.]+))?`", PAGES[ROOT / "docs" / "architecture.md"])
+    assert len(named) > 40
+    for path, name in named:
+        if not path.startswith("tests/"):
+            module = import_module(f"pymc_retel.{path.replace('/', '.')}")
+            found = attrgetter(name)(module) if name else module
+            assert getattr(found, "__module__", module.__name__) == module.__name__, name

@@ -84,7 +84,6 @@ class Ar1Term(StructuredTerm):
 
     @property
     def time_code(self) -> str:
-        """The times."""
         return self._factors[-1]
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
@@ -160,11 +159,9 @@ class Ar1Term(StructuredTerm):
         return Contribution(indicator_matrix(codes, len(places)), effects)
 
     def describe(self) -> dict[str, str]:
-        """Count the effects, and give the step to which ρ refers."""
         return {"Groups": f"{len(self.groups)} of {self.name}, in steps of {self._step:g}"}
 
     def _as_numbers(self, times: pd.Index) -> np.ndarray:
-        """Count dates in days."""
         if isinstance(times, pd.PeriodIndex):
             return times.asi8.astype(float)
         if times.inferred_type in ("datetime64", "datetime", "date"):

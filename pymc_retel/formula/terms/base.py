@@ -74,7 +74,7 @@ class Predictor:
         return scale(coding.matrix(rows), coding.names, demean, self.response.counted)
 
 
-# What every kind of term must know about itself.
+# The interface of a term.
 
 MEMBERS = 128  # groups that stand for the population of them, under a link
 _MOST_EFFECTS = 200  # of one such member
@@ -102,7 +102,6 @@ class Request:
     new_groups: dict[str, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        """Start a stream of random numbers."""
         self.rng = copy.deepcopy(self.seed)
         self._levels_taken = 0
 
@@ -171,7 +170,6 @@ class Term:
 
     @property
     def fitting_codes(self) -> list[str]:
-        """The expressions that it needs from the fitted rows."""
         return self.codes
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
@@ -183,11 +181,9 @@ class Term:
         raise NotImplementedError
 
     def describe(self) -> dict[str, str]:
-        """Return its lines of the printed model, by heading."""
         return {}
 
     def describe_priors(self) -> dict[str, str]:
-        """Write out its priors, in the data's units."""
         return {}
 
     def summarized(self) -> list[str]:

@@ -57,12 +57,10 @@ class CarTerm(StructuredTerm):
 
     @property
     def group_codes(self) -> list[str]:
-        """The column of labels."""
         return [self._factor]
 
     @property
     def constant_codes(self) -> list[str]:
-        """The neighbours."""
         return [self._neighbours]
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
@@ -110,7 +108,6 @@ class CarTerm(StructuredTerm):
         return Contribution(matrix, lambda run: np.hstack([known[run], sds[run] * draw(run)]))
 
     def describe(self) -> dict[str, str]:
-        """Count the areas, the borders and the islands."""
         adjacency = self._map.adjacency
         islands = np.sum(adjacency.sum(axis=1) == 0)
         return {
@@ -231,7 +228,6 @@ class Map(NamedTuple):
         return positions, missing
 
     def mismatch(self, missing: Sequence[object]) -> ValueError:
-        """Make the error for areas that the map lacks."""
         return ValueError(
             f"'{self.name}' does not match the data's labels. It lacks {len(missing)} of them "
             f"({listing(list(map(repr, missing)))}), and has "

@@ -52,7 +52,6 @@ class FixedTerms(Term):
 
     @property
     def covariate_codes(self) -> list[str]:
-        """The covariates' factors."""
         return self._terms.codes
 
     @property
@@ -68,7 +67,6 @@ class FixedTerms(Term):
 
     @property
     def fitting_codes(self) -> list[str]:
-        """The factors of the covariates and of the instruments."""
         return self.codes + self.instrument_codes
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
@@ -132,7 +130,6 @@ class FixedTerms(Term):
 
     @property
     def variable_names(self) -> list[str]:
-        """The free variables that `add_variables` makes."""
         default = ["beta_scaled"] if self._has_default_prior.any() else []
         return default + [variable_name(f"beta_{name}") for name in self._given]
 
@@ -150,11 +147,9 @@ class FixedTerms(Term):
         )
 
     def describe(self) -> dict[str, str]:
-        """Name the dropped terms."""
         return {"Collinear": f"{', '.join(self.dropped)} (dropped)"} if self.dropped else {}
 
     def describe_priors(self) -> dict[str, str]:
-        """Write out each coefficient's prior."""
         X = self.covariates
         lines = {}
         for name, mean, sd in zip(
@@ -254,7 +249,6 @@ class Instruments:
 
     @property
     def codes(self) -> list[str]:
-        """The factors inside the brackets."""
         return self.endogenous.codes + self.excluded.codes
 
     def fit(self, predictor: Predictor, frame: Frame, covariates: Scaled) -> Scaled:
@@ -321,7 +315,6 @@ class OffsetTerm(Term):
 
     @property
     def covariate_codes(self) -> list[str]:
-        """The offset itself."""
         return [self.code]
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
@@ -350,7 +343,6 @@ class AbsorbedTerm(Term):
 
     @property
     def group_codes(self) -> list[str]:
-        """The columns of labels."""
         return list(map(quoted, self._names))
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
@@ -394,7 +386,6 @@ class AbsorbedTerm(Term):
         return Contribution(dummies, intercepts, aliases)
 
     def describe(self) -> dict[str, str]:
-        """Count the groups."""
         counts = [f"{len(groups)} of {groups.name}" for groups in self._projection.groupings]
         return {"Groups": f"{' and '.join(counts)}, absorbed"}
 

@@ -70,7 +70,6 @@ class StructuredTerm(Term):
 
     @property
     def columns(self) -> list[EffectColumn]:
-        """The column of ones."""
         return [EffectColumn(self.groups, np.ones(len(self.groups.codes)))]
 
     def learn_prior(self, evidence: Sequence[Evidence]) -> None:
@@ -81,7 +80,6 @@ class StructuredTerm(Term):
         raise NotImplementedError
 
     def add_hyperparameters(self) -> tuple[TensorVariable, TensorVariable]:
-        """Add the sd and the share to the enclosing model."""
         defaults = pm.HalfNormal.dist(self._default_sd), pm.Beta.dist(1.0, 1.0)
         given = self._sd_prior, self._share_prior
         sd, share = (
@@ -107,7 +105,6 @@ class StructuredTerm(Term):
         return Contribution(np.ones((len(request.rows), 1)), effects.__getitem__)
 
     def describe_priors(self) -> dict[str, str]:
-        """Write out the priors of the sd and the share."""
         sd, share = self.summarized()
         return {
             sd: described(self._sd_prior, f"HalfNormal({self._default_sd:.4g})"),
@@ -115,7 +112,6 @@ class StructuredTerm(Term):
         }
 
     def summarized(self) -> list[str]:
-        """Name the sd and the share."""
         return [f"{self.names[0]}_sigma", f"{self.names[0]}_{self.share}"]
 
     def _offset_sizes(self) -> dict[str, int]:
@@ -142,7 +138,6 @@ def code_of_labels(factor: str) -> str:
 
 
 def described(given: TensorVariable | None, default: str) -> str:
-    """Write out a given prior, or else the default."""
     return default if given is None else describe_prior(given)
 
 
@@ -187,7 +182,6 @@ class GroupSpecificTerm(Term):
 
     @property
     def group_codes(self) -> list[str]:
-        """The columns of labels."""
         return self._factors
 
     # The columns and their priors
@@ -411,7 +405,6 @@ class GroupSpecificTerm(Term):
     # Printing
 
     def describe(self) -> dict[str, str]:
-        """Count the groups."""
         return {"Groups": f"{len(self.groups)} of {self.name}, pooled"}
 
     def describe_priors(self) -> dict[str, str]:
@@ -426,7 +419,6 @@ class GroupSpecificTerm(Term):
         return lines | {f"{x}_nu": str(y) for x, y in zip(self.names, self.shapes, strict=True)}
 
     def summarized(self) -> list[str]:
-        """Name the standard deviations and the correlations."""
         correlations = [self._correlation_name(*pair) for pair in self._pairs]
         return [f"{name}_sigma" for name in self.names] + correlations
 

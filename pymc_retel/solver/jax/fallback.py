@@ -1,4 +1,4 @@
-"""Plain steps, then continuation, then levels, as in `numba.fallback`.
+"""Plain steps, then continuation, then levels, as in `solver.fallback`.
 
 One loop serves all three, so that Newton's method is compiled once.
 """
@@ -16,7 +16,7 @@ from ..problem import Form, Status
 from ..tolerances import LEVEL, REDUNDANT
 from .newton import Support, locate, minimize, segment_max
 
-# The level basis of `numba.fallback.basis`, for all groups at once.
+# The level basis of `solver.fallback`, for all groups at once.
 
 
 class LevelBases(NamedTuple):
@@ -64,13 +64,12 @@ def build_basis(support: Support, z: Array, active: Array, wanted: Array) -> Lev
 
 
 def no_basis(support: Support) -> LevelBases:
-    """Return the levels of groups that need none."""
     top, pivot = jnp.full_like(support.mu, -jnp.inf), jnp.zeros(support.mu.shape, int)
     zeros = jnp.zeros_like(support.z)
     return LevelBases(jnp.zeros_like(support.root), top, pivot, zeros[:, 0], zeros, zeros > 0)
 
 
-# Plain steps, then continuation, then levels, as in `numba.fallback`.
+# The loop.
 
 _PLAIN, _WARM, _BY_LEVELS = range(3)
 
@@ -87,7 +86,7 @@ class Outcomes(NamedTuple):
     levels: LevelBases
 
 
-class _Stage(NamedTuple):
+class _NextStages(NamedTuple):
     """Each group's next stage."""
 
     todo: Array
@@ -111,7 +110,7 @@ def find_multiplier(support: Support, active: Array, todo: Array, solvable: bool
         return start._replace(multiplier=lam, converged=converged, exponent=locate(support, lam)[1])
     widest = jnp.maximum(1.0, _squared_distance(support)) if support.normal else 1 + zeros
 
-    def run(state: tuple[_Stage, Outcomes]) -> tuple[_Stage, Outcomes]:
+    def run(state: tuple[_NextStages, Outcomes]) -> tuple[_NextStages, Outcomes]:
         now, last = state
         following, new = _run_stage(support, active, solvable, widest, now)
         groups, rows = now.todo, now.todo[support.code]
@@ -120,7 +119,7 @@ def find_multiplier(support: Support, active: Array, todo: Array, solvable: bool
         return following, jax.tree.map(lambda m, a, b: jnp.where(m, a.T, b.T).T, masks, new, last)
 
     count = jnp.zeros(len(todo), int)
-    first = _Stage(todo, count + _PLAIN, 1 + zeros, origin, count, todo & False, count)
+    first = _NextStages(todo, count + _PLAIN, 1 + zeros, origin, count, todo & False, count)
     return jax.lax.while_loop(lambda state: state[0].todo.any(), run, (first, start))[1]
 
 
@@ -134,8 +133,8 @@ def _squared_distance(support: Support) -> Array:
 
 
 def _run_stage(
-    support: Support, active: Array, solvable: bool, widest: Array, now: _Stage
-) -> tuple[_Stage, Outcomes]:
+    support: Support, active: Array, solvable: bool, widest: Array, now: _NextStages
+) -> tuple[_NextStages, Outcomes]:
     plain, warm, by_levels = (now.phase == phase for phase in (_PLAIN, _WARM, _BY_LEVELS))
     support = replace(support, root=support.root * jnp.sqrt(now.inflation)[:, None, None])
     z, exponent = locate(support, now.origin)
@@ -161,7 +160,7 @@ def _run_stage(
     deflated = solved & (now.inflation > 1) & (lowest >= -limits.LARGEST_EXPONENT)
     deflation = jnp.where(deflated, jnp.minimum(now.inflation, limits.DEFLATION), 1.0)
     spent = jnp.where(deflated, 0, now.spent + steps + 1)
-    following = _Stage(
+    following = _NextStages(
         todo=now.todo & (deflated | (~solved & ~hopeless & (spent < limits.STAGE_STEPS))),
         phase=jnp.where(plain & support.normal, _WARM, jnp.where(solved, now.phase, _BY_LEVELS)),
         inflation=jnp.where(plain, widest, now.inflation / deflation),
@@ -174,7 +173,7 @@ def _run_stage(
     return following, Outcomes(now.origin + lam, solved, now.inflation, shift, z, exponent, levels)
 
 
-# One level of a problem, as in `numba.fallback.levels`.
+# One level of a problem, as in `solver.fallback`.
 
 
 def load_level(
@@ -218,7 +217,7 @@ def separates(support: Support, levels: LevelBases, lam: Array) -> Array:
 
 
 def level_equations(support: Support, levels: LevelBases, z: Array, exponent: Array) -> Array:
-    """Return the equations of `numba.fallback.gradients`, scaled to have a unit Jacobian in λ."""
+    """Return the equations of `solver.fallback`, scaled to have a unit Jacobian in λ."""
     basis, code, p = levels.basis, support.code, z.shape[-1]
     height, top = levels.height[:, None], levels.top[code]
     counted = (height > -jnp.inf) & (height <= top + LEVEL)

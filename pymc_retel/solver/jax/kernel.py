@@ -28,7 +28,6 @@ from .newton import (
 
 
 def log_ratios(problem: Problem, form: Form) -> Array:
-    """Return the log ratios, with shape (B, G)."""
     if jnp.result_type(float) == jnp.float64:
         return _solve_batch(problem, form)[0]
     return _in_double_precision(Problem(*map(jnp.asarray, problem)), form)
@@ -40,7 +39,6 @@ def multipliers(problem: Problem, form: Form) -> tuple[Array, Array, Array, Arra
 
 
 def ranks(problem: Problem) -> Array:
-    """Count the columns that are not redundant, with shape (B, 1)."""
 
     def count(rows: Array, weights: Array) -> Array:
         support = load(Problem(rows, weights), Form.TILTED)[0]

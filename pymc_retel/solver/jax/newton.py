@@ -1,4 +1,4 @@
-"""Newton's method for all groups at once. `numba.newton` explains each rule."""
+"""Newton's method for all groups at once. `solver.newton` explains each rule."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -54,16 +54,14 @@ class Support:
 
 
 def segment_sum(x: Array, code: Array, groups: int) -> Array:
-    """Add up the leading axis within groups."""
     return x.sum(axis=0, keepdims=True) if groups == 1 else jax.ops.segment_sum(x, code, groups)
 
 
 def segment_max(x: Array, code: Array, groups: int) -> Array:
-    """Find the maximum along the leading axis within groups."""
     return x.max(axis=0, keepdims=True) if groups == 1 else jax.ops.segment_max(x, code, groups)
 
 
-# What λ minimises, and the log ratio at the minimum, as in `numba.objectives`.
+# What λ minimises, and the log ratio at the minimum, as in `solver.newton`.
 
 
 class Iterates(NamedTuple):
@@ -120,7 +118,6 @@ def reweight(support: Support, z: Array, exponent: Array) -> Iterates:
 
 
 def evaluate(support: Support, lam: Array) -> Iterates:
-    """Weigh the points at λ."""
     return reweight(support, *locate(support, lam))
 
 
@@ -195,7 +192,6 @@ def deviations(z: Array, shares: Array, code: Array, groups: int) -> Array:
 
 
 def factorize(support: Support, iterate: Iterates, check_rank: bool = False) -> Factor:
-    """Factor the Hessian at a point."""
     (groups, p), z, code = support.mu.shape, iterate.z, support.code
     squares = support.sum(iterate.curvature[:, None] * z**2)
     if support.form != Form.EMPIRICAL:
@@ -209,7 +205,7 @@ def factorize(support: Support, iterate: Iterates, check_rank: bool = False) -> 
     return gram_schmidt(stack, code, jnp.sqrt(squares), iterate.gradient if check_rank else None)
 
 
-# Newton's method for all groups at once. `numba.newton` explains each rule.
+# The steps.
 
 _RUNNING = -1
 
