@@ -1,5 +1,6 @@
-"""What long calls do besides their work: show progress, and ask how much memory there is."""
+"""What long calls do besides their work: show progress, and look after memory."""
 
+import gc
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -117,6 +118,24 @@ def _console() -> Console | None:
     """Return the terminal or the notebook. A log file gets nothing."""
     console = Console(stderr=True)
     return console if console.is_terminal or console.is_jupyter else None
+
+
+# Keep Python's garbage collector from scanning all that was imported.
+
+_PYTHONS_OWN = 10_000  # Python 3.12 starts with a few hundred frozen objects
+
+
+@contextmanager
+def new_garbage_only() -> Iterator[None]:
+    """Collect only among new objects. One full scan beside PyMC adds a quarter to a small fit."""
+    if gc.get_freeze_count() > _PYTHONS_OWN:  # an enclosing call, or the user, has seen to it
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 # How much memory this process may use.

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from . import _pickles
-from ._runtime import is_shown, shows_progress, working
+from ._runtime import is_shown, new_garbage_only, shows_progress, working
 from .areas.indicators import Functions, IndicatorOptions, indicators
 from .areas.report import report
 from .data import checks
@@ -155,7 +155,7 @@ class Model:
             se=se,
             se_df=se_df,
         )
-        with working("Reading the data and calibrating"):
+        with working("Reading the data and calibrating"), new_garbage_only():
             self._hold(Analysis(arguments, as_table(data)))
 
     def _hold(self, analysis: Analysis) -> None:
@@ -203,9 +203,10 @@ class Model:
         >>> model.predict(idata).shape
         (2, 1000, 20)
         """
-        with working("Building the model", is_shown(arguments)):
-            model = self.pymc_model
-        return sample_analysis(self._analysis, model, draws, arguments, self.estimate)
+        with new_garbage_only():
+            with working("Building the model", is_shown(arguments)):
+                model = self.pymc_model
+            return sample_analysis(self._analysis, model, draws, arguments, self.estimate)
 
     @shows_progress("Estimating")
     def estimate(self) -> Estimate:

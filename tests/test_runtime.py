@@ -1,5 +1,6 @@
 """Slow steps show a line in a terminal, and nothing else does."""
 
+import gc
 import threading
 import time
 
@@ -8,6 +9,7 @@ import pytest
 
 import pymc_retel as pr
 from pymc_retel import _runtime
+from pymc_retel._runtime import new_garbage_only
 
 
 @pytest.fixture
@@ -47,3 +49,11 @@ def test_a_fit_without_a_progress_bar_is_silent(terminal, monkeypatch):
     assert not terminal()
     model.fit(chains=2, random_seed=0)
     assert "Checking the draws" in terminal()
+
+
+def test_the_collector_is_left_as_it_was_found():
+    before = gc.get_freeze_count()
+    with pytest.raises(ZeroDivisionError), new_garbage_only():  # noqa: PT012
+        assert gc.get_freeze_count() > before
+        1 / 0  # noqa: B018
+    assert gc.get_freeze_count() <= before

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import pymc_retel as pr
 from pymc_retel.calibration.level import Level
-from pymc_retel.observed.skew_t import NORMAL, SkewT
+from pymc_retel.observed.effects_prior import NORMAL, SkewT
 from pymc_retel.ops.arrays import indicator_matrix
 
 _GRID = np.sinh(np.linspace(-3.6, 3.6, 141))[:, None] / 2  # in rough posterior sds

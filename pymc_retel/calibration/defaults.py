@@ -11,7 +11,7 @@ import numpy as np
 
 from ..ops.arrays import Array, namespace
 
-_LEAST_TAU = 1e-100  # the solver rejects a τ of 0 or less; NaN here would spoil its zero gradient
+_NEARLY_ZERO = 1e-100  # the solver rejects a τ of 0 or less; NaN here would spoil its zero gradient
 
 # Each monomial is a product of three features, of which the first is 1.
 MONOMIALS = list(combinations_with_replacement(range(6), 3))
@@ -60,7 +60,7 @@ def features(n: Array, p: Array, tau: Array, df: Array) -> tuple[Array, ...]:
 
 
 def default_scale(n: Array, p: Array, tau: Array, df: Array, reduced: bool) -> Array:
-    x = features(n, p, namespace(tau).where(tau > _LEAST_TAU, tau, _LEAST_TAU), df)
+    x = features(n, p, namespace(tau).where(tau > _NEARLY_ZERO, tau, _NEARLY_ZERO), df)
     coefficients = dict(zip(MONOMIALS, _REDUCED if reduced else _FULL, strict=True))
     # Horner's scheme, elementwise, so that a graph gets one small fused node.
     log_scale: Array = 0.0

@@ -10,24 +10,16 @@ import numpy as np
 
 from ..data.designs import Design
 from ..data.graphs import take_rows
+from ..data.groupings import GroupedValues, design_effects, unit_means
 from ..data.sample import Sample
 from ..ops.arrays import Array, Grouping, namespace
 from ..solver.problem import Details, Status
 from .conditions import Weighting
 from .groups import Shrunk, effective_df, shrink_variances
 from .level import Level, level_of_means
-from .tilts import (
-    Curves,
-    GroupAuxiliaries,
-    GroupedValues,
-    TiltFamily,
-    design_effects,
-    fit_tilt_family,
-    tabulate,
-    unit_means,
-)
+from .tilts import Curves, GroupAuxiliaries, TiltFamily, fit_tilt_family, tabulate
 
-_LEAST_TAU = 10.0  # with less, a few rows that lie close together give a sharp likelihood
+_LEAST_LEARNT_TAU = 10.0  # with less, a few rows that lie close together give a sharp likelihood
 _SMOOTHING = 0.3  # in sds; with less, a bound of the data is a wall that NUTS diverges on
 _OVERLAP = 2.0  # the largest sd of the groups' means, in sds within groups, that tilts can span
 
@@ -163,7 +155,7 @@ def learn_auxiliaries(rows: GroupedValues) -> GroupAuxiliaries:
         points=np.sqrt(dispersions)[:, None] * points,
         probabilities=probabilities,
         kernel_variances=_SMOOTHING**2 * dispersions * variances,
-        tau=max(prior_df, _LEAST_TAU),
+        tau=max(prior_df, _LEAST_LEARNT_TAU),
     )
 
 

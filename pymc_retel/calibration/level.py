@@ -12,14 +12,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..data.designs import Design
-from ..data.groupings import combined
+from ..data.groupings import GroupedValues, combined
 from ..data.inputs import NO_GROUPS, is_nested
 from ..data.sample import Sample
 from ..data.surveys import Survey
 from ..ops.arrays import Array, ratio_or_zero
 from .defaults import default_tau
 from .leverage import LEVEL, t_quantile
-from .tilts import Curves, GroupAuxiliaries, GroupedValues, tabulate
+from .tilts import Curves, GroupAuxiliaries, tabulate
 
 # How often the groups' prior is counted, for each group, in choosing how they move with the level.
 # It can then draw the level from the sample's by a fifth of a standard error at most.

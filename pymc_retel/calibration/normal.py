@@ -76,7 +76,9 @@ class Options:
     tau: np.ndarray | None = None  # None for the default, and for a τ that is random
     scale: np.ndarray | None = None
     reduced: bool = False
-    normal: bool = False  # whether the user set τ or the scale, which are the normal auxiliary's
+    user_set: bool = (
+        False  # whether the user set τ or the scale, and so asks for a normal auxiliary
+    )
     random_tau: bool = False
 
     @property

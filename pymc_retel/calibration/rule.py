@@ -65,7 +65,7 @@ def calibrate_shifts(
     within = sample.with_design(
         sample.design and sample.design.within_groups(sample.observation_codes)
     )
-    if sample.p == 1 and not isinstance(sample.design, TimeSeries) and not options.normal:
+    if sample.p == 1 and not isinstance(sample.design, TimeSeries) and not options.user_set:
         # Clusters that hold several groups are lost within those, but the overall level has them.
         overall = sample.design if within.design else None
         return within.design, learn_calibration(within, data[:, 0], overall)

@@ -10,7 +10,7 @@ import xarray as xr
 from pytensor.compile import Mode
 
 from ..data.inputs import storable
-from ..observed.errors import NewRows, drawer_for
+from ..observed.predictive import NewRows, drawer_for
 from ..observed.quasi import ExactLikelihood
 from ..posterior import storage
 from ..posterior.probes import function_of_draws

@@ -21,8 +21,8 @@ from ..data.designs import TimeSeries
 from ..data.groupings import Groups
 from ..data.inputs import NO_GROUPS, axis_labels
 from ..data.surveys import checked_weights
-from ..observed.errors import Errors
 from ..observed.families import Family
+from ..observed.predictive import Errors
 from ..ops.arrays import indicator_matrix, ratio_or_zero
 from .analysis import Analysis
 from .draws import FEW, Draws

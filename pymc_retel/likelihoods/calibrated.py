@@ -60,7 +60,7 @@ def options_for(
         tau=fixed_tau,
         scale=if_fixed("scale", auxiliary.scale),
         reduced=reduced,
-        normal=tau is not None or auxiliary.scale is not None,
+        user_set=tau is not None or auxiliary.scale is not None,
         random_tau=tau is not None and fixed_tau is None,
     )
 

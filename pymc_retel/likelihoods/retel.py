@@ -124,12 +124,9 @@ class RETEL(Likelihood):
                 f"`auxiliary` must be an instance, like pr.auxiliary.Normal(), not {auxiliary!r}."
             )
         form, auxiliary = Form.REDUCED if reduced else Form.FULL, auxiliary or Normal()
-        mass = (
-            default_tau(sample.divisor)
-            if tau is None
-            else option(sample, "tau", tau, check=checks.positive)
-        )
+        given_tau = None if tau is None else option(sample, "tau", tau, check=checks.positive)
         if not calibrate:
+            mass = default_tau(sample.divisor) if given_tau is None else given_tau
             formulation = auxiliary._formulate(sample, form, mass)
             held = (
                 isinstance(auxiliary, Normal)
@@ -137,7 +134,7 @@ class RETEL(Likelihood):
                 and auxiliary.mu is None
             )
             return with_fast_route(sample, formulation) if held else formulation
-        random_tau = None if tau is None or preview(mass).fixed else mass
+        random_tau = None if given_tau is None or preview(given_tau).fixed else given_tau
         options = options_for(sample, tau, auxiliary, reduced)
         solved, calibration, pilot = calibrate_graph(sample, options)
         formulation = formulate_calibrated(solved, calibration, random_tau)

@@ -1,4 +1,4 @@
-"""What `observed/` takes: a response, and the columns of its mean."""
+"""What `observed/` takes: a response, and the columns of its mean, centred and scaled."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

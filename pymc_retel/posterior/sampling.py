@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from .._runtime import is_shown, working
+from .._runtime import is_shown, new_garbage_only, working
 from ..data import checks
 from ..data.graphs import is_marked_stable, may_overflow, parameters_of
 from ..tape.tape import tapes_are_on, using_tapes
@@ -267,7 +267,8 @@ def sample(
     >>> print(idata.posterior["beta"][..., 1].median().values.round(1))
     0.3
     """
-    return sample_model(pm.modelcontext(model), draws, arguments | {"tape": tape})
+    with new_garbage_only():
+        return sample_model(pm.modelcontext(model), draws, arguments | {"tape": tape})
 
 
 def sample_model(

@@ -14,6 +14,8 @@ from numba import types
 from numba.core import codegen, compiler, cpu
 from numba.core.base import BaseContext
 from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
@@ -151,10 +153,29 @@ def compile_entry(
     if not intact:
         for path in folder.glob(pattern):
             path.unlink(missing_ok=True)
+    result = _read_quickly(dispatcher, signature) if intact else None
+    if result is not None:
+        return result
     result = _compile(dispatcher, signature)
     if not (intact and dispatcher.stats.cache_hits):
         receipt.write_bytes(_checksum(folder, pattern))
     return result
+
+
+def _read_quickly(
+    dispatcher: numba.core.dispatcher.Dispatcher, signature: tuple
+) -> CompileResult | None:
+    """Read the cache without first loading Numba's whole compiler, which takes 0.2 seconds.
+
+    That is a seventh of a small fit. The way in is private to Numba, and if it has changed, the
+    caller takes the usual one.
+    """
+    try:
+        with global_compiler_lock:
+            rtsys.initialize(dispatcher.targetctx)
+            return dispatcher._cache._load_overload(signature, dispatcher.targetctx)
+    except Exception:
+        return None
 
 
 def _checksum(folder: Path, pattern: str) -> bytes:

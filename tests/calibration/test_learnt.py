@@ -13,7 +13,8 @@ from scipy.optimize import approx_fprime
 
 import pymc_retel as pr
 from pymc_retel.calibration.learnt import learn_auxiliaries
-from pymc_retel.calibration.tilts import GroupedValues, fit_tilt_family
+from pymc_retel.calibration.tilts import fit_tilt_family
+from pymc_retel.data.groupings import GroupedValues
 
 rng = np.random.default_rng(0)
 GROUP = np.repeat(np.arange(24), np.r_[1, 1, 2, 3, np.arange(5, 25)])

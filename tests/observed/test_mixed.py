@@ -18,8 +18,8 @@ from scipy import special, stats
 from traces import fit_at
 
 import pymc_retel as pr
+from pymc_retel.observed.effects_prior import SkewT
 from pymc_retel.observed.quasi import estimate_variances
-from pymc_retel.observed.skew_t import SkewT
 
 rng = np.random.default_rng(0)
 N = 480

@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from ...data.inputs import storable
-from ...observed.skew_t import NORMAL, ConditionalEffects
+from ...observed.effects_prior import NORMAL, ConditionalEffects
 from ...ops.arrays import Array, indicator_matrix, namespace
 from ..frame import Frame
 from ..matrices import inside, pieces
@@ -144,7 +144,7 @@ class Ar1Term(StructuredTerm):
         draws = request.draws
         known = effects_in(draws, self.names[0], dimension_for(self.name), self.groups.labels)
         sds, rhos = (draws[name] for name in self.summarized())
-        draw = request.drawer_for(self.names[0], [f"{s} {t}" for s, t in new], NORMAL.draw)
+        draw = request.drawer_by_label(self.names[0], [f"{s} {t}" for s, t in new], NORMAL.draw)
 
         def effects(run: slice) -> np.ndarray:
             values = np.vstack([known[run].T, sds[run] * draw(run).T])

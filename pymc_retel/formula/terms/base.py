@@ -116,7 +116,7 @@ class Request:
         self._levels_taken += 1
         return _levels_of_members()[self.member, self._levels_taken - 1]
 
-    def drawer_for(
+    def drawer_by_label(
         self, name: str, labels: Sequence[object], draw: Callable[..., np.ndarray]
     ) -> Callable[[slice], np.ndarray]:
         """Return a function that draws (run, labels) variates, each following from its label.

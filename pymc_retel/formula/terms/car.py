@@ -21,7 +21,7 @@ from scipy.sparse.linalg import splu
 from ...data.checks import listing
 from ...data.graphs import mark_stable
 from ...data.inputs import storable
-from ...observed.skew_t import NORMAL, ConditionalEffects
+from ...observed.effects_prior import NORMAL, ConditionalEffects
 from ...ops.arrays import indicator_matrix
 from ..frame import Frame
 from ..matrices import inside, pieces
@@ -103,7 +103,7 @@ class CarTerm(StructuredTerm):
         size = len(self._map.labels) + len(islands)
         known = effects_in(request.draws, self.names[0], self._dimension, self._map.labels)
         sds = request.draws[self.summarized()[0]][:, None]
-        draw = request.drawer_for(self.names[0], islands, NORMAL.draw)
+        draw = request.drawer_by_label(self.names[0], islands, NORMAL.draw)
         matrix = indicator_matrix(np.r_[self._sampled, positions][codes], size)
         return Contribution(matrix, lambda run: np.hstack([known[run], sds[run] * draw(run)]))
 

@@ -16,9 +16,9 @@ from ...data import checks
 from ...data.graphs import label
 from ...data.groupings import Groups
 from ...data.inputs import storable
+from ...observed.effects_prior import NORMAL, ConditionalEffects, SkewT, estimate_shape
 from ...observed.pooled import Evidence
 from ...observed.response import EffectColumn
-from ...observed.skew_t import NORMAL, ConditionalEffects, SkewT, estimate_shape
 from ...ops.arrays import indicator_matrix
 from ..draws import Draws
 from ..frame import Frame
@@ -354,7 +354,8 @@ class GroupSpecificTerm(Term):
         dimension = dimension_for(self.name)
         known = [effects_in(request.draws, x, dimension, self.groups.labels) for x in self.names]
         drawers = [
-            request.drawer_for(x, unseen, y.draw) for x, y in zip(self.names, shapes, strict=True)
+            request.drawer_by_label(x, unseen, y.draw)
+            for x, y in zip(self.names, shapes, strict=True)
         ]
 
         def effects(run: slice) -> np.ndarray:

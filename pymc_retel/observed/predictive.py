@@ -239,6 +239,7 @@ def _working_distribution(
         return lambda mu: _beta(mu, dispersion)
     if response.family.name == "gamma":
         return lambda mu: stats.gamma(1 / dispersion, scale=mu * dispersion)
+    assert response.family.name == "poisson", "a new family needs its own distribution here"
     least = 1.0 if are_counts else dispersion / len(weights)
     a, b = linear_dispersion(weights * squares, weights, means.mean(axis=0), least, np.inf)
     if not are_counts:
