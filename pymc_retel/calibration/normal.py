@@ -77,7 +77,7 @@ class Options:
     scale: np.ndarray | None = None
     reduced: bool = False
     user_set: bool = (
-        False  # whether the user set τ or the scale, and so asks for a normal auxiliary
+        False  # whether the user set τ or the scale, which are a normal auxiliary's
     )
     random_tau: bool = False
 

@@ -1,9 +1,9 @@
 """The pooled effects' prior, and the form in which they are sampled.
 
-Areas' means are often skewed, and a symmetric prior then pulls the large ones in too far. So the prior
-is Jones and Faddy's (2003) skew t, which has a ν for each tail, with mean 0 and variance 1. Its
-shape is estimated once, and not sampled: hundreds of effects that the data hardly inform would keep
-the chains from mixing.
+Areas' means are often skewed, and a symmetric prior then pulls the large ones in too far. So the
+prior is Jones and Faddy's (2003) skew t, which has a ν for each tail, with mean 0 and variance 1.
+Its shape is estimated once, and not sampled: hundreds of effects that the data hardly inform would
+keep the chains from mixing.
 """
 
 from dataclasses import dataclass
