@@ -76,9 +76,7 @@ class Options:
     tau: np.ndarray | None = None  # None for the default, and for a τ that is random
     scale: np.ndarray | None = None
     reduced: bool = False
-    user_set: bool = (
-        False  # whether the user set τ or the scale, which are a normal auxiliary's
-    )
+    user_set: bool = False  # whether the user set τ or the scale, which are a normal auxiliary's
     random_tau: bool = False
 
     @property

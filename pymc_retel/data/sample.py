@@ -216,7 +216,9 @@ class Sample:
             return self
         if self.absorption is not NOTHING_ABSORBED:
             design = Absorbed(self.absorption, design)
-        return Sample(self.moments, self.layout["weights"], self.layout["groups"], design)
+        other = Sample(self.moments, self.layout["weights"], self.layout["groups"], design)
+        other.preview = self.preview  # it is the same, and as large as the data
+        return other
 
     def frozen(self) -> "Sample":
         """Return a copy that holds today's numbers in place of every tensor."""

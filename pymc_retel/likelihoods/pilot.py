@@ -430,7 +430,7 @@ class PilotSearch:
 
     @cached_property
     def _now(self) -> Sample:
-        return self.sample.frozen()
+        return self.sample.frozen().emptied()
 
     @cached_property
     def _initial(self) -> Unknowns:

@@ -90,7 +90,7 @@ class Regression:
 
     def _conditions_under(self, design: Design | None) -> Conditions:
         # The instruments lend the moments their shape, which saves forming those.
-        sample = Sample(self.instruments, self.frequencies, design=design)
+        sample = Sample(self.instruments, self.frequencies, design=design).emptied()
         return Conditions(self.residual, sample, self.instruments)
 
     def df_of(self, contrasts: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The ways to draw from a posterior. `sampling.make_plan` chooses among them."""
 
 import inspect
+import math
 import os
 import threading
 import time
@@ -208,7 +209,7 @@ def _read(found: Trace, prefix: str) -> Chains:
     return Chains(draws["z"].values, statistics.assign(clocks))
 
 
-# Split Hamiltonian Monte Carlo: one gradient a draw, if the posterior is nearly normal.
+# Split Hamiltonian Monte Carlo: a gradient or two a draw, if the posterior is nearly normal.
 #
 # For a standard normal, Hamilton's equations rotate the position into the momentum, so a whole
 # trajectory costs nothing. What the posterior has beyond that normal gives the momentum half a kick
@@ -219,6 +220,7 @@ WARM_UP = 25  # nothing is tuned; these draws only forget the start
 
 # A quarter turn gives independent draws. A little more makes them alternate sides, as NUTS's do.
 _TURN = 0.62 * np.pi
+_PARAMETERS_PER_STEP = 50  # their errors add up, so with more the turn is made in several steps
 _TRIAL_DRAWS = 50  # of each of two chains, which are then thrown away
 # A chain that does worse than either of these may be sticking in a tail.
 _LEAST_ACCEPTANCE = 0.8
@@ -272,11 +274,15 @@ class _Chain:
         momentum = self._rng.normal(size=len(self._z))
         energy = momentum @ momentum / 2 - self._logp
 
-        kicked = momentum + _TURN / 2 * self._force
-        proposal = np.cos(_TURN) * self._z + np.sin(_TURN) * kicked
-        turned = np.cos(_TURN) * kicked - np.sin(_TURN) * self._z
-        logp, force = self._at(proposal)
-        last_momentum = turned + _TURN / 2 * force
+        steps = math.ceil(len(self._z) / _PARAMETERS_PER_STEP)
+        angle = _TURN / steps
+        proposal, last_momentum, force = self._z, momentum, self._force
+        for _ in range(steps):
+            kicked = last_momentum + angle / 2 * force
+            turned = np.cos(angle) * kicked - np.sin(angle) * proposal
+            proposal = np.cos(angle) * proposal + np.sin(angle) * kicked
+            logp, force = self._at(proposal)
+            last_momentum = turned + angle / 2 * force
         error = np.nan_to_num(last_momentum @ last_momentum / 2 - logp - energy, nan=np.inf)
 
         acceptance = np.exp(np.minimum(-error, 0.0))
@@ -292,9 +298,9 @@ class _Chain:
             "mean_tree_accept": acceptance,
             "mean_tree_accept_sym": 2 / (1 + np.exp(abs(error))),
             "index_in_trajectory": int(accepted),
-            "n_steps": 1,
-            "step_size": _TURN,
-            "step_size_bar": _TURN,
+            "n_steps": steps,
+            "step_size": angle,
+            "step_size_bar": angle,
             "diverging": error > _DIVERGENT,
             **dict(zip(CLOCKS, (clocks[0], *elapsed), strict=True)),
         }

@@ -16,10 +16,10 @@ from pymc_retel.tape.tape import record
 QUICK = {"chains": 2, "random_seed": 0, "progressbar": False}
 
 
-def run(log_density, draws, sampler=samplers.run_split_hmc):
-    z = pt.vector(shape=(2,))
+def run(log_density, draws, sampler=samplers.run_split_hmc, size=2):
+    z = pt.vector(shape=(size,))
     settings = Settings.of(draws, QUICK | {"tune": 25, "cores": 1})
-    return sampler(record({z: (2,)}, [log_density(z).sum()]), settings)
+    return sampler(record({z: (size,)}, [log_density(z).sum()]), settings)
 
 
 def test_a_skewed_posterior_is_sampled_exactly():
@@ -30,6 +30,23 @@ def test_a_skewed_posterior_is_sampled_exactly():
     moved = (np.diff(z[..., 0]) != 0).mean()
     assert moved == pytest.approx(statistics["mean_tree_accept"].values.mean(), abs=0.01)
     assert moved < 0.97
+
+
+def test_many_parameters_are_sampled_exactly_in_several_steps(monkeypatch):
+    shape = 100.0
+
+    def log_gamma(z):
+        return shape**0.5 * z - shape * pt.exp(z / shape**0.5)
+
+    ((z, statistics),) = run(log_gamma, 3000, size=120)
+    assert (statistics["n_steps"] == 3).all()
+    mean, sd = shape**0.5 * (digamma(shape) - np.log(shape)), np.sqrt(shape * polygamma(1, shape))
+    independent.assert_draws_match(z.mean(axis=2), mean, sd / np.sqrt(120))
+    independent.assert_draws_match(z[..., 0], mean, sd)
+
+    assert run(log_gamma, 1000, samplers.passes_trial, size=120)
+    monkeypatch.setattr(samplers, "_PARAMETERS_PER_STEP", 120)
+    assert not run(log_gamma, 1000, samplers.passes_trial, size=120)
 
 
 @pytest.mark.parametrize("log_density", [lambda z: -2 * z**2, lambda z: -pt.log1p(z**2)])
