@@ -458,6 +458,8 @@ class Model:
             For each area, the sample size ``n``, the ``direct`` estimate with ``direct_se``, the
             posterior mean ``estimate`` with its ``sd``, ``cv``, ``lower`` and ``upper``, the limits
             ``rank_lower`` and ``rank_upper`` of its rank from the lowest, and a ``flag``.
+            ``direct_se`` comes from the spread between the area's rows or sampling units, and
+            follows any design. One row of trials gets the binomial error.
         """
         checks.level(level)
         if indicator is None:
@@ -556,8 +558,8 @@ class Model:
     ) -> "Axes":
         """Plot each group's direct and pooled mean with their intervals, by sample size.
 
-        Both are means over the group's sampled rows. The direct interval takes those rows to be
-        independent. More than 60 groups are sorted by their pooled means, without direct intervals.
+        Both are means over the group's sampled rows. The direct interval has the standard error
+        of `report`. More than 60 groups are sorted by their pooled means, without direct intervals.
 
         Parameters
         ----------

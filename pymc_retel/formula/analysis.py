@@ -330,7 +330,8 @@ def _checked_options(arguments: ModelArguments) -> dict[str, Any]:
     if unknown:
         raise TypeError(
             f"Model has no argument `{min(unknown)}`, and {likelihood.__name__} has no "
-            "such option. For sampling weights or clusters, use `design`."
+            f"such option. Its options are: {', '.join(likelihood._defaults()) or 'none'}. For "
+            "sampling weights or clusters, use `design`."
         )
     tau = Method(likelihood, options, None).tau_prior
     if tau is not None:

@@ -299,7 +299,9 @@ class Likelihood:
     def _options(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         """Fill in the defaults, and answer an unknown keyword with the known ones."""
         defaults = cls._defaults()
-        for name in given:
+        for name, value in given.items():
+            if isinstance(defaults.get(name), bool) and isinstance(value, str):
+                raise TypeError(f"`{name}` must be True or False, not the text {value!r}.")
             if name not in defaults:
                 raise TypeError(
                     f"{cls.__name__} has no option `{name}`. It takes "

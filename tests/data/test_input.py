@@ -46,6 +46,7 @@ BAD_OPTIONS = [
     ("into a scalar", {"auxiliary": Cumulant(lambda lam: lam**2)}),
     ("must be an instance", {"auxiliary": Normal}),
     ("no option `cov`", {"cov": 1}),
+    ("True or False", {"reduced": "no"}),
     ("negative in row 2 ", {"weights": [1, 1, -1, 1, 1, 1]}),
     ("zero everywhere", {"weights": np.zeros(6)}),
     ("sum to the sample size", {"weights": np.ones(6) / 6}),
