@@ -165,7 +165,10 @@ def _climb(
         return min(-criterion(start + basis @ steps), _WALL + 2 * abs(height))
 
     origin = np.zeros(basis.shape[1])
-    settings = {"gtol": _GRADIENT_TOLERANCE, "maxiter": _GUIDE_STEPS if rough else None}
+    # A calibrated likelihood is nearly quadratic, so the start is near the top. Far out, rounding
+    # grows with its height, and a fixed tolerance would never be met.
+    tolerance = _GRADIENT_TOLERANCE * (1 + abs(height) if criterion.calibration else 1)
+    settings = {"gtol": tolerance, "maxiter": _GUIDE_STEPS if rough else None}
     fit = minimize(loss, origin, method="BFGS", jac="3-point", options=settings)
 
     on_a_step = fit.nit == 0 and not fit.jac.any()

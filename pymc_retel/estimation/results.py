@@ -1,13 +1,14 @@
 """An estimate, with chi-square tests and intervals that profile out the rest."""
 
+import ast
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
 from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 from scipy.optimize import brentq
@@ -79,15 +80,54 @@ def read_hypothesis(
 
 
 def _parse(text: str, names: Sequence[str]) -> Hypothesis:
+    """Read equations between commas. ``a = b = 0`` is two of them, and a bare ``a`` is a = 0."""
+    spellings = {
+        **{x: j for j, x in enumerate(names)},
+        **{f"`{x}`": j for j, x in enumerate(names)},
+    }
+    longest_first = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
+    # A parameter's name may hold commas, signs and brackets, so it becomes a plain one first.
+    code = re.sub(rf"(?<![\w.])({longest_first})(?![\w.])", lambda x: f"θ[{spellings[x[0]]}]", text)
+    rows: list[np.ndarray] = []
     try:
-        parsed = LinearConstraints.from_spec(text, variable_names=list(names))
-    except (FormulaicError, KeyError, RuntimeError) as error:
+        for equation in code.split(","):
+            trees = [ast.parse(side.strip(), mode="eval").body for side in equation.split("=")]
+            sides = [_linear_form(tree, len(names)) for tree in trees]
+            rows += [left - right for left, right in pairwise(sides)] or sides
+    except (SyntaxError, ZeroDivisionError, _NotLinear) as error:
         raise ValueError(
-            f"Cannot read {text!r} as linear in the parameters, which are {', '.join(names)}. "
-            "Put backticks around a name that has brackets or spaces."
+            f"Cannot read {text!r} as linear in the parameters, which are {', '.join(names)}."
         ) from error
-    matrix = np.array(parsed.constraint_matrix, float)
-    return Hypothesis(matrix, np.array(parsed.constraint_values, float))
+    table = np.array(rows)
+    return Hypothesis(table[:, :-1], -table[:, -1])
+
+
+class _NotLinear(Exception):
+    pass
+
+
+def _linear_form(node: ast.expr, k: int) -> np.ndarray:
+    """Return an expression's weights on the k parameters, and then its constant."""
+    match node:
+        case ast.Constant(value=int(number) | float(number)):
+            return np.r_[np.zeros(k), number]
+        case ast.Subscript(ast.Name("θ"), ast.Constant(int(position))) if position < k:
+            return np.eye(k + 1)[position]
+        case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
+            return _linear_form(operand, k) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(first, operator, second):
+            left, right = _linear_form(first, k), _linear_form(second, k)
+            if isinstance(operator, ast.Add):
+                return left + right
+            if isinstance(operator, ast.Sub):
+                return left - right
+            if isinstance(operator, ast.Mult) and not left[:-1].any():
+                return left[-1] * right
+            if isinstance(operator, ast.Mult) and not right[:-1].any():
+                return left * right[-1]
+            if isinstance(operator, ast.Div) and not right[:-1].any():
+                return left * (1 / float(right[-1]))
+    raise _NotLinear
 
 
 # The estimate and its tests.
@@ -164,7 +204,7 @@ class Estimate:
         ----------
         values : mapping, str or array_like
             A value by position or name for some parameters; equations in their names,
-            such as ``"educ = exper, age = 0"``; or a value for each.
+            such as ``"educ = exper = 0, age = -1"``; or a value for each.
         combinations : array_like, shape (m, k), optional
             Test ``combinations @ params = values`` instead.
 

@@ -10,6 +10,7 @@ from modes import PYTHON
 from scipy import stats
 
 import pymc_retel as pr
+from pymc_retel.estimation.criterion import Criterion
 
 RNG = np.random.default_rng(0)
 X = np.c_[np.ones(80), RNG.normal(size=(80, 2))]
@@ -128,3 +129,42 @@ def test_the_bootstrap_is_seeded_and_mends_heavy_tailed_coverage():
     assert 0.92 < np.mean(statistic < stats.chi2.ppf(0.95, 20)) < 0.98
     assert np.mean(pr.RETEL.solve(g).pvalue > 0.05) < 0.92
     assert pr.bootstrap_scale(g[0], resample="rows", replicates=300, progressbar=False) > scales[0]
+
+
+@pytest.fixture(scope="module")
+def named():
+    return pr.estimate(REGRESSION, np.zeros(3), names=["a", "a:b", "C(k, x)[T.-1]"])
+
+
+@pytest.mark.parametrize(
+    ("text", "matrix", "values"),
+    [
+        ("a = a:b = 0.75", [[1, 0, 0], [0, 1, 0]], [0.75, 0.75]),
+        ("C(k, x)[T.-1] = -1e-1, `a:b` = +.5", [[0, 0, 1], [0, 1, 0]], [-0.1, 0.5]),
+        ("a:b = -`C(k, x)[T.-1]`", [[0, 1, 1]], [0]),
+        ("(a - 1) / 4 = 2 * (a:b - 0.5) * 3", [[0.25, -6, 0]], [-2.75]),
+        ("a - 2 * a:b", [[1, -2, 0]], [0]),
+    ],
+)
+def test_hypotheses_mean_what_people_write(named, text, matrix, values):
+    assert named.test(text) == pytest.approx(named.test(values, combinations=matrix), rel=1e-6)
+
+
+@pytest.mark.parametrize("text", ["a * a:b = 0", "1 / a = 1", "a / 0", "ab = 0", "a = ", "a < 1"])
+def test_what_is_not_linear_is_refused(named, text):
+    with pytest.raises(ValueError, match="Cannot read"):
+        named.test(text)
+
+
+def test_a_calibrated_test_far_out_finds_the_profile_in_few_evaluations(monkeypatch):
+    fit = pr.estimate(REGRESSION, np.zeros(3), calibrate=True)
+    slope = fit.params[1] + 100 * fit.stderr[1]
+    profile = optimize.minimize(
+        lambda x: fit.test([x[0], slope, x[1]]).statistic, fit.params[::2], method="Powell"
+    )
+    assert fit.test({1: slope}).statistic == pytest.approx(profile.fun, rel=1e-6)
+
+    calls, evaluate = [], Criterion.__call__
+    monkeypatch.setattr(Criterion, "__call__", lambda *x: calls.append(x) or evaluate(*x))
+    assert fit.test({1: fit.params[1] + 1e6 * fit.stderr[1]}).statistic > 1e11
+    assert len(calls) < 100
