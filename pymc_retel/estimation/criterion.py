@@ -118,13 +118,23 @@ _SIMPLEX_TOLERANCES = {"xatol": 1e-6, "fatol": 1e-9}
 
 
 def maximize(
-    criterion: Criterion, local: Linearization, start: np.ndarray, basis: np.ndarray
+    criterion: Criterion,
+    local: Linearization,
+    start: np.ndarray,
+    basis: np.ndarray,
+    *,
+    floor: float = -np.inf,
 ) -> tuple[np.ndarray, float]:
-    """Maximise over ``start + basis @ steps``. Return the parameters and the log ratio."""
+    """Maximise over ``start + basis @ steps``. Return the parameters and the log ratio.
+
+    GMM's solution is near a calibrated likelihood's maximum. If it is below `floor`, it will do.
+    """
     if not basis.size:
         return start, criterion(start)
     conditions = criterion.conditions
     start = max(_fit_gmm(conditions, local, start, basis), start, key=criterion)
+    if criterion.calibration and -np.inf < criterion(start) < floor:
+        return start, criterion(start)
 
     for narrowing in _NARROWINGS:  # ever narrower RETELs lead into the hull
         if np.isfinite(criterion(start)):
@@ -165,10 +175,7 @@ def _climb(
         return min(-criterion(start + basis @ steps), _WALL + 2 * abs(height))
 
     origin = np.zeros(basis.shape[1])
-    # A calibrated likelihood is nearly quadratic, so the start is near the top. Far out, rounding
-    # grows with its height, and a fixed tolerance would never be met.
-    tolerance = _GRADIENT_TOLERANCE * (1 + abs(height) if criterion.calibration else 1)
-    settings = {"gtol": tolerance, "maxiter": _GUIDE_STEPS if rough else None}
+    settings = {"gtol": _GRADIENT_TOLERANCE, "maxiter": _GUIDE_STEPS if rough else None}
     fit = minimize(loss, origin, method="BFGS", jac="3-point", options=settings)
 
     on_a_step = fit.nit == 0 and not fit.jac.any()

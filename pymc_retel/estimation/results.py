@@ -135,6 +135,7 @@ def _linear_form(node: ast.expr, k: int) -> np.ndarray:
 # In standard errors. A value that is accepted at the last makes the interval unbounded.
 _TRIED_DISTANCES = np.array([0, 2, 4, 16, 256, 1e6])
 _LARGEST_STATISTIC = 1e3  # stands in for inf, on which a root finder would stop
+_HOPELESS = -1e7  # a log ratio thousands of errors out; climbing there is slow, and accepts nothing
 _DEPENDENT = 1e-12  # the singular value at which an equation repeats the others
 
 
@@ -258,7 +259,7 @@ class Estimate:
 
         def excess(distance: float) -> float:
             hypothesis = Hypothesis(weights[None], np.array([center + distance * error]))
-            statistic, _ = self._statistic(hypothesis)
+            statistic, _ = self._statistic(hypothesis, floor=_HOPELESS)
             return min(statistic, _LARGEST_STATISTIC) - critical
 
         low = center + error * _farthest_accepted(excess, side=-1)
@@ -306,7 +307,7 @@ class Estimate:
             )
         return [*notes, *self._remarks]
 
-    def _statistic(self, hypothesis: Hypothesis) -> tuple[float, int]:
+    def _statistic(self, hypothesis: Hypothesis, floor: float = -np.inf) -> tuple[float, int]:
         """Return twice the fall in the log ratio under the hypothesis, and its rank."""
         local = self._root.local
         matrix = hypothesis.matrix @ self._reported
@@ -320,7 +321,7 @@ class Estimate:
 
         start = self._best + local.basis @ steps
         unrestricted = local.basis @ null_space(equations, rcond=_DEPENDENT)
-        _, restricted = maximize(self._criterion, local, start, unrestricted)
+        _, restricted = maximize(self._criterion, local, start, unrestricted, floor=floor)
         return max(0.0, float(2 * (self.log_ratio - restricted))), int(df)
 
 

@@ -156,15 +156,15 @@ def test_what_is_not_linear_is_refused(named, text):
         named.test(text)
 
 
-def test_a_calibrated_test_far_out_finds_the_profile_in_few_evaluations(monkeypatch):
+def test_a_calibrated_interval_inverts_the_test_without_climbing_far_out(monkeypatch):
     fit = pr.estimate(REGRESSION, np.zeros(3), calibrate=True)
-    slope = fit.params[1] + 100 * fit.stderr[1]
-    profile = optimize.minimize(
-        lambda x: fit.test([x[0], slope, x[1]]).statistic, fit.params[::2], method="Powell"
-    )
-    assert fit.test({1: slope}).statistic == pytest.approx(profile.fun, rel=1e-6)
+    distances, evaluate = [], Criterion.__call__
 
-    calls, evaluate = [], Criterion.__call__
-    monkeypatch.setattr(Criterion, "__call__", lambda *x: calls.append(x) or evaluate(*x))
-    assert fit.test({1: fit.params[1] + 1e6 * fit.stderr[1]}).statistic > 1e11
-    assert len(calls) < 100
+    def counted(criterion, params):
+        distances.append(abs(params[1] - fit.params[1]) / fit.stderr[1])
+        return evaluate(criterion, params)
+
+    monkeypatch.setattr(Criterion, "__call__", counted)
+    for end in fit.interval(1):
+        assert fit.test({1: end}).pvalue == pytest.approx(0.05, rel=1e-6)
+    assert 0 < np.sum(np.array(distances) > 1e5) <= 10

@@ -189,7 +189,7 @@ print(function([-1.0, 3.0]), sum(function.vm.jit_fn.stats.cache_hits.values()))
 
     assert run()[0] == pytest.approx(np.log(0.75))
     assert run() == [pytest.approx(np.log(0.75)), 1]
-    callee = tmp_path / "pymc_retel" / "solver" / "numba" / "lowlevel" / "elementary.py"
+    callee = tmp_path / "pymc_retel" / "solver" / "simd.py"
     callee.write_text(
         callee.read_text().replace("return k * _LOG2_HIGH", "return 1.0 + k * _LOG2_HIGH")
     )
