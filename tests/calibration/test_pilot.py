@@ -140,7 +140,8 @@ def test_forgetting_the_groups_is_refused():
 @pytest.mark.filterwarnings("ignore:There are only")  # of a non-centred mean, as in any model
 def test_whole_analyses_agree_with_the_usual_tools(name):
     build, _, estimates = handwritten.ANALYSES[name]
-    draws = pr.sample(500, tune=500, model=build(), random_seed=0, progressbar=False).posterior
+    count = 4000 if name == "sleepstudy" else 500  # a twelfth of its draws are effective
+    draws = pr.sample(count, tune=500, model=build(), random_seed=0, progressbar=False).posterior
     for variable, (estimate, error) in estimates().items():
         low, high = draws[variable].quantile([0.025, 0.975])
         assert low < estimate < high
