@@ -132,9 +132,10 @@ def maximize(
     if not basis.size:
         return start, criterion(start)
     conditions = criterion.conditions
-    start = max(_fit_gmm(conditions, local, start, basis), start, key=criterion)
-    if criterion.calibration and -np.inf < criterion(start) < floor:
-        return start, criterion(start)
+    candidates = [(x, criterion(x)) for x in (_fit_gmm(conditions, local, start, basis), start)]
+    start, height = max(candidates, key=lambda candidate: candidate[1])
+    if criterion.calibration and -np.inf < height < floor:
+        return start, height
 
     for narrowing in _NARROWINGS:  # ever narrower RETELs lead into the hull
         if np.isfinite(criterion(start)):

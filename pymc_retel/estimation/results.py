@@ -93,7 +93,9 @@ def _parse(text: str, names: Sequence[str]) -> Hypothesis:
         for equation in code.split(","):
             trees = [ast.parse(side.strip(), mode="eval").body for side in equation.split("=")]
             sides = [_linear_form(tree, len(names)) for tree in trees]
-            rows += [left - right for left, right in pairwise(sides)] or sides
+            if len(sides) == 1:
+                sides.append(np.zeros(len(names) + 1))
+            rows += [left - right for left, right in pairwise(sides)]
     except (SyntaxError, ZeroDivisionError, _NotLinear) as error:
         raise ValueError(
             f"Cannot read {text!r} as linear in the parameters, which are {', '.join(names)}."

@@ -117,10 +117,10 @@ class Averages:
         of_one_row: np.ndarray | float = np.nan
         if response.trials is not None:
             rates = self.matrix @ by_row
-            of_one_row = ratio_or_zero(
-                rates * (1 - rates), np.bincount(self.groups.codes, response.trials)
-            )
-        return np.sqrt(np.where(count > 1, ratio_or_zero(variances * count, count - 1), of_one_row))
+            trials = np.bincount(self.groups.codes, response.trials)
+            of_one_row = ratio_or_zero(rates * (1 - rates), trials)
+        of_several_rows = ratio_or_zero(variances * count, count - 1)
+        return np.sqrt(np.where(count > 1, of_several_rows, of_one_row))
 
 
 def averages_for(
