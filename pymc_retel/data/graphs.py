@@ -3,6 +3,7 @@
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from pytensor.tensor.random.type import RandomGeneratorType
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from ..ops.arrays import Array, static_shape
+from ..ops.base import INTERPRETER_LOCK
 from ..ops.marker import Marker, lowered
 
 _INTERPRETER = Mode(linker="py", optimizer="merge")
@@ -191,9 +193,12 @@ def value_of(x: Variable) -> np.ndarray:
     return x.data if isinstance(x, Constant) else interpret([], [x])()[0]
 
 
-def _without_compiling() -> Any:
+@contextmanager
+def _without_compiling() -> Iterator[None]:
     """Interpret the graph inside a loop or a compound Op too, which takes seconds to compile."""
-    return pytensor.config.change_flags(mode=_INNER_INTERPRETER)
+    # The mode is the whole process's. Threads that overlapped would restore each other's.
+    with INTERPRETER_LOCK, pytensor.config.change_flags(mode=_INNER_INTERPRETER):
+        yield
 
 
 def _without_idle_sums(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:

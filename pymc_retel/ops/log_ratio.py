@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from pytensor.compile import Mode
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable, node_rewriter
-from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import vectorize_node_fallback
@@ -94,11 +93,10 @@ class LogRatioAndGradients(ProblemOp):
 @node_rewriter([LogRatio])
 def share_the_solve(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """Take the value from the node that computes its gradients, if there is one."""
-    # Other rewrites may leave two copies of an input, which are merged only later.
-    for client in fgraph.toposort():
+    for client, _ in fgraph.clients[node.inputs[0]]:
         if (
             client.op == LogRatioAndGradients(node.op.form)
-            and equal_computations(list(split(client.inputs)[0]), node.inputs)
+            and list(split(client.inputs)[0]) == node.inputs
             and node.outputs[0] not in ancestors(split(client.inputs)[1])
         ):
             return client.outputs[:1]

@@ -29,6 +29,7 @@ def hessian():
 def test_two_threads(make):
     functions, points, interval = (make(), make()), (0.5, 4.0), sys.getswitchinterval()
     alone = [f(x) for f, x in zip(functions, points, strict=True)]
+    mode = pytensor.config.mode
     sys.setswitchinterval(1e-5)
     try:
         with ThreadPoolExecutor(2) as pool:
@@ -36,3 +37,4 @@ def test_two_threads(make):
     finally:
         sys.setswitchinterval(interval)
     np.testing.assert_array_equal(np.transpose(together), [alone] * 20)
+    assert pytensor.config.mode == mode  # or whatever is compiled next would be interpreted
