@@ -69,8 +69,20 @@ class Scenarios:
         # A formula may choose another baseline. It is the one level that has no term.
         names = [x for x in analysis.fixed.coding.names if x.startswith(tuple(as_category))]
         without = [x for x in levels if not any(f"[T.{x}]" in name for name in names)]
-        baseline = without[0] if len(without) == 1 else levels[0]
+        baseline = without[0] if len(without) == 1 else self._first_that_is_false(levels)
         return [baseline, *(x for x in levels if x != baseline)]
+
+    def _first_that_is_false(self, levels: list[Any]) -> Any:
+        """Return the first level that meets none of the comparisons, as in I(arm == "drug")."""
+        rows = self.prediction.analysis.frame.rows
+        meets_one = np.zeros(len(rows), bool)
+        for code in self._codes:
+            first, *others = map(np.asarray, columns_in(rows.values[code]))
+            is_comparison = first.dtype.kind in "bif" and np.isin(first, [0, 1]).all()
+            if is_comparison and not others and not code.startswith("C("):
+                meets_one |= first == 1
+        never = set(levels) - set(self.fitted_values[meets_one])
+        return next((x for x in levels if x in never), levels[0])
 
     def around(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the column a small step to each side, unless the mean has no slope in it."""
@@ -148,6 +160,8 @@ def average_effect(scenarios: Scenarios, values: Sequence[Any] | None, ratio: bo
         result = averages.labelled(changes[..., 0], prediction.draws, scenarios.column)
     else:
         result = averages.labelled(changes, prediction.draws, scenarios.column, level=levels[1:])
+    if levels is not None:
+        result.attrs["comparison"] = f"from {levels[0]} to {', '.join(map(str, levels[1:]))}"
     return with_new_groups(result, baseline)
 
 

@@ -12,10 +12,11 @@ from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from ..data.graphs import is_continuous, parameters_of, prior_draws
+from ..data.graphs import is_continuous, parameters_of, prior_draws, value_of
 
 WIDTH = 2.5  # of the default priors, in standard deviations of the response
 _CHECKED_DRAWS = 200
+_NEGLIGIBLE = 1e-9  # of a prior's largest draw
 _RESERVED = {"chain", "draw", "term", "default_term", "beta", "beta_scaled"}
 _RESERVED |= {"fit", "within", "tau", "whitened", "whitened_density"}
 
@@ -102,6 +103,19 @@ def draws_from(prior: TensorVariable) -> np.ndarray:
     """Draw enough from a prior to see whether it strays from where it may lie."""
     (draws,) = next(prior_draws([change_dist_size(prior, _CHECKED_DRAWS)]))
     return draws
+
+
+def for_an_sd(name: str, prior: TensorVariable | None) -> TensorVariable | None:
+    """Keep the positive part of a prior, as brms and Stan do."""
+    if prior is None:
+        return None
+    draws = draws_from(prior)
+    if (draws <= 0).all():
+        raise ValueError(f"The prior for '{name}' is an sd's, so it must allow positive values.")
+    just_below_zero = -_NEGLIGIBLE * abs(draws).max()
+    if (draws >= 0).all() and not value_of(pm.logp(prior, just_below_zero)) > -np.inf:
+        return prior
+    return pm.Truncated.dist(prior, lower=0)
 
 
 def _hyperparameters(prior: TensorVariable) -> list[TensorVariable]:

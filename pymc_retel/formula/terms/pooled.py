@@ -29,6 +29,7 @@ from ..priors import (
     describe_prior,
     dimension_for,
     draws_from,
+    for_an_sd,
     register,
     variable_name,
 )
@@ -62,6 +63,7 @@ class StructuredTerm(Term):
             raise ValueError(f"The formula has '{self.names[0]}' twice. Leave one out.")
         self._default_sd = WIDTH * predictor.response.spread
         self._sd_prior, self._share_prior = map(priors.find, self.summarized())
+        self._sd_prior = for_an_sd(self.summarized()[0], self._sd_prior)
         if self._share_prior is not None and (abs(draws_from(self._share_prior) - 0.5) > 0.5).any():
             raise ValueError(
                 f"The prior for '{self.summarized()[1]}' must lie between 0 and 1, as a Beta does."
@@ -211,7 +213,7 @@ class GroupSpecificTerm(Term):
     def _choose_priors(self, priors: Priors, spread: float) -> None:
         """Take the user's priors, and scale the others by the response's `spread`."""
         keys = [f"{term}|{self.name}" for term in self._terms]
-        self._sd_priors = [priors.find(f"{key}_sigma", key) for key in keys]
+        self._sd_priors = [for_an_sd(f"{x}_sigma", priors.find(f"{x}_sigma", x)) for x in keys]
         self._correlation_priors = {
             pair: priors.find(self._correlation_name(*pair)) for pair in self._pairs
         }
