@@ -26,7 +26,29 @@ from .tables import is_number, no_such_column
 # Decide what each name in a formula's Python code stands for.
 
 _STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+
+
+def lag(data: Any, k: int = 1, *, by: Any = None, time: Any = None) -> Any:
+    """Return the value k rows earlier, or k units of `time` earlier, within each group of `by`."""
+    if by is None and time is None:
+        return TRANSFORMS["lag"](data, k)
+    values = pd.Series(data)
+    units = np.zeros(len(values)) if by is None else by
+    if time is None:
+        return values.groupby(units, observed=True).shift(k)
+    if not is_number(pd.Series(time)):
+        raise TypeError("`time` must count the periods, as a year does. Convert it to a number")
+    rows = pd.DataFrame({"unit": units, "time": time, "value": values}).dropna(
+        subset=["unit", "time"]
+    )
+    if rows.duplicated(["unit", "time"]).any():
+        raise ValueError("several rows have the same `time`. Name their units with `by`")
+    wanted = pd.DataFrame({"unit": units, "time": time - k})
+    return wanted.merge(rows, how="left")["value"]
+
+
 _ALWAYS_KNOWN = {**vars(builtins), "pd": pd, "sqrt": np.sqrt, "log1p": np.log1p, **TRANSFORMS}
+_ALWAYS_KNOWN["lag"] = lag
 
 
 def callers_names(formula: str) -> dict[str, object]:
@@ -249,7 +271,7 @@ class Operation:
             value = self._run(self.node, operands, table)
         except ValueError:  # NumPy refuses negative powers of whole numbers
             return self._run(self.node, as_floats(operands), table)
-        half_precision = getattr(value, "dtype", None) == np.float16  # NumPy's for a boolean
+        half_precision = kind_of(value) == "f" and value.dtype == np.float16  # as of a boolean
         if kind_of(value) not in "iu" and not half_precision:
             return value
         try:
@@ -282,7 +304,7 @@ class Operation:
         function = self._function()
         is_formulaics = any(function is x for x in TRANSFORMS.values())
         is_authors = isinstance(function, FunctionType) and not is_formulaics
-        return function is TRANSFORMS["lag"] or (self.whole and is_authors)
+        return function in (lag, TRANSFORMS["lag"]) or (self.whole and is_authors)
 
 
 def complete_rows(table: pd.DataFrame) -> pd.DataFrame:
