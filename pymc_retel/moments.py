@@ -5,6 +5,7 @@ symbolic, or an array if none is. So one function serves the model, a pilot esti
 and `pymc_retel.estimate`.
 """
 
+import hashlib
 from typing import Literal
 
 import numpy as np
@@ -23,7 +24,8 @@ from .data.inputs import (
     remember_rows,
     rows_first,
 )
-from .observed.families import find_family, quantile_residual
+from .observed.families import Bandwidth, find_family, quantile_residual
+from .observed.regression import bandwidths_for
 from .ops.arrays import Array, namespace, shape_of, static_shape
 
 __all__ = ["glm", "instrumental", "linear", "mean", "mean_variance", "quantile"]
@@ -151,7 +153,9 @@ def glm(
     return remember_rows(X * find_family(family).residual(y, predictor)[:, None], index)
 
 
-def quantile(y: Values, X: Values, beta: Values, q: float = 0.5, *, bandwidth: float) -> Array:
+def quantile(
+    y: Values, X: Values, beta: Values, q: float = 0.5, *, bandwidth: Values | None = None
+) -> Array:
     """Return quantile-regression moments, smoothed so that they have a gradient.
 
     They are ``X * (q - logistic((X @ beta - y) / bandwidth))``.
@@ -162,9 +166,9 @@ def quantile(y: Values, X: Values, beta: Values, q: float = 0.5, *, bandwidth: f
         As for `linear`.
     q : float, default 0.5
         The quantile's level.
-    bandwidth : float
-        In the units of `y`. A smaller one has less bias and is harder to sample. Start
-        from the residuals' median absolute deviation times ``n ** (-1 / 3)``.
+    bandwidth : float or array_like of shape (n,), optional
+        In the units of `y`. A smaller one has less bias and is harder to sample. By default each
+        row gets its own, which follows the spread of a first fit's residuals, as in a formula.
 
     Examples
     --------
@@ -173,11 +177,36 @@ def quantile(y: Values, X: Values, beta: Values, q: float = 0.5, *, bandwidth: f
     """
     if not 0 < q < 1:
         raise ValueError(f"`q` must lie strictly between 0 and 1, not {q}. The median is 0.5.")
-    if not bandwidth > 0:
-        raise ValueError(f"`bandwidth` must be positive, not {bandwidth}.")
-    index = common_rows(y=y, X=X)
+    index = common_rows(y=y, X=X, bandwidth=bandwidth)
     y, X, predictor = _regression(y, X, beta)
-    return remember_rows(X * quantile_residual(y, predictor, q, bandwidth)[:, None], index)
+    width = _bandwidth(y, X, q, bandwidth, in_a_model=namespace(predictor) is pt)
+    return remember_rows(X * quantile_residual(y, predictor, q, width)[:, None], index)
+
+
+# `estimate` asks for the same defaults at every step, so the latest are kept by their data's hash.
+_defaults: dict[bytes, Bandwidth] = {}
+_KEPT_DEFAULTS = 20  # enough for a system of quantiles
+
+
+def _bandwidth(y: Array, X: Array, q: float, given: Values | None, in_a_model: bool) -> Bandwidth:
+    """Choose the bandwidth as a formula would. One that is given is checked once, in a model."""
+    is_data = namespace(y, X) is np and np.isfinite(y).all() and np.isfinite(X).all()
+    if given is not None:
+        width = _per_row("bandwidth", given)
+        if namespace(width) is pt or width.ndim > 1 or not (width > 0).all():
+            raise ValueError("`bandwidth` must be positive: one number, or one for each row.")
+        return bandwidths_for(y, X, q, width) if in_a_model and is_data else width
+    if not is_data:
+        raise ValueError(
+            "The default `bandwidth` comes from a first fit, which needs `y` and `X` as complete, "
+            "plain numbers. Drop the incomplete rows, or give a `bandwidth`."
+        )
+    key = hashlib.blake2b(np.r_[q, y, X.ravel()].tobytes()).digest()
+    if in_a_model or key not in _defaults:
+        if len(_defaults) >= _KEPT_DEFAULTS:
+            _defaults.clear()
+        _defaults[key] = bandwidths_for(y, X, q, None)
+    return _defaults[key]
 
 
 def _per_row(name: str, value: Values) -> Array:

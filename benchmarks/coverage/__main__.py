@@ -21,7 +21,7 @@ def intervals(name: str, seed: int, replicate: int) -> dict[str, np.ndarray]:
     cell, rng = CELLS[name], np.random.default_rng([seed, list(CELLS).index(name), replicate])
     data = cell.draw(rng)
     with warnings.catch_warnings(action="ignore"):
-        ends = {"ours": quantiles(cell.model(data), TAILS, rng)[0]}
+        ends = {"ours": quantiles(cell.model(data), cell.term, TAILS, rng)[0]}
         for method, (center, error, df) in rivals(cell, data).items():
             ends[method] = center + error * stats.t.ppf(TAILS, df)
     return {method: x.reshape(2, -1) for method, x in ends.items()}
@@ -55,7 +55,7 @@ def row(name: str, replicates: int, seed: int, jobs: int) -> tuple[str, dict[str
 
 def plot(found: dict[str, dict[str, np.ndarray]]) -> Figure:
     """Draw each cell's coverage at the 95% level."""
-    figure = Figure(figsize=(8, 6.8), layout="constrained")
+    figure = Figure(figsize=(8, 9.5), layout="constrained")
     ax = figure.subplots()
     styles = {"ours": ("o", "pymc_retel"), "usual": ("|", "usual interval"), "HC1": ("x", "HC1")}
     for method, (marker, label) in styles.items():

@@ -1,4 +1,4 @@
-"""The simulated data sets. In each, the coefficient of `x1` is studied."""
+"""The simulated data sets. In each, one coefficient is studied."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ class Cell(NamedTuple):
     truth: float = 0.0
     options: dict[str, Any] = {}  # noqa: RUF012
     linear: bool = True  # whether HC1, HC3 and Bell-McCaffrey apply
+    term: str = "x1"  # or the intercept
 
     def model(self, data: Columns) -> pr.Model:
         """Regress y on every column whose name starts with x."""
@@ -133,6 +134,37 @@ def _replicated(rng: np.random.Generator) -> Columns:
     return _columns(x[:, None], y, cluster=unit, stratum=unit // 2, weight=weight, **replicates)
 
 
+def _rare_levels(rng: np.random.Generator) -> Columns:
+    """Give a category the levels of 1, 1, 2, 2 and 3 rows, beside its common ones."""
+    level = np.repeat(np.arange(7), [41, 30, 1, 1, 2, 2, 3])
+    x = rng.normal(size=80)
+    errors = (rng.exponential(size=80) - 1) * np.sqrt((1 + x**2) / 2)
+    return _columns(np.c_[x, np.eye(7)[level, 1:]], errors)
+
+
+def _rare_cluster(own: bool) -> Callable:
+    """Put a dummy on one of 30 clusters. It is x1 if its `own` coefficient is studied."""
+
+    def draw(rng: np.random.Generator) -> Columns:
+        cluster = np.repeat(np.arange(30), 8)
+        x, y = rng.normal(0, 0.6, (2, 30))[:, cluster] + rng.normal(size=(2, 240))
+        X = np.c_[cluster == 0, x]
+        return _columns(X if own else X[:, ::-1], y, cluster=cluster)
+
+    return draw
+
+
+def _tenfold(q: float, by_groups: bool) -> Cell:
+    """Study a quantile of skewed costs at x = 0, where they are a tenth of those at x = 1."""
+
+    def draw(rng: np.random.Generator) -> Columns:
+        x = 1.0 * (np.arange(400) >= 150) if by_groups else rng.random(400)
+        return _columns(x[:, None], (1 + 9 * x) * rng.lognormal(0, 0.6, 400))
+
+    title = f"{q:g} quantile, tenfold spread {'in two groups' if by_groups else 'along x'}"
+    return Cell(title, draw, stats.lognorm.ppf(q, 0.6), {"quantile": q}, False, "Intercept")
+
+
 _REPLICATES = [f"replicate{r}" for r in range(16)]
 _CLUSTERS = {"design": pr.design.Clusters("cluster")}
 CELLS = {
@@ -231,4 +263,20 @@ CELLS = {
         {"design": pr.design.Replicates("weight", _REPLICATES, 1 / 4)},
         False,
     ),
+    "rare": Cell("n = 80, a slope beside five levels of 1 to 3 rows", _rare_levels),
+    "one_row": Cell(
+        "n = 60, a dummy on 1 row, skewed errors",
+        _linear(_dummy(60, 1), lambda r, X: r.exponential(size=60)),
+    ),
+    "two_rows": Cell(
+        "n = 60, a dummy on 2 rows", _linear(_dummy(60, 2), lambda r, X: r.normal(size=60))
+    ),
+    "rare_cluster": Cell(
+        "30 clusters, a slope beside a dummy on 1", _rare_cluster(own=False), options=_CLUSTERS
+    ),
+    "one_treated": Cell(
+        "30 clusters, of which 1 is treated", _rare_cluster(own=True), options=_CLUSTERS
+    ),
+    **{f"groups{q}": _tenfold(q, by_groups=True) for q in (0.1, 0.5, 0.9)},
+    **{f"smooth{q}": _tenfold(q, by_groups=False) for q in (0.1, 0.5, 0.9)},
 }

@@ -9,9 +9,9 @@ _DF = 5
 
 
 def quantiles(
-    model: pr.Model, levels: np.ndarray, rng: np.random.Generator
+    model: pr.Model, term: str, levels: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """Return the posterior quantiles of the coefficient of `x1`, and the effective draws.
+    """Return the posterior quantiles of a term's coefficient, and the effective draws.
 
     Each round draws from a t fitted to the rounds before it, and all are weighted together.
     """
@@ -36,7 +36,7 @@ def quantiles(
         clipped = np.minimum(weights, np.sort(weights)[-10 * k])
         center = np.average(points, axis=0, weights=clipped)
         shape = np.atleast_2d(np.cov(points.T, aweights=clipped))
-    slope = (fit.params + points @ root.T)[:, model.terms.index("x1")]
+    slope = (fit.params + points @ root.T)[:, model.terms.index(term)]
     order = np.argsort(slope)
     cumulative = np.cumsum(weights[order]) - weights[order] / 2
     return np.interp(levels, cumulative, slope[order]), 1 / (weights @ weights)

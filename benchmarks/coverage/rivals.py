@@ -1,4 +1,4 @@
-"""The usual robust intervals for the coefficient of `x1`, as (estimate, standard error, df)."""
+"""The usual robust intervals for a cell's coefficient, as (estimate, standard error, df)."""
 
 import numpy as np
 import statsmodels.api as sm
@@ -6,6 +6,8 @@ import statsmodels.api as sm
 from .cells import Cell, Columns
 
 Interval = tuple[float, float, float]
+
+_FITTED_EXACTLY = 1e-10
 
 
 def rivals(cell: Cell, data: Columns) -> dict[str, Interval]:
@@ -31,6 +33,7 @@ def _least_squares(X: np.ndarray, y: np.ndarray, cluster: np.ndarray | None) -> 
     values, vectors = np.ones(n), np.zeros((n, n))
     for rows in map(np.flatnonzero, members.T):
         values[rows], vectors[np.ix_(rows, rows)] = np.linalg.eigh(annihilator[np.ix_(rows, rows)])
+    values[values < _FITTED_EXACTLY] = np.inf  # the usual generalized inverse
     count, errors = members.shape[1], annihilator @ y
 
     def loadings(power: float) -> np.ndarray:
@@ -72,4 +75,5 @@ def _usual(cell: Cell, data: Columns, X: np.ndarray, y: np.ndarray) -> Interval:
         fit = sm.OLS(y, X).fit(
             cov_type="HAC", cov_kwds={"maxlags": int(4 * (len(y) / 100) ** (2 / 9))}
         )
-    return fit.params[1], fit.bse[1], np.inf
+    j = int(cell.term == "x1")
+    return fit.params[j], fit.bse[j], np.inf

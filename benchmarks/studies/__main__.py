@@ -11,6 +11,7 @@ from . import (
     handwritten,
     hierarchy,
     mixed,
+    moment_tests,
     paper_bayes,
     paper_regions,
     populations,
@@ -28,6 +29,7 @@ STUDIES = {
         *(populations.populations, populations.sampled_populations),
         *(surveys.informative, surveys.estimated_errors, surveys.maps_and_series),
         poverty.indicators,
+        moment_tests.moment_tests,
         *(mixed.counts, mixed.slopes, hierarchy.hierarchy),
         *(handwritten.hand_written, handwritten.shared_conditions),
     )

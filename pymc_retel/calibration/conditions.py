@@ -1,8 +1,9 @@
 """Moment conditions as a NumPy function of a parameter vector."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,9 +25,11 @@ class Conditions:
     sample: Sample  # numeric; it supplies the weights, groups and design
     instruments: np.ndarray | None = None
     precision: float = EPSILON  # of the function's arithmetic
+    effort: Counter[str] = field(default_factory=Counter)  # counts the calls, to bound a search
 
     def __call__(self, params: np.ndarray) -> np.ndarray:
         """Evaluate the values, with zeros for the observations that do not count."""
+        self.effort["calls"] += 1
         with np.errstate(all="ignore"):
             values = self.function(params)
         dropped = self.sample.dropped
@@ -85,12 +88,21 @@ class Conditions:
         """
         if self.instruments is None:
             return square_root(self._weighted(displaced))
-        return self.sizes(values) / np.sqrt(len(values)) * self._instruments_root
+        weights = self.sample.observation_weights
+        return self.sizes(np.sqrt(weights / weights.sum()) * values) * self._instruments_root
+
+    @cached_property
+    def constant(self) -> np.ndarray | None:
+        """The combination of a regression's instruments that is 1 in every row, if one is."""
+        if self.instruments is None:
+            return None
+        return constant_in(self.instruments, self.sample.observation_weights > 0)
 
     @cached_property
     def _instruments_root(self) -> np.ndarray:
         assert self.instruments is not None
-        return square_root(self._weighted(self.instruments))
+        frequencies = None if self.sample.units else self.sample.weights
+        return square_root(self._weighted(self.instruments), frequencies)
 
     def _weighted(self, observations: np.ndarray) -> np.ndarray:
         units = self.sample.units
@@ -133,9 +145,15 @@ def central_difference(
     direction: np.ndarray,
     fraction: float,
     longest: float,
+    sizes: np.ndarray | None = None,
 ) -> Difference:
-    """Search for the multiple of `direction` that changes the `values` by `fraction`."""
-    sizes = conditions.sizes(values)
+    """Search for the multiple of `direction` that changes the `values` by `fraction`.
+
+    That is relative to the columns' `sizes`, which by default are their lengths.
+    """
+    if sizes is None:
+        sizes = conditions.sizes(values)
+    on_an_axis = np.count_nonzero(direction) == 1
     # A shorter step would be lost in the rounding of θ itself.
     reach = abs(params / direction)[direction != 0].min()
     shortest = max(conditions.precision**0.5 * reach / 10, _TINY)
@@ -147,7 +165,7 @@ def central_difference(
         above = conditions(params + step)
         below = conditions(params - step)
         weaker, change = sorted(
-            _relative(conditions.sizes(x - values), sizes) for x in (above, below)
+            _relative(conditions.sizes(x - values), sizes, on_an_axis) for x in (above, below)
         )
 
         tolerated = _TOLERATED_IF_WIDE if fraction == WIDE else _TOLERATED
@@ -168,8 +186,11 @@ def central_difference(
             length = np.sqrt(too_short * too_long)
         else:
             rescaling = fraction / np.float64(change)
-            length *= np.clip(rescaling, 1 / _LARGEST_RESCALING, _LARGEST_RESCALING)
-            length = np.clip(length, shortest, max(longest, shortest))
+            rescaling = np.clip(rescaling, 1 / _LARGEST_RESCALING, _LARGEST_RESCALING)
+            last = length
+            length = np.clip(length * rescaling, shortest, max(longest, shortest))
+            if length == last and not jumps:  # even the shortest step leaves the domain
+                break
 
     if weaker == np.inf:  # the moments are undefined on both sides
         return Difference(step, 0.0, np.zeros_like(values), False, jumps)
@@ -181,14 +202,17 @@ def central_difference(
     return Difference(step, change, (above - below) / 2, one_sided, jumps)
 
 
-def _relative(changes: np.ndarray, sizes: np.ndarray) -> float:
-    """Return the median relative change of the columns that change at all."""
+def _relative(changes: np.ndarray, sizes: np.ndarray, on_an_axis: bool) -> float:
+    """Return the median relative change of the columns that change at all.
+
+    Off the axes every column changes a little, so it is the largest change that counts.
+    """
     if not np.isfinite(changes).all():
         return np.inf
     if not changes.any():
         return 0.0
     ratios = np.sort((changes / sizes)[changes > 0])
-    return min(ratios[(len(ratios) - 1) // 2], _HUGE)
+    return min(ratios[(len(ratios) - 1) // 2 if on_an_axis else -1], _HUGE)
 
 
 # The moment conditions near one θ: GMM's weights, the derivatives, and what they identify.
@@ -285,17 +309,25 @@ def linearize(
         fraction = fraction or _best_fraction(conditions.precision)
         axis_steps = fraction * np.where(params == 0, 1.0, abs(params))
 
+    sizes = conditions.sizes(values)
+    reach = np.zeros_like(sizes)  # of each column, when one parameter moves to double the moments
+
     def differentiate(steps: np.ndarray, longest: float) -> tuple[list[Difference], np.ndarray]:
         """Keep only the sums of each difference, and one mixture of them all."""
         differences = []
         mixture = np.zeros_like(values)
         for j, step in enumerate(steps.T):
-            found = central_difference(conditions, params, values, step, fraction, longest)
+            found = central_difference(conditions, params, values, step, fraction, longest, sizes)
+            np.fmax(reach, conditions.sizes(found.slope) / (found.change or np.inf), out=reach)
             mixture += np.cos(1 + _GOLDEN_ANGLE * j) / max(found.change, fraction) * found.slope
             differences.append(found._replace(slope=conditions.sums(found.slope)))
         return differences, mixture / np.sqrt(len(differences))
 
     differences, mixture = differentiate(np.diag(axis_steps), _LONGEST_ON_AXIS)
+    if (lone := _columns_of_one_row(values, mixture)).any():
+        sizes[lone] = _typical_entries(values, sizes, reach, lone)
+        differences, mixture = differentiate(np.diag(axis_steps), _LONGEST_ON_AXIS)
+        mixture[..., lone] = np.sign(mixture[..., lone]) * sizes[lone]
     weighting = weighting or _weighting(conditions, values, mixture)
     changes = np.array([x.change for x in differences])
     # A parameter that changes nothing keeps its first step.
@@ -329,6 +361,29 @@ def linearize(
         jumps=any(x.jumps for x in differences),
         exact=bool(only_rounding or not conditions.sizes(values).any()),
     )
+
+
+def _columns_of_one_row(values: np.ndarray, displaced: np.ndarray) -> np.ndarray:
+    """Flag the moments in which only copies of one row take part, if there are others too.
+
+    Such a moment is fitted exactly, and then has no size by which to measure a step.
+    """
+    if values.ndim == 1:
+        return np.zeros(1, bool)
+    takes_part = (values != 0) | (displaced != 0)
+    least = values.min(axis=(0, 1), where=takes_part, initial=np.inf)
+    lone = least == values.max(axis=(0, 1), where=takes_part, initial=-np.inf)
+    return lone & values[..., ~lone].any() if lone.any() else lone
+
+
+def _typical_entries(
+    values: np.ndarray, sizes: np.ndarray, reach: np.ndarray, lone: np.ndarray
+) -> np.ndarray:
+    """Size the lone columns by a parameter that they share with others, or else as those are."""
+    counts = np.count_nonzero(values[..., ~lone], axis=(0, 1))
+    of_others = np.median(sizes[~lone][counts > 0] / np.sqrt(counts[counts > 0]))
+    is_shared = reach[lone] > _TOLERATED * sizes[lone] + EPSILON * of_others
+    return np.maximum(np.where(is_shared, reach[lone], of_others), sizes[lone])
 
 
 def _best_fraction(precision: float) -> float:
@@ -372,6 +427,7 @@ def _weighting(conditions: Conditions, values: np.ndarray, displaced: np.ndarray
 
 _CHUNK = 2**16  # rows factored at a time, which bounds the memory
 _REDUNDANT = 1e-10  # a singular value; that of a cubic in calendar years is still larger
+_ALL_ONES = 1e-6  # what rounding leaves of a constant that some columns add up to
 
 
 def square_root(rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -394,6 +450,21 @@ def whitener_of(root: np.ndarray) -> np.ndarray:
     return directions[kept].T / singular_values[kept] / lengths[:, None]
 
 
+def constant_in(matrix: np.ndarray, counted: np.ndarray) -> np.ndarray | None:
+    """Return the weights that make the columns add up to 1, as an intercept or all dummies do."""
+    if not counted.all():
+        matrix = matrix[counted]
+    for j, column in enumerate(matrix.T):
+        if column[0] and (column == column[0]).all():
+            return np.eye(matrix.shape[1])[j] / column[0]
+    whitener = whitener_of(square_root(matrix))
+    weights = np.zeros(matrix.shape[1])
+    for _ in range(2):  # a second pass restores what rounding lost
+        weights += whitener @ ((1 - matrix @ weights) @ matrix @ whitener)
+    weights[abs(weights * matrix).max(axis=0) < _ALL_ONES] = 0.0
+    return weights if abs(matrix @ weights - 1).max() < _ALL_ONES * len(weights) else None
+
+
 def inverse_root(cov: np.ndarray) -> np.ndarray:
     """Return the lower triangular L⁻¹, where LL' is `cov`."""
     return np.linalg.inv(np.linalg.cholesky(cov))
@@ -410,3 +481,62 @@ def at_least(cov: np.ndarray, floor: np.ndarray) -> np.ndarray:
     root = np.linalg.cholesky(cov)
     relative = np.linalg.solve(root, np.linalg.solve(root, floor).T)
     return cov + root @ positive_part(relative - np.eye(len(cov))) @ root.T
+
+
+# Recognise a regression from the values of its moments, however they were written.
+
+_SAME_PRODUCT = 1e-9  # the relative error that forming a product in another order can make
+_ROWS_TRIED = 500  # enough to tell which column is the residual
+
+
+def as_regression(conditions: Conditions, local: Linearization) -> Conditions:
+    """Return the same conditions as fixed instruments times one residual, if they are that."""
+    sample = conditions.sample
+    if conditions.instruments is not None or sample.p == 1 or not sample.grouping.single:
+        return conditions
+    steps = local.basis @ np.cos(np.outer(1 + np.arange(local.rank), [1, 2]))
+    here, there = (conditions(local.params + step)[0] for step in steps.T)
+    rows = np.arange(len(here))
+
+    @np.errstate(all="ignore")
+    def instruments_if(columns: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(here / here[rows, columns][:, None])
+
+    first = np.argmax(here != 0, axis=1)
+    product = instruments_if(first) * there[rows, first][:, None]
+    if not np.allclose(product, there, _SAME_PRODUCT, atol=0):
+        return conditions
+    columns = _columns_of_residual(conditions, local, here)
+    if columns is None:
+        return conditions
+    return replace(
+        conditions,
+        function=lambda params: conditions(params)[0, rows, columns],
+        instruments=instruments_if(columns),
+    )
+
+
+def _columns_of_residual(
+    conditions: Conditions, local: Linearization, values: np.ndarray
+) -> np.ndarray | None:
+    """Find each row's entry whose instrument is 1: an intercept's, or the first dummy's."""
+    counted = np.flatnonzero(values.any(axis=1))
+    full = np.flatnonzero(values[counted].all(axis=0))
+    candidates = [np.argmax(values != 0, axis=1), *(np.full(len(values), j) for j in full)]
+    if not conditions.are_linear(local.params):
+        # A residual times a covariate has heavier tails than the residual has.
+        return min(candidates, key=lambda x: np.mean(_unit(values[counted, x[counted]]) ** 4))
+
+    # Some step in θ moves all the residuals alike.
+    tried = counted[:: 1 + len(counted) // _ROWS_TRIED]
+    at_pilot = conditions(local.params)[0, tried]
+    slopes = np.array([conditions(local.params + x)[0, tried] - at_pilot for x in local.basis.T])
+    for columns in candidates:
+        of_residual = slopes[:, np.arange(len(tried)), columns[tried]].T
+        if constant_in(of_residual, np.ones(len(tried), bool)) is not None:
+            return columns
+    return None
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / np.linalg.norm(vector)

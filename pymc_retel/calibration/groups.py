@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import digamma, polygamma
+from scipy.special import chdtri, digamma, polygamma
 
 from ..data import checks
 from ..data.sample import Sample
@@ -100,6 +100,9 @@ def _warn_if_skewed(sample: Sample, centered: np.ndarray, df: np.ndarray) -> Non
 _NORMAL_KURTOSIS = 3.0
 _SHOWS_KURTOSIS = 5  # degrees of freedom; a smaller sample cannot have a large kurtosis
 _CONSTANT = 1e-8  # a variance, relative to the pooled one, that a search leaves of an exact fit
+_ONLY_ROUNDING = 1e-24  # the same, for a group of many rows
+_OWN_VARIANCE_SHOWS = 30  # degrees of freedom; fewer rows may have missed the rare large values
+_BEYOND_DOUBT = 1e-3  # the chance that a variance exceeds its upper confidence limit
 _LEAST_SHAPE = 0.5  # of the prior, so that it is worth at least one degree of freedom
 
 
@@ -114,7 +117,17 @@ def shrink_variances(variances: np.ndarray, df: np.ndarray) -> Shrunk:
     """Shrink (G, p) variances, whose pooled value is 1, given each group's degrees of freedom."""
     prior_df, prior_scale = _variance_prior(variances, df)
     own_share = (df / (df + prior_df))[:, None]
-    return Shrunk(own_share * variances + (1 - own_share) * prior_scale, prior_df)
+    shrunk = own_share * variances + (1 - own_share) * prior_scale
+    return Shrunk(np.minimum(shrunk, upper_limits(variances, df[:, None])), prior_df)
+
+
+def upper_limits(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Return the largest variances that the groups' own rows allow, relative to the pooled one.
+
+    Even a small share of a variance that is thousands of times larger would swamp a group's own.
+    """
+    known = (df >= _OWN_VARIANCE_SHOWS) & (variances > _ONLY_ROUNDING)
+    return np.where(known, variances * df / chdtri(np.maximum(df, 1), 1 - _BEYOND_DOUBT), np.inf)
 
 
 def effective_df(df: np.ndarray, sizes: np.ndarray, kurtoses: np.ndarray) -> np.ndarray:

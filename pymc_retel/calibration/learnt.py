@@ -15,7 +15,7 @@ from ..data.sample import Sample
 from ..ops.arrays import Array, Grouping, namespace
 from ..solver.problem import Details, Status
 from .conditions import Weighting
-from .groups import Shrunk, effective_df, shrink_variances
+from .groups import Shrunk, effective_df, shrink_variances, upper_limits
 from .level import Level, level_of_means
 from .tilts import Curves, GroupAuxiliaries, TiltFamily, fit_tilt_family, tabulate
 
@@ -41,6 +41,7 @@ class LearntCalibration:
 
     root = None  # no pilot estimate is needed
     tails = None  # the curves fall by themselves
+    rare = None  # a small group borrows from the others
 
     @property
     def rank(self) -> int:
@@ -151,10 +152,17 @@ def learn_auxiliaries(rows: GroupedValues) -> GroupAuxiliaries:
 
     # The points draw together by as much as the smoothing adds to the variance.
     points = (pilot_means - rows.means)[:, None] + np.sqrt(1 - _SMOOTHING**2) * centered
+    points = np.sqrt(dispersions)[:, None] * points
+    kernel_variances = _SMOOTHING**2 * dispersions * variances
+
+    # A large group that is far narrower than its tilt is not of this family, and gets a normal.
+    df = effective_df(rows.df, rows.sizes, rows.kurtoses)
+    limits = rows.pooled_variance * upper_limits(rows.variances / rows.pooled_variance, df)
+    is_unlike = np.sum(probabilities * points**2, axis=1) + kernel_variances > limits
     return GroupAuxiliaries(
-        points=np.sqrt(dispersions)[:, None] * points,
+        points=np.where(is_unlike[:, None], 0.0, points),
         probabilities=probabilities,
-        kernel_variances=_SMOOTHING**2 * dispersions * variances,
+        kernel_variances=np.where(is_unlike, rows.variances, kernel_variances),
         tau=max(prior_df, _LEAST_LEARNT_TAU),
     )
 

@@ -13,6 +13,7 @@ from scipy.linalg import qr
 from scipy.special import stdtrit
 
 from ..data.sample import Sample
+from ..ops.arrays import ratio_or_zero
 from .conditions import Conditions, Linearization, at_least
 
 # A row of leverage 1 would be inflated without limit. The series of (1 - h)^(-1/2) reaches the
@@ -44,6 +45,10 @@ class RowDerivatives:
     def moved(self, steps: np.ndarray) -> np.ndarray:
         """Return the (m, n, r) change in the values over (m, k) steps."""
         return np.einsum("irk,mk->mir", self.derivatives, steps)
+
+    def leverages(self) -> np.ndarray:
+        """Return the trace of each row's G Dᵢ."""
+        return np.einsum("irk,rk->i", self.derivatives, self.influence)
 
     def leverage_of(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the (k, k) G Σ Dᵢ over some rows."""
@@ -96,6 +101,9 @@ class UnstoredDerivatives(RowDerivatives):
     def moved(self, steps: np.ndarray) -> np.ndarray:
         return np.array([self.totals(self.derivatives @ step) for step in steps])
 
+    def leverages(self) -> np.ndarray:
+        return np.sum([self.expected_shares(x, x) for x in np.eye(self.influence.shape[1])], axis=0)
+
     def leverage_of(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         sums = [weights[rows] @ self.totals(slope)[rows] for slope in self.derivatives.T]
         return self.influence.T @ np.transpose(sums)
@@ -119,6 +127,9 @@ class ResidualDerivatives:
 
     def moved(self, steps: np.ndarray) -> np.ndarray:
         return steps @ self.derivatives.T
+
+    def leverages(self) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.instruments @ self.influence, self.derivatives)
 
     def leverage_of(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return (self.instruments[rows] @ self.influence).T * weights[rows] @ self.derivatives[rows]
@@ -193,13 +204,14 @@ def derivatives_at(conditions: Conditions, local: Linearization) -> Derivatives:
 
 # How many rows inform each coefficient: the degrees of freedom of its variance.
 
-_LEAST_DF = 1.5  # with fewer, a t quantile is useless
+LEAST_DF = 1.5  # with fewer, a t quantile is useless
 _LEAST_OBSERVED = 10.0  # the observed ν is noisy, and is smallest when the interval is wide already
 _SATURATING = 1e8  # standard errors, at which bounded moments have reached their bounds
 _LEAST_VARIANCE = 1e-100  # a saturated row has a slope of exactly zero
-_FEW_ROWS, _FEW_UNITS = 3, 2
+FEW = 3.5  # rows or units that cannot show a variance: three, though a series' blocks overlap
 _SUSPECT = 5  # a coefficient with more degrees of freedom cannot rest on so few
 _ALL_OF_IT = 0.99  # a joint leverage from which the other rows say next to nothing
+_SYMMETRIC = 1e-4  # the relative error that a difference may have
 
 
 class CoefficientDf(NamedTuple):
@@ -216,14 +228,59 @@ def sample_df(sample: Sample) -> float:
     return max(sample.design_df.item(), 1.0)
 
 
-def coefficients(local: Linearization) -> np.ndarray:
-    """Return each coefficient as a unit contrast, or as many as the moments can tell apart."""
-    lengths = np.linalg.norm(local.basis, axis=1, keepdims=True)
-    contrasts = local.basis / np.where(lengths > 0, lengths, 1.0)
-    if len(contrasts) == local.rank:
-        return contrasts
-    _, _, order = qr(contrasts.T, pivoting=True)
-    return contrasts[order[: local.rank]]
+def is_score(local: Linearization) -> bool:
+    """Tell whether the moments are the gradient of something, as a regression's are."""
+    jacobian = _jacobian_of_sums(local)
+    if jacobian.shape[0] != jacobian.shape[1]:
+        return False
+    sizes = np.sqrt(abs(np.diag(jacobian)))
+    return bool((abs(jacobian - jacobian.T) <= _SYMMETRIC * np.outer(sizes, sizes)).all())
+
+
+def _jacobian_of_sums(local: Linearization) -> np.ndarray:
+    """Return the (p, k) derivative in the user's own units."""
+    return np.linalg.solve(local.steps.T, local.slopes[:, 0, 0]).T
+
+
+def coefficients(conditions: Conditions, local: Linearization) -> np.ndarray:
+    """Return each coefficient as a row of weights on θ.
+
+    A regression's intercepts are taken where the covariates are at their means, so that the
+    covariates' origin does not matter.
+    """
+    identity = np.eye(len(local.params))
+    if conditions.constant is None:
+        return identity
+    levels = conditions.constant  # the step in θ that moves every row alike
+    if not is_score(local):
+        ones = local.weighting(conditions.sums(np.ones(len(conditions.sample.observation_weights))))
+        along = ones @ local.jacobian
+        levels = local.basis @ along
+        sizes = abs(levels / local.axis_steps)
+        levels[sizes < _SYMMETRIC * sizes.max()] = 0.0
+        # Under a link, with instruments, no step does that.
+        linear = np.linalg.norm(ones - local.jacobian @ along) <= _SYMMETRIC * np.linalg.norm(ones)
+        if not linear or np.ptp(levels[levels != 0]) > _SYMMETRIC * abs(levels).max():
+            return identity
+    means = conditions.constant @ _jacobian_of_sums(local)
+    if not means @ levels:
+        return identity
+    return identity + np.outer(levels, np.where(levels == 0, means, 0.0) / (means @ levels))
+
+
+def contrasts_in(
+    local: Linearization, weights: np.ndarray, errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Choose as many coefficients as the moments can tell apart. Return them as unit contrasts too.
+
+    Those come first of whose standard `errors` these directions explain the most.
+    """
+    contrasts = weights @ local.basis
+    chosen = np.arange(len(contrasts))
+    if len(contrasts) > local.rank:
+        _, _, order = qr(ratio_or_zero(contrasts.T, errors), pivoting=True)
+        chosen = np.sort(order[: local.rank])
+    return chosen, contrasts[chosen] / np.linalg.norm(contrasts[chosen], axis=1, keepdims=True)
 
 
 def coefficient_df(
@@ -236,7 +293,7 @@ def coefficient_df(
 ) -> CoefficientDf:
     """Find ν for each contrast of an estimate that has this covariance."""
     sample = conditions.sample
-    even_loadings = _loadings_if_even(conditions, local, derivatives) if bounded else None
+    even_loadings = loadings_if_even(conditions, local, derivatives) if bounded else None
     weights = sample.row_weights
     df = sample_df(sample)
     nu = np.empty(len(contrasts))
@@ -250,10 +307,10 @@ def coefficient_df(
         by_few[j] = nu[j] < _SUSPECT and _rests_on_few(sample, derivatives, shares)
     # What strata take adds as Satterthwaite's terms do.
     nu = 1 / (1 / nu + max(1 / df - 1 / (weights.sum() - 1), 0.0))
-    return CoefficientDf(np.clip(nu, min(_LEAST_DF, df), df), by_few)
+    return CoefficientDf(np.clip(nu, min(LEAST_DF, df), df), by_few)
 
 
-def _loadings_if_even(
+def loadings_if_even(
     conditions: Conditions, local: Linearization, derivatives: Derivatives
 ) -> np.ndarray | None:
     """Return each row's (n, k) pull per unit of residual, if all residuals have one variance.
@@ -274,7 +331,7 @@ def _loadings_if_even(
     loadings = np.column_stack([replace(derivatives, values=ranges).pulls(x) for x in axes])
 
     pulls = np.column_stack([derivatives.pulls(x) for x in axes])
-    leverage = abs(np.sum([derivatives.expected_shares(x, x) for x in axes], axis=0))
+    leverage = abs(derivatives.leverages())
     even_leverage = np.sum(loadings @ np.linalg.pinv(loadings.T @ loadings) * loadings, axis=1)
     kept = (even_leverage > 0) & pulls.any(axis=1)
     if not kept.any():
@@ -308,11 +365,10 @@ def _effective_rows(shares: np.ndarray, weights: np.ndarray) -> float:
 def _rests_on_few(sample: Sample, derivatives: Derivatives, shares: np.ndarray) -> bool:
     """Tell whether the few rows with the largest shares have a joint leverage of 1."""
     weights = sample.row_weights
-    few = _FEW_UNITS if sample.units else _FEW_ROWS
-    if weights.sum() < 2 * few:  # then everything does, and the user can see it
+    if weights.sum() < 2 * FEW:  # then everything does, and the user can see it
         return False
     order = np.argsort(-shares)
-    largest = order[np.cumsum(weights[order]) <= few]
+    largest = order[np.cumsum(weights[order]) <= FEW]
     leverages = np.linalg.eigvals(derivatives.leverage_of(largest, weights))
     return bool(abs(leverages - 1).min() < 1 - _ALL_OF_IT)
 

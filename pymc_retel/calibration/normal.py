@@ -20,9 +20,9 @@ from ..ops.arrays import Array, Splines, namespace
 from ..ops.multiplier import charge
 from ..solver import kernel
 from ..solver.problem import Form
-from .conditions import Conditions, Weighting
+from .conditions import Conditions, Linearization, Weighting
 from .defaults import default_scale, default_tau
-from .leverage import CoefficientDf
+from .rare import RareDirections
 from .roots import Root
 
 # Keep the likelihood falling where the moments saturate, as a logit's and a quantile's do.
@@ -43,11 +43,14 @@ class Steepening:
     metric: np.ndarray  # maps θ - center to a vector of length d / r
 
     @classmethod
-    def around(cls, root: Root, cov: np.ndarray) -> "Steepening":
-        """Measure d by `cov`, the estimate's covariance in the coordinates of the root's basis."""
+    def around(cls, local: Linearization, cov: np.ndarray, ignored: np.ndarray) -> "Steepening":
+        """Measure d by `cov`, the estimate's covariance in the coordinates of the local basis.
+
+        Any `ignored` directions complete that basis, and add nothing to d.
+        """
         radius = np.sqrt(chdtri(len(cov), _OUTSIDE))
-        axes = radius * root.local.basis @ np.linalg.cholesky(cov)
-        return cls(root.params, np.linalg.inv(axes).T)
+        axes = np.hstack([radius * local.basis @ np.linalg.cholesky(cov), ignored])
+        return cls(local.params, np.linalg.inv(axes)[: len(cov)].T)
 
     def __call__(self, value: Array, params: Array) -> Array:
         """Steepen the log likelihood `value` at (..., k) parameters."""
@@ -150,7 +153,9 @@ class NormalCalibration:
     instruments: np.ndarray | None = None
     sandwich: np.ndarray | None = None  # (k, k): the estimate's HC2 or CR2 covariance
     tails: Steepening | None = None
-    informed: CoefficientDf | None = None
+    rare: RareDirections | None = None  # the whitener leaves them out
+    by_few: np.ndarray | None = None  # (k,): flags the parameters that rest on a few rows
+    even: bool = False  # whether all residuals have one variance, as a quantile's do
     normalizer: Callable[[Array], Array] | None = None  # of a random τ, to be subtracted
 
     @property

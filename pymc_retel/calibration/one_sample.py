@@ -12,7 +12,7 @@ from scipy.special import betainc, softmax
 from ..data.sample import Sample
 from ..ops.multiplier import charge
 from ..solver import kernel
-from .conditions import Conditions, Linearization, Weighting, at_least, inverse_root
+from .conditions import Conditions, Linearization, Weighting, as_regression, at_least, inverse_root
 from .leverage import (
     LEVEL,
     Derivatives,
@@ -20,16 +20,20 @@ from .leverage import (
     can_widen,
     coefficient_df,
     coefficients,
+    contrasts_in,
     derivatives_at,
+    loadings_if_even,
     sample_df,
     t_quantile,
     widen,
     widening_factors,
 )
 from .normal import NormalCalibration, Options, Steepening, Target, saturates
+from .rare import separate
 from .roots import Root
 
 _OFF_CENTER = 1.03  # a credible interval is not centred on the estimate, which costs coverage
+_MOSTLY = 0.5  # of a coefficient's standard error, from which it rests on the rare directions
 _FITTED_EXACTLY = 1e-3  # a variance of the whitened sums; the others are at least about 1
 
 
@@ -48,13 +52,29 @@ def calibrate_one_sample(conditions: Conditions, root: Root, options: Options) -
     local = root.local
     derivatives = derivatives_at(conditions, local)
     bounded = saturates(conditions, root)
+    even = bounded and loadings_if_even(conditions, local, derivatives) is not None
     df = sample_df(sample)
-
     corrected = correct_for_leverage(conditions, local, derivatives)
-    contrasts = coefficients(local)
+    regression = as_regression(conditions, local)
+    weights = coefficients(regression, local)
+
+    rare = None
+    rare_steps = np.empty((len(local.params), 0))
+    if separated := separate(regression, local, derivatives, corrected.robust, even):
+        everything = local
+        rare, local, kept, whole = separated
+        root = replace(root, local=whole)
+        rare_steps = rare.directions
+        corrected = correct_for_leverage(conditions, everything, derivatives, kept)
+        derivatives = derivatives_at(conditions, local)
+    errors = np.linalg.norm(weights @ root.local.basis, axis=1)
+    by_few = np.linalg.norm(weights @ rare_steps, axis=1) > _MOSTLY * errors
+
+    chosen, coefficient_axes = contrasts_in(local, weights, errors)
+    contrasts = coefficient_axes
     cov = local.jacobian.T @ corrected.variance @ local.jacobian
-    informed = coefficient_df(conditions, local, derivatives, contrasts, cov, bounded)
-    nu = informed.nu
+    nu, nearly_rare = coefficient_df(conditions, local, derivatives, contrasts, cov, bounded)
+    by_few[chosen] |= nearly_rare
     if not can_widen(contrasts, widening_factors(nu, df)):
         contrasts = polar(contrasts)[0]  # the nearest that are orthogonal
         nu = coefficient_df(conditions, local, derivatives, contrasts, cov, bounded).nu
@@ -63,22 +83,27 @@ def calibrate_one_sample(conditions: Conditions, root: Root, options: Options) -
     target = hold_at_pilot(variance, sample.divisor, np.full((1, 1), df), options)
     if options.scale is None and local.rank > 1:
         half_length = _OFF_CENTER * np.mean(t_quantile(nu) / factors)  # in widened errors
-        target = match_the_t_interval(target, sample, local, derivatives, corrected, half_length)
-    tails = keep_falling(root, target) if bounded else None
+        target = match_the_t_interval(
+            target, sample, local, derivatives, corrected, coefficient_axes, half_length
+        )
+    tails = keep_falling(local, target, rare_steps) if bounded else None
 
     # The solver's fast route needs units in which C + τV is the identity.
     rewhitener = inverse_root(target.total()[0, 0]).T
     whitener = local.weighting.whitener @ rewhitener
+    of_rare = root.local.weighting.whitener[:, len(rewhitener) :]
     influence = local.basis @ local.jacobian.T
     calibration = NormalCalibration(
         whitener=whitener,
         squares=(rewhitener.T @ corrected.squares @ rewhitener)[None, None],
         target=target.whitened(rewhitener),
-        weighting=Weighting(whitener / np.sqrt(target.data_share().item())),
+        weighting=Weighting(np.hstack([whitener / np.sqrt(target.data_share().item()), of_rare])),
         root=root,
-        sandwich=influence @ corrected.robust @ influence.T,
+        sandwich=influence @ corrected.robust @ influence.T + rare_steps @ rare_steps.T,
         tails=tails,
-        informed=informed,
+        rare=rare,
+        by_few=by_few,
+        even=even,
     )
     if isinstance(derivatives, ResidualDerivatives):
         instruments = derivatives.instruments
@@ -93,19 +118,31 @@ def hold_at_pilot(variance: np.ndarray, n: np.ndarray, df: np.ndarray, options: 
 
 
 def correct_for_leverage(
-    conditions: Conditions, local: Linearization, derivatives: Derivatives
+    conditions: Conditions,
+    local: Linearization,
+    derivatives: Derivatives,
+    kept: np.ndarray | None = None,
 ) -> Corrected:
-    """Turn each row into √(1 - 1/n) (I - Hᵢ)^(-1/2) gᵢ, recentred to leave the estimate alone."""
+    """Turn each row into √(1 - 1/n) (I - Hᵢ)^(-1/2) gᵢ, recentred to leave the estimate alone.
+
+    `kept` may give (r, ·) combinations of the whitened moments, which are all that is wanted.
+    """
     sample = conditions.sample
     n = sample.count.item()
 
+    def only_kept(rows: np.ndarray) -> np.ndarray:
+        return rows if kept is None or rows.ndim == 1 else rows @ kept
+
     def rows_of(values: np.ndarray) -> np.ndarray:
-        return _rows(sample, local, derivatives, values[None])
+        return only_kept(_rows(sample, local, derivatives, values[None]))
 
     repeats = sample.units.repeats if sample.units else 1
     inflated = derivatives.inflated(sample.row_weights / repeats)
     robust = sample.squares(rows_of(inflated.values))[0, 0]
-    robust = _allow_for_exact_fits(robust, local.weighting.typical, clustered=bool(sample.units))
+    own, axes = np.linalg.eigh(sample.squares(rows_of(derivatives.values))[0, 0])
+    exact = axes[:, own < _FITTED_EXACTLY]
+    typical = only_kept(only_kept(local.weighting.typical).T)
+    robust = _allow_for_exact_fits(robust, exact, typical, bool(sample.units))
 
     rows = rows_of(inflated.recentered)
     mean = sample.average(rows)[0, 0]
@@ -114,7 +151,7 @@ def correct_for_leverage(
     # The default scale allows for a fitted mean, so the rows get only the leverage beyond that.
     beyond_a_mean = 1 - 1 / n
     return Corrected(
-        shifts=np.sqrt(beyond_a_mean) * inflated.recentered - derivatives.values,
+        shifts=only_kept(np.sqrt(beyond_a_mean) * inflated.recentered - derivatives.values),
         squares=beyond_a_mean * squares,
         robust=robust,
         variance=at_least(robust, squares),
@@ -130,12 +167,14 @@ def _rows(
     return sample.recenter(values)
 
 
-def _allow_for_exact_fits(squares: np.ndarray, typical: np.ndarray, clustered: bool) -> np.ndarray:
+def _allow_for_exact_fits(
+    squares: np.ndarray, exact: np.ndarray, typical: np.ndarray, clustered: bool
+) -> np.ndarray:
     """Give a row of leverage 1, whose residual is always zero, one of typical size."""
-    values, vectors = np.linalg.eigh(squares)
-    exact = vectors[:, values < _FITTED_EXACTLY]
     if not exact.size:
         return squares
+    others = np.eye(len(squares)) - exact @ exact.T
+    squares = others @ squares @ others  # in the `exact` directions, only rounding was inflated
     if clustered:  # `typical` is for independent observations, so take the largest design effect
         typical = typical * max(
             np.linalg.eigvals(np.linalg.pinv(typical) @ squares).real.max(), 1.0
@@ -150,6 +189,7 @@ def match_the_t_interval(
     local: Linearization,
     derivatives: Derivatives,
     corrected: Corrected,
+    contrasts: np.ndarray,
     half_length: float,
 ) -> Target:
     """Lower the scale until a coefficient's marginal interval has this half length."""
@@ -161,16 +201,16 @@ def match_the_t_interval(
     variance = (target.n * target.row_cov)[0, 0]
     # The coefficients' own order makes the directions independent of the moments' basis.
     root = np.linalg.cholesky(local.jacobian.T @ variance @ local.jacobian)
-    rotation, triangle = np.linalg.qr((coefficients(local) @ root).T)
+    rotation, triangle = np.linalg.qr((contrasts @ root).T)
     to_steps = (root @ rotation * np.where(np.diag(triangle) < 0, -1, 1)).T
     return marginal_target(target, sample, lambda x: rows_at(x @ to_steps), local.rank, half_length)
 
 
-def keep_falling(root: Root, target: Target) -> Steepening:
+def keep_falling(local: Linearization, target: Target, rare_steps: np.ndarray) -> Steepening:
     """Measure distance from the pilot in the standard errors that the default τ gives."""
     at_default = replace(target, options=replace(target.options, tau=None))
-    jacobian = root.local.jacobian
-    return Steepening.around(root, jacobian.T @ at_default.variance()[0, 0] @ jacobian)
+    cov = local.jacobian.T @ at_default.variance()[0, 0] @ local.jacobian
+    return Steepening.around(local, cov, ignored=rare_steps)
 
 
 # Choose the auxiliary's scale for single coefficients' intervals, and not for joint regions.

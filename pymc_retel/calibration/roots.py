@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import optimize, sparse
 from scipy.optimize import brentq
-from scipy.special import chdtrc
 
 from ..data.checks import listing, name_rows
 from ..ops.arrays import ratio_or_zero
@@ -76,17 +76,6 @@ class Root:
     def df(self) -> int:
         """The number of over-identifying restrictions."""
         return max(self.equations - self.local.rank, 0)
-
-    @property
-    def statistic(self) -> float:
-        """Hansen's J, with the covariance centred."""
-        uncentered = self.local.misfit**2
-        return uncentered / max(1 - uncentered / self.count, _RANK_TOLERANCE)
-
-    @property
-    def pvalue(self) -> float:
-        """J's upper tail, or 1 if there is nothing to test."""
-        return float(chdtrc(self.df, self.statistic)) if self.df else 1.0
 
     @property
     def fits_every_group(self) -> bool:
@@ -270,6 +259,17 @@ _BRACKET_RATIO = 4.0
 _FARTHEST = 1e30  # multiples of a direction whose own units are unknown
 
 
+def usual_effort(k: int) -> int:
+    """Return the evaluations that one method may spend: a hundred ordinary steps' worth."""
+    return _MOST_DESCENT_STEPS * (4 * k + _HALVINGS // 4)
+
+
+def _affordable_steps(conditions: Conditions, start: Linearization, most: int) -> Iterator[int]:
+    """Count the steps. Where the moments are rough, each takes many more evaluations."""
+    limit = conditions.effort["calls"] + usual_effort(len(start.params))
+    return takewhile(lambda _: conditions.effort["calls"] < limit, range(most))
+
+
 def gauss_newton(
     conditions: Conditions,
     local: Linearization,
@@ -278,7 +278,7 @@ def gauss_newton(
 ) -> Linearization:
     """Step by -(D'WD)⁻¹D'W Σg, with the weights W of iterated GMM."""
     short_steps = 0
-    for steps in range(most_steps):
+    for steps in _affordable_steps(conditions, local, most_steps):
         if local.distance < SOLVED or local.exact or short_steps >= _SHORT_STEPS:
             break
         over_identified = len(local.residual) > local.rank
@@ -301,7 +301,7 @@ def leap(conditions: Conditions, local: Linearization) -> Linearization:
 
     Moments that determine their parameters in turn, as a mean and a variance do, need this.
     """
-    for _ in range(_LEAPS):
+    for _ in _affordable_steps(conditions, local, _LEAPS):
         params = local.params + _full_step(local)
         values = conditions(params)
         if local.distance < SOLVED or local.exact or not conditions.are_usable(values):
@@ -355,7 +355,7 @@ def ascend(conditions: Conditions, local: Linearization) -> Linearization:
     sign = -np.sign(np.trace(_hessian(local))) or 1.0
     count = np.sum(conditions.sample.count)
     best = local
-    for _ in range(_MOST_DESCENT_STEPS):
+    for _ in _affordable_steps(conditions, local, _MOST_DESCENT_STEPS):
         curvatures, axes = np.linalg.eigh(_hessian(local))
         curvatures = abs(curvatures)
         damping = (curvatures.mean() or 1.0) * (local.misfit**2 / count + _ROUNDING**2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.designs import Design, TimeSeries
 from ..data.sample import Sample
-from .conditions import Conditions
+from .conditions import Conditions, as_regression
 from .groups import calibrate_groups, leverage_of_groups
 from .learnt import LearntCalibration, learn_calibration
 from .normal import NormalCalibration, Options, tabulate_normalizer
@@ -29,7 +29,13 @@ def tuned_design(conditions: Conditions, start: np.ndarray) -> Design | None:
         at_start = conditions.observations(conditions(start))[0]
         independent = replace(conditions, sample=Sample(at_start, sample.layout["weights"]))
         root = find_root(independent, start)
-        return independent.observations(independent(root.params))[0]
+        regression = as_regression(independent, root.local)
+        values = regression(root.params)
+        if regression.instruments is None or regression.constant is None:
+            return regression.observations(values)[0]
+        # A covariate far from zero would show only the residuals' own autocorrelation.
+        means = np.where(regression.constant == 0, regression.instruments.mean(axis=0), 0.0)
+        return (regression.instruments - means) * values[:, None]
 
     return sample.design.tuned(moments)
 

@@ -487,7 +487,8 @@ class Absorption:
         """Return 1 / (1 - h) for each of n rows or units: the rule for moments of any form."""
         leverage = np.asarray(self.leverage)
         if units:
-            leverage = np.bincount(units.of_observations, leverage, n)
+            unit = units.of_observations
+            leverage = np.bincount(unit, np.broadcast_to(leverage, unit.shape), n)
         return 1 / (1 - np.where((leverage > 0) & (leverage < _NEARLY_ALL), leverage, 0.0))
 
     def inflate(self, residuals: np.ndarray, units: np.ndarray, power: float) -> np.ndarray:

@@ -272,6 +272,17 @@ def label(rv: Variable, template: str) -> Variable:
     return rv
 
 
+def name_entry(model: pm.Model | None, rv: Variable, index: tuple[int, ...]) -> str:
+    """Name an entry as ArviZ would, or by the variable's label."""
+    coords = [None] * len(index)
+    if model and rv.name in model.named_vars_to_dims:
+        coords = [model.coords.get(dim) for dim in model.named_vars_to_dims[rv.name]]
+    labels = [str(known[i] if known else i) for i, known in zip(index, coords, strict=False)]
+    name = rv.name or f"f({', '.join(map(str, parameters_of(rv)))})"
+    template = getattr(rv.tag, "message_label", f"{name}[{{}}]" if index else name)
+    return template.replace("{}", ", ".join(labels))
+
+
 # Evaluate symbolic inputs while a model is being built, with its parameters at typical values.
 
 _NUDGE = 0.01, 0.1  # moves a typical value, so that no moment vanishes by coincidence
@@ -305,6 +316,13 @@ def typical_values(parameters: Sequence[Variable]) -> list[np.ndarray] | None:
         return [typical.of(x) for x in parameters]
     except _Unknowable:
         return None
+
+
+def start_of(parameter: Variable) -> np.ndarray:
+    """Return a variable's `initval`, or else the very centre of its prior."""
+    typical = _TypicalValues()
+    value = typical.of(parameter) if parameter in initial_values() else typical.center(parameter)
+    return np.asarray(value, parameter.type.dtype)
 
 
 def prior_draws(parameters: Sequence[Variable]) -> Iterator[list[np.ndarray]]:
@@ -343,13 +361,13 @@ class _TypicalValues:
         return self.chosen[parameter]
 
     def _choose(self, parameter: Variable) -> np.ndarray:
-        center = self._center(parameter)
+        center = self.center(parameter)
         given = initial_values().get(parameter)
         if given is not None:
             return np.broadcast_to(preview(pt.as_tensor(given)).values, center.shape)
         return center + (self._rng.uniform(*_NUDGE, center.shape) * is_continuous(parameter))
 
-    def _center(self, parameter: Variable) -> np.ndarray:
+    def center(self, parameter: Variable) -> np.ndarray:
         """Return PyMC's support point or, as PyMC does where there is none, a draw."""
         if parameter.owner is None:
             if not isinstance(parameter.type, TensorType) or None in parameter.type.shape:

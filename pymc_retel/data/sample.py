@@ -300,6 +300,11 @@ class Sample:
         return self.units.noun if self.units else "row"
 
     @property
+    def is_clustered(self) -> bool:
+        """Whether a row of the solver's may combine several observations."""
+        return self.units is not None and self.n != self.preview.shape[-2]
+
+    @property
     def shape_now(self) -> Lengths:
         """The result's shape with today's data, with None for what is unknown."""
         if self.grouping.single:
@@ -460,13 +465,8 @@ def _as_columns(sample: Sample, value: Array) -> Array:
 _LEAST_DF = 0.1  # less is left only by weights that were scaled to sum to about 1
 
 
-def require_covariance(sample: Sample, advice: str, pooled: bool = True) -> None:
-    """Raise if the sample covariance, pooled within groups or of each, is sure to be unusable."""
-    sample.check_weights(needs_covariance=True)
-    if sample.derived or not sample.is_known:
-        return
-    numeric = namespace(sample.rows, sample.weights, sample.grouping.codes) is np
-    now = sample if numeric else sample.frozen()
+def require_enough_rows(now: Sample, advice: str, pooled: bool = True) -> None:
+    """Raise unless a numeric sample has more rows than moments, together or in each group."""
     weights = np.ones((1, now.n)) if now.weights is None else now.weights
     distinct_rows = now.grouping.sum(1.0 * (weights > 0))
 
@@ -475,9 +475,20 @@ def require_covariance(sample: Sample, advice: str, pooled: bool = True) -> None
         within = "" if now.grouping.single else f" in {len(now.grouping.groups)} groups"
         raise ValueError(
             f"Too few rows for a sample covariance: {distinct_rows.sum(axis=1).min():g} "
-            f"{sample.noun}s{within} for {now.p} moments. Rows are observations; if the matrix "
+            f"{now.noun}s{within} for {now.p} moments. Rows are observations; if the matrix "
             f"is transposed, pass `moments.T`. Otherwise {advice}."
         )
+
+
+def require_covariance(sample: Sample, advice: str, pooled: bool = True) -> None:
+    """Raise if the sample covariance, pooled within groups or of each, is sure to be unusable."""
+    sample.check_weights(needs_covariance=True)
+    if sample.derived or not sample.is_known:
+        return
+    numeric = namespace(sample.rows, sample.weights, sample.grouping.codes) is np
+    now = sample if numeric else sample.frozen()
+    require_enough_rows(now, advice, pooled)
+    weights = np.ones((1, now.n)) if now.weights is None else now.weights
     if (_df(now.grouping.sum(weights), pooled) <= _LEAST_DF).any():
         raise ValueError(
             "The weights leave a sample covariance no degrees of freedom. They are "

@@ -1,6 +1,6 @@
 """A likelihood as a NumPy function of the parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -32,14 +32,22 @@ class Criterion:
     options: Mapping[str, Any]
     calibration: Calibration | None = None
     ceiling: "Criterion | None" = None  # half of this one is an upper bound
+    onto: Callable[[np.ndarray], np.ndarray] | None = None  # moves θ onto a curved hypothesis
 
     def __call__(self, params: np.ndarray) -> float:
         """Return the log ratio, or -inf where the moments are unusable."""
-        values = self.conditions(params)
+        if self.onto:
+            params = self.onto(params)
+        if not np.isfinite(params).all():
+            return -np.inf
+        rare = self.calibration.rare if self.calibration else None
+        values = self.conditions(params - rare.part_of(params) if rare else params)
         if self._fast_route:
             value = self._fast_route.log_ratio(values)
         else:
             value = float(self.at(self.conditions.observations(values)).sum())
+        if rare:
+            value += rare.log_normal(params)
         return min(value, self.ceiling(params) / 2) if self.ceiling else value
 
     @cached_property

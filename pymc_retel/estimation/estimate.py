@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from types import CellType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._runtime import shows_progress
-from ..calibration.conditions import Conditions
+from ..calibration.conditions import Conditions, as_regression
 from ..calibration.normal import NormalCalibration
 from ..calibration.roots import Root, find_root, share_of_rows_undetermined
 from ..calibration.rule import (
@@ -20,6 +21,7 @@ from ..calibration.rule import (
     require_pilot,
     tuned_design,
 )
+from ..calibration.specification import moment_test, warn_if_weak, warn_of_few_units
 from ..data.designs import Design
 from ..data.inputs import Values, as_array, rows_first
 from ..data.sample import MissingMoments, Sample
@@ -83,6 +85,9 @@ def estimate(
     origin = as_array("start", start)
     names = _names_for(start, names, origin.size)
 
+    if options.get("given") is not None:
+        raise TypeError("`given` takes a model's variables. Here, make their values constants.")
+
     def function(params: np.ndarray) -> np.ndarray:
         values = moments(params.reshape(origin.shape))
         return as_array("moments", rows_first(values, weights, groups))
@@ -109,7 +114,28 @@ def estimate(
         conditions, calibration = _calibrated(conditions, origin.ravel(), options)
     root = (calibration and calibration.root) or find_root(conditions, origin.ravel())
     criterion = criterion_at(conditions, root.require(names), method, options, calibration)
-    return estimate_from(criterion, root, names, np.eye(origin.size), origin.shape)
+    if calibration:
+        warn_of_few_units(conditions.sample, calibration, names)
+        if conditions.instruments is not None and conditions.are_linear(root.params):
+            warn_if_weak(conditions, root, names)
+    found = estimate_from(criterion, root, names, np.eye(origin.size), origin.shape)
+    moments = _with_todays_variables(moments)  # `function` calls this one from now on
+    return found
+
+
+def _with_todays_variables(function: Callable) -> Callable:
+    """Copy a function, so that its names keep their values when a loop moves on."""
+    if not isinstance(function, FunctionType):
+        return function
+    try:
+        cells = tuple(CellType(cell.cell_contents) for cell in function.__closure__ or ())
+    except ValueError:  # one of its variables has no value yet
+        return function
+    copy = FunctionType(
+        function.__code__, dict(function.__globals__), None, function.__defaults__, cells
+    )
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
 
 
 def _names_for(start: ArrayLike, names: Sequence[str] | None, k: int) -> list[str]:
@@ -137,10 +163,14 @@ def _calibrated(
         design, calibration = calibrate_shifts(sample, data, known)
         return replace(conditions, sample=sample.with_design(design)), calibration
 
-    conditions = replace(conditions, sample=sample.with_design(tuned_design(conditions, start)))
     root = require_pilot(find_root(conditions, start))
     if share_of_rows_undetermined(conditions, root):
         root.require()
+    settled = as_regression(conditions, root.local)
+    design = tuned_design(settled, root.params)
+    if settled is not conditions or design is not sample.design:
+        conditions = replace(settled, sample=sample.with_design(design))
+        root = require_pilot(find_root(conditions, root.params))
     return conditions, calibrate_at(conditions, root, known)
 
 
@@ -175,6 +205,8 @@ def estimate_from(
         _root=root,
         _best=best,
         _reported=reported,
+        _moment_test=moment_test(criterion.conditions, root) if criterion.calibration else None,
+        _sums=criterion.conditions.sums(criterion.conditions(best)),
     )
 
 

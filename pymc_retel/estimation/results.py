@@ -1,152 +1,25 @@
 """An estimate, with chi-square tests and intervals that profile out the rest."""
 
-import ast
-import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.linalg import null_space
 from scipy.optimize import brentq
 from scipy.stats import chi2
 
 from .._runtime import shows_progress
-from ..calibration.roots import Root
+from ..calibration.roots import CLOSE_ENOUGH, Root
+from ..calibration.specification import Test
 from ..data.checks import level as check_level
 from .criterion import Criterion, maximize
-
-# Read linear hypotheses and combinations of parameters, in any of the ways they may be written.
-
-
-class Hypothesis(NamedTuple):
-    """``matrix @ params = targets``."""
-
-    matrix: np.ndarray
-    targets: np.ndarray
-
-
-class Combination(NamedTuple):
-    """``weights @ params + constant``."""
-
-    weights: np.ndarray
-    constant: float = 0.0
-
-
-def read_combination(index: int | str | ArrayLike, names: Sequence[str]) -> Combination:
-    """Read a position, a name, an expression or a vector of weights."""
-    k = len(names)
-    if isinstance(index, str):
-        if index in names:
-            return Combination(np.eye(k)[names.index(index)])
-        matrix, targets = _parse(index, names)
-        if len(matrix) == 1:
-            return Combination(matrix[0], -targets[0])
-    elif isinstance(index, int | np.integer):
-        if not -k <= index < k:
-            raise IndexError(f"There is no parameter {index}; there are {k}.")
-        return Combination(np.eye(k)[index])
-    elif np.shape(index) == (k,) and np.any(index):
-        return Combination(np.asarray(index, dtype=float))
-    raise ValueError(f"Give one parameter or expression, or {k} weights that are not all zero.")
-
-
-def read_hypothesis(
-    values: Mapping[int | str, float] | str | ArrayLike,
-    combinations: ArrayLike | None,
-    names: Sequence[str],
-) -> Hypothesis:
-    """Read equations, values by name or position, or values for the rows of a matrix."""
-    if isinstance(values, str):
-        return _parse(values, names)
-    if isinstance(values, pd.Series) and set(values.index) <= set(names):
-        values = values.to_dict()
-    if isinstance(values, Mapping):
-        parts = [read_combination(key, names) for key in values]
-        targets = np.array(list(values.values()), float) - [x.constant for x in parts]
-        return Hypothesis(np.array([x.weights for x in parts]), targets)
-
-    k = len(names)
-    matrix = np.eye(k) if combinations is None else np.atleast_2d(np.asarray(combinations, float))
-    if matrix.shape != (np.size(values), k):
-        raise ValueError(
-            f"There are {k} parameters. Give a value for each, name some as in {{0: 1.5}}, or "
-            f"give `combinations` a row of {k} weights for each value."
-        )
-    return Hypothesis(matrix, np.ravel(values).astype(float))
-
-
-def _parse(text: str, names: Sequence[str]) -> Hypothesis:
-    """Read equations between commas. ``a = b = 0`` is two of them, and a bare ``a`` is a = 0."""
-    spellings = {
-        **{x: j for j, x in enumerate(names)},
-        **{f"`{x}`": j for j, x in enumerate(names)},
-    }
-    longest_first = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
-    # A parameter's name may hold commas, signs and brackets, so it becomes a plain one first.
-    code = re.sub(rf"(?<![\w.])({longest_first})(?![\w.])", lambda x: f"θ[{spellings[x[0]]}]", text)
-    rows: list[np.ndarray] = []
-    try:
-        for equation in code.split(","):
-            trees = [ast.parse(side.strip(), mode="eval").body for side in equation.split("=")]
-            sides = [_linear_form(tree, len(names)) for tree in trees]
-            if len(sides) == 1:
-                sides.append(np.zeros(len(names) + 1))
-            rows += [left - right for left, right in pairwise(sides)]
-    except (SyntaxError, ZeroDivisionError, _NotLinear) as error:
-        raise ValueError(
-            f"Cannot read {text!r} as linear in the parameters, which are {', '.join(names)}."
-        ) from error
-    table = np.array(rows)
-    return Hypothesis(table[:, :-1], -table[:, -1])
-
-
-class _NotLinear(Exception):
-    pass
-
-
-def _linear_form(node: ast.expr, k: int) -> np.ndarray:
-    """Return an expression's weights on the k parameters, and then its constant."""
-    match node:
-        case ast.Constant(value=int(number) | float(number)):
-            return np.r_[np.zeros(k), number]
-        case ast.Subscript(ast.Name("θ"), ast.Constant(int(position))) if position < k:
-            return np.eye(k + 1)[position]
-        case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
-            return _linear_form(operand, k) * (-1 if isinstance(sign, ast.USub) else 1)
-        case ast.BinOp(first, operator, second):
-            left, right = _linear_form(first, k), _linear_form(second, k)
-            if isinstance(operator, ast.Add):
-                return left + right
-            if isinstance(operator, ast.Sub):
-                return left - right
-            if isinstance(operator, ast.Mult) and not left[:-1].any():
-                return left[-1] * right
-            if isinstance(operator, ast.Mult) and not right[:-1].any():
-                return left * right[-1]
-            if isinstance(operator, ast.Div) and not right[:-1].any():
-                return left * (1 / float(right[-1]))
-    raise _NotLinear
-
-
-# The estimate and its tests.
+from .hypotheses import Hypothesis, read_hypothesis, read_quantity, restrict
 
 # In standard errors. A value that is accepted at the last makes the interval unbounded.
 _TRIED_DISTANCES = np.array([0, 2, 4, 16, 256, 1e6])
 _LARGEST_STATISTIC = 1e3  # stands in for inf, on which a root finder would stop
 _HOPELESS = -1e7  # a log ratio thousands of errors out; climbing there is slow, and accepts nothing
-_DEPENDENT = 1e-12  # the singular value at which an equation repeats the others
-
-
-class Test(NamedTuple):
-    """A likelihood-ratio test."""
-
-    statistic: float
-    df: int
-    pvalue: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -181,6 +54,8 @@ class Estimate:
     _root: Root
     _best: np.ndarray  # the estimate, in the criterion's own parameters
     _reported: np.ndarray  # the matrix that maps those to `params`
+    _sums: np.ndarray  # of the moments there
+    _moment_test: Test | None  # Hansen's, if the likelihood is calibrated
     _remarks: tuple[str, ...] = ()
 
     @property
@@ -207,7 +82,9 @@ class Estimate:
         ----------
         values : mapping, str or array_like
             A value by position or name for some parameters; equations in their names,
-            such as ``"educ = exper = 0, age = -1"``; or a value for each.
+            such as ``"educ = exper = 0, age = -1"`` or ``"a * b = 1"``; or a value for each. A
+            category's or a spline's name stands for all its coefficients, and a side by itself
+            is set to zero, so ``"region"`` tests that the regions do not differ.
         combinations : array_like, shape (m, k), optional
             Test ``combinations @ params = values`` instead.
 
@@ -223,23 +100,21 @@ class Estimate:
         >>> round(test.statistic, 3), round(test.pvalue, 3)
         (0.575, 0.448)
         """
-        hypothesis = read_hypothesis(values, combinations, self.names)
-        if not len(hypothesis.matrix) or not np.isfinite(hypothesis.targets).all():
-            raise ValueError("Give a finite value for at least one parameter.")
-        statistic, df = self._statistic(hypothesis)
+        self._require_the_same_moments()
+        statistic, df = self._statistic(read_hypothesis(values, combinations, self.names))
         return Test(statistic, df, float(chi2.sf(statistic, df)))
 
     @shows_progress("Inverting the test")
     def interval(
         self, index: int | str | ArrayLike = 0, level: float = 0.95
     ) -> tuple[float, float]:
-        """Find the values of a parameter, or of a linear combination, that `test` does not reject.
+        """Find the values of a parameter, or of a function of several, that `test` accepts.
 
         Parameters
         ----------
         index : int, str or array_like, default 0
-            The parameter's position or name; an expression such as ``"educ - exper"``; or a
-            weight for each parameter.
+            The parameter's position or name; an expression such as ``"educ - exper"`` or
+            ``"-a / (2 * b)"``; or a weight for each parameter.
         level : float, default 0.95
 
         Returns
@@ -254,22 +129,27 @@ class Estimate:
         (-inf, inf)
         """
         check_level(level)
-        weights, constant = read_combination(index, self.names)
+        self._require_the_same_moments()
+        quantity = read_quantity(index, self.names)
         critical = chi2.ppf(level, 1)
-        center = weights @ self.params.ravel()
-        error = np.linalg.norm(weights @ self._reported @ self._root.local.basis)
+        center, gradient = quantity.expand(self.params.ravel())
+        error = np.linalg.norm(gradient @ self._reported @ self._root.local.basis)
+        if not (np.isfinite(center) and 0 < error < np.inf):
+            raise ValueError(f"{index!r} has no finite value, or does not vary, at the estimate.")
 
         def excess(distance: float) -> float:
-            hypothesis = Hypothesis(weights[None], np.array([center + distance * error]))
-            statistic, _ = self._statistic(hypothesis, floor=_HOPELESS)
+            statistic, _ = self._statistic(quantity.equals(center + distance * error), _HOPELESS)
             return min(statistic, _LARGEST_STATISTIC) - critical
 
         low = center + error * _farthest_accepted(excess, side=-1)
         high = center + error * _farthest_accepted(excess, side=1)
-        return float(constant + low), float(constant + high)
+        return float(low), float(high)
 
     def test_moments(self) -> Test:
         """Test the over-identifying restrictions: that all the moments can hold at once.
+
+        With ``calibrate=True`` the statistic is Hansen's J, and its p-value allows for few rows or
+        clusters. Otherwise it is minus twice the log ratio, against a chi-square.
 
         Returns
         -------
@@ -285,6 +165,8 @@ class Estimate:
         """
         if self._root.df < 1:
             raise ValueError("There is nothing to test: it takes more moments than parameters.")
+        if self._moment_test:
+            return self._moment_test
         statistic = max(0.0, -2 * self.log_ratio)
         return Test(statistic, self._root.df, float(chi2.sf(statistic, self._root.df)))
 
@@ -303,8 +185,9 @@ class Estimate:
         notes = [f"{likelihood} on {rows}, with robust errors{corrected}."]
         if self._root.df:
             test = self.test_moments()
+            name = "J =" if self._moment_test else "chi-square"
             notes.append(
-                f"Over-identification test: chi-square {test.statistic:.3f} on {test.df} df, "
+                f"Over-identification test: {name} {test.statistic:.3f} on {test.df} df, "
                 f"p = {test.pvalue:.3g}."
             )
         return [*notes, *self._remarks]
@@ -312,19 +195,21 @@ class Estimate:
     def _statistic(self, hypothesis: Hypothesis, floor: float = -np.inf) -> tuple[float, int]:
         """Return twice the fall in the log ratio under the hypothesis, and its rank."""
         local = self._root.local
-        matrix = hypothesis.matrix @ self._reported
-        # Each equation is put in standard errors, so that its rank is judged free of units.
-        errors = np.linalg.norm(matrix @ local.basis, axis=1).clip(np.finfo(float).tiny)
-        equations = matrix @ local.basis / errors[:, None]
-        gaps = (hypothesis.targets - matrix @ self._best) / errors
-        steps, _, df, _ = np.linalg.lstsq(equations, gaps, rcond=_DEPENDENT)
-        if not df or not np.allclose(equations @ steps, gaps):
-            raise ValueError("The hypotheses contradict each other, or restrict nothing.")
+        found = restrict(hypothesis.of(self._reported), self._best, local.basis)
+        if found.start is None:
+            return np.inf, found.df
+        criterion = replace(self._criterion, onto=found.onto) if found.onto else self._criterion
+        _, restricted = maximize(criterion, local, found.start, found.unrestricted, floor=floor)
+        return max(0.0, float(2 * (self.log_ratio - restricted))), found.df
 
-        start = self._best + local.basis @ steps
-        unrestricted = local.basis @ null_space(equations, rcond=_DEPENDENT)
-        _, restricted = maximize(self._criterion, local, start, unrestricted, floor=floor)
-        return max(0.0, float(2 * (self.log_ratio - restricted))), int(df)
+    def _require_the_same_moments(self) -> None:
+        conditions = self._criterion.conditions
+        change = conditions.sums(conditions(self._best)) - self._sums
+        if not np.linalg.norm(self._root.local.weighting(change)) < CLOSE_ENOUGH:
+            raise RuntimeError(
+                "The moments have changed since this estimate was made, because data that their "
+                "function uses were changed. Estimate again, or give the function its own copy."
+            )
 
 
 def _farthest_accepted(excess: Callable[[float], float], side: int) -> float:

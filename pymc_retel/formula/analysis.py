@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.checks import silenced
+from ..calibration.specification import first_stage
+from ..data.checks import silenced, warn
 from ..data.designs import NOTHING_ABSORBED, Design, TimeSeries, require_design
 from ..data.groupings import Groups, combined
 from ..data.inputs import NO_GROUPS, common_rows
@@ -19,10 +20,10 @@ from ..likelihoods.retel import RETEL
 from ..observed.cell_means import CellMeans
 from ..observed.choice import likelihood_for
 from ..observed.families import Family, find_family
-from ..observed.regression import Regression, first_stage
+from ..observed.regression import Regression
 from ..observed.response import Mean, Response
 from .draws import Identity
-from .expressions import Expression
+from .expressions import SHIFTS, Expression
 from .frame import Frame, Rows, Scale, normal_scores, scale_of
 from .matrices import quoted
 from .priors import Priors, draws_from, require_one_distribution
@@ -125,6 +126,7 @@ class Analysis:
         ]  # a dot follows their order
         seen = table if masked is None else table.mask(pd.Series(masked), axis=0)
         self.frame = Frame(expressions, seen, index_of(data), namespace)
+        self._warn_of_lags([*arguments.absorb, *(design.required_labels() if design else [])])
         if held_out is not None:
             self.frame.rows = self.frame.rows.only(~held_out)
         if design:
@@ -155,7 +157,9 @@ class Analysis:
         if isinstance(self.likelihood, Regression):
             conditions = self.likelihood.conditions
             design = conditions.sample.design
-            self.first_stage = first_stage(conditions, self.mean.covariates, self.mean.instruments)
+            names = self.mean.covariates.names
+            endogenous = ~np.isin(names, self.mean.instruments.names)
+            self.first_stage = first_stage(conditions, self.mean.X, names, endogenous)
         else:
             for pooled, positions in self.columns_by_term():
                 pooled.learn_prior([self.likelihood.evidence(k) for k in positions])
@@ -264,6 +268,20 @@ class Analysis:
             bandwidth=arguments.bandwidth,
         )
 
+    def _warn_of_lags(self, units: list[str]) -> None:
+        """Warn of a lag that ignores the groups which the model names. They may be a panel's."""
+        units = units + self.frame.columns_of(x for term in self.pooled for x in term.group_codes)
+        if not units or isinstance(self.arguments.design, TimeSeries):
+            return
+        for code, expression in self.frame.expressions.items():
+            if expression.spellings & SHIFTS and not re.search(r"\bby ?=|\.groupby\(", code):
+                warn(
+                    f"'{code}' takes the row before, even if that belongs to another "
+                    f"'{units[0]}'. In a panel, write lag(x, by={units[0]}), and add time=... "
+                    "unless the rows are in order and have no gaps. For one series, write "
+                    "lag(x, by=None)."
+                )
+
     def _mean_of(self, predictor: Predictor) -> Mean:
         assert predictor.instruments is not None
         return Mean(
@@ -326,11 +344,12 @@ def _checked_options(arguments: ModelArguments) -> dict[str, Any]:
     likelihood, options = arguments.likelihood, dict(arguments.options)
     if not (isinstance(likelihood, type) and issubclass(likelihood, Likelihood)):
         raise TypeError(f"`likelihood` must be a class such as pr.RETEL, not {likelihood!r}.")
-    unknown = set(options) - set(likelihood._defaults())
+    known = [name for name in likelihood._defaults() if name != "given"]  # it takes variables
+    unknown = set(options) - set(known)
     if unknown:
         raise TypeError(
             f"Model has no argument `{min(unknown)}`, and {likelihood.__name__} has no "
-            f"such option. Its options are: {', '.join(likelihood._defaults()) or 'none'}. For "
+            f"such option. Its options are: {', '.join(known) or 'none'}. For "
             "sampling weights or clusters, use `design`."
         )
     tau = Method(likelihood, options, None).tau_prior

@@ -10,8 +10,6 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from ..data import checks
-from ..data.checks import listing
 from ..data.inputs import as_array
 from ..estimation.criterion import criterion_at
 from ..estimation.estimate import estimate_from
@@ -122,13 +120,7 @@ def sample_analysis(
         idata = sample_model(model, draws, arguments, fixed.variable_names)
         return _completed(idata, analysis, estimate)
 
-    idata = _completed(sample_model(model, draws, arguments), analysis, estimate)
-    has_link = likelihood.family.link.name != "identity"
-    if has_link and "beta" in getattr(idata, "posterior", ()):
-        terms = fixed.covariates.names
-        beta = Draws(idata, terms, lambda: estimate().params).beta
-        warn_of_sliding(terms, beta, estimate().stderr)
-    return idata
+    return _completed(sample_model(model, draws, arguments), analysis, estimate)
 
 
 def _completed(idata: Trace, analysis: Analysis, estimate: Callable[[], Estimate]) -> Trace:
@@ -141,18 +133,3 @@ def _completed(idata: Trace, analysis: Analysis, estimate: Callable[[], Estimate
         draws = Draws(idata, analysis.fixed.covariates.names, lambda: estimate().params)
         add_log_likelihood(analysis, draws, idata, always=False)
     return idata
-
-
-_SLID = 2  # a posterior sd over the standard error; widening alone gives less
-
-
-def warn_of_sliding(names: list[str], beta: np.ndarray, errors: np.ndarray) -> None:
-    """Warn of coefficients whose draws spread far beyond their standard errors."""
-    slid = beta.std(axis=0) > _SLID * errors
-    if slid.any():
-        checks.warn(
-            f"The posterior of {listing(np.array(names)[slid].tolist())} is "
-            f"over {_SLID} times as wide as its standard error. Few rows or events inform it, "
-            "so the data cannot rule out a mean near its bound, and the prior decides how far "
-            "the interval reaches. Give it an informative prior, or merge or pool its levels."
-        )

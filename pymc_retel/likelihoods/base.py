@@ -4,7 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, TypeAlias
@@ -20,6 +20,7 @@ from pytensor.tensor import TensorVariable
 
 from ..calibration.roots import Root
 from ..calibration.rule import Calibration
+from ..calibration.specification import Test
 from ..data.designs import Design, Units
 from ..data.graphs import data_of, interpret, parameters_of, plain, preview, value_of
 from ..data.inputs import Values, storable
@@ -56,6 +57,8 @@ class Formulation:
         value = self._untailed()
         if self.calibration and self.calibration.tails and self.pilot:
             value = self.calibration.tails(value, self.pilot.params)
+        if self.calibration and self.calibration.rare and self.pilot:
+            value = value + self.calibration.rare.log_student(self.pilot.params)
         return value if self.log_normalizer is None else value - self.log_normalizer
 
     def _untailed(self) -> TensorVariable:
@@ -145,6 +148,9 @@ class Record:
     pilot: Root | None  # the estimate of that θ, if it was searched for in the graph
     is_nonlinear: bool  # whether that search found the moments to be
     has_one_root: bool = False  # whether that is known, so that no second mode need be sought
+    names: Sequence[str] = ()  # of the pilot's entries
+    estimates: Mapping[str, np.ndarray] = field(default_factory=dict)  # by the variables' names
+    moment_test: Test | None = None  # at the pilot
 
     def before_gradient(self, value: Variable, fresh: Variable) -> None:
         """Refuse a stale calibration, and a variational fit that would return the prior."""
@@ -312,7 +318,9 @@ class Likelihood:
         return defaults | dict(given)
 
     @classmethod
-    def _inspect(cls, name: str, sample: Sample, arguments: Arguments) -> None:
+    def _inspect(
+        cls, name: str, sample: Sample, arguments: Arguments, formulation: Formulation
+    ) -> None:
         """Warn of what is sure to go wrong with a node."""
 
     @classmethod
@@ -323,14 +331,20 @@ class Likelihood:
             )
         pm.modelcontext(None)  # it raises outside a model, before any work is done
         sample = arguments.sample()
-        value = cls._graph(arguments, sample)
-        cls._inspect(name, sample, arguments)
+        formulation = cls._checked(sample, arguments)
+        value = cls._marked(arguments, sample, formulation)
+        cls._inspect(name, sample, arguments, formulation)
         return add_potential(name, value, dims)
 
     @classmethod
-    def _graph(cls, arguments: Arguments, sample: Sample | None = None) -> TensorVariable:
-        given = sample or arguments.sample()
-        formulation = cls._checked(given, arguments)
+    def _graph(cls, arguments: Arguments) -> TensorVariable:
+        sample = arguments.sample()
+        return cls._marked(arguments, sample, cls._checked(sample, arguments))
+
+    @classmethod
+    def _marked(
+        cls, arguments: Arguments, given: Sample, formulation: Formulation
+    ) -> TensorVariable:
         solved = formulation.sample or given
         pilot = formulation.pilot
         kept = arguments.without_tensors()
@@ -350,6 +364,9 @@ class Likelihood:
             calibration=formulation.calibration,
             pilot=pilot.root if pilot else None,
             is_nonlinear=bool(pilot and not pilot.is_linear),
+            names=pilot.names if pilot else (),
+            estimates=pilot.estimates if pilot else {},
+            moment_test=pilot.moment_test if pilot else None,
         )
         value = given.restore(formulation.graph())
         params = pilot.params if pilot else pt.zeros(0)

@@ -16,9 +16,9 @@ from ..calibration.rule import (
     tuned_design,
 )
 from ..data import checks
-from ..data.graphs import preview
+from ..data.graphs import like, plain, preview, replaced
 from ..data.inputs import Values
-from ..data.sample import Sample, option
+from ..data.sample import Sample, option, require_enough_rows
 from ..ops.arrays import Array
 from ..solver.problem import Form
 from .auxiliary import Auxiliary, Normal
@@ -48,6 +48,8 @@ def options_for(
             "`calibrate=True` needs a plain number for `scale`. Put a prior on `tau` instead."
         )
     sample.check_weights(needs_covariance=True)
+    if sample.is_known and sample.grouping.single and not sample.units:
+        require_enough_rows(sample.frozen(), "use fewer moments")
 
     def if_fixed(name: str, value: Values | None) -> np.ndarray | None:
         if value is None:
@@ -88,6 +90,16 @@ def calibrate_graph(sample: Sample, options: Options) -> tuple[Sample, Calibrati
     if solved is not sample:
         pilot = replace(search, sample=solved).solve_from(pilot.unknowns) or pilot
     return solved, calibrate_at(pilot.conditions, pilot.root, options), pilot
+
+
+def with_rare_rows_fitted(sample: Sample, calibration: Calibration, pilot: Pilot | None) -> Sample:
+    """Take the move along any rare directions out of the unknowns, as their own factors have it."""
+    if not (pilot and calibration.rare):
+        return sample
+    moves = pilot.unknowns.packing.split(calibration.rare.part_of(pilot.params))
+    pairs = zip(pilot.unknowns.variables, moves, strict=True)
+    (moments,) = replaced([sample.moments], {x: like(x, plain(x) - move) for x, move in pairs})
+    return Sample(moments, **sample.layout)
 
 
 def formulate_calibrated(

@@ -9,7 +9,7 @@ common parameters. Formulas and ``shared=`` both assemble them here.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -64,6 +64,7 @@ class Component:
         *,
         weights: Values | None = None,
         groups: Values | None = None,
+        names: Sequence[str] = (),
     ) -> None:
         self._shape = start.shape
         self._moments_of = moments_of
@@ -77,7 +78,7 @@ class Component:
         with pm.Model(model=None):
             self._unknowns = pm.Flat("unknowns", shape=start.shape, initval=start)
             self._value = method.likelihood.log_ratio(moments_of(self._unknowns), **self._options)
-        self.record: Record = self._value.owner.op.notes
+        self.record: Record = replace(self._value.owner.op.notes, names=names, estimates={})
 
     def at(self, unknowns: TensorVariable, tau: TensorVariable | None = None) -> TensorVariable:
         """Return the log likelihood of a model's own unknowns, and of its own τ if it has one."""

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice, repeat
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import DimShuffle
 
 from ..calibration.conditions import Conditions
 from ..calibration.roots import (
+    COMMON,
     NoStart,
     Root,
     RowFunction,
@@ -21,22 +24,29 @@ from ..calibration.roots import (
     best_of_several,
     find_root,
     fit_each_group,
+    owners_of,
     share_of_rows_undetermined,
+    usual_effort,
     with_finite_estimates,
 )
 from ..calibration.rule import require_pilot
+from ..calibration.specification import Test, moment_test
+from ..data import checks
 from ..data.graphs import (
     common_residual,
     initial_values,
     interpret,
     interpret_stably,
     is_continuous,
+    name_entry,
     parameters_of,
     plain,
     prior_draws,
+    start_of,
     typical_values,
 )
 from ..data.sample import Sample
+from ..ops.log_ratio import rank
 
 # See a graph of moments as conditions on one vector of parameters.
 
@@ -220,6 +230,7 @@ _ROOT_STARTS = 6  # of those, for the slower search for a root
 _SHARES_OF_A_DRAW = 1, 0.1, 0.01  # of the way from the centre, since a vague prior goes too far
 _VAGUE = 0.3  # a prior's sd over its centre; a half-normal's is about 0.6
 _MOST_ROWS = 0.5
+_MOST_METHODS = 10  # that may use up their effort, before the search asks for a start
 
 
 class Pilot(NamedTuple):
@@ -229,10 +240,50 @@ class Pilot(NamedTuple):
     conditions: Conditions
     root: Root
     is_linear: bool
+    drift: Variable | None = None  # how far the solution has followed any `given` variables
 
     @property
     def params(self) -> Variable:
-        return pt.concatenate([plain(x).ravel() for x in self.unknowns.variables])
+        """The unknowns as one vector, which is comparable with the root."""
+        vector = pt.concatenate([plain(x).ravel() for x in self.unknowns.variables])
+        return vector if self.drift is None else vector - self.drift
+
+    @property
+    def names(self) -> list[str]:
+        """Name each entry, by the model's own variable if the unknown only transforms one."""
+        model = pm.Model.get_context(error_if_none=False)
+        names = []
+        for x, value in zip(*self.unknowns, strict=True):
+            shape = value.shape
+            first, *others = parameters_of(x)
+            if not (x.name or others) and start_of(first).size == value.size:
+                x, shape = first, start_of(first).shape
+            names += [name_entry(model, x, index) for index in np.ndindex(shape)]
+        return names
+
+    @property
+    def moment_test(self) -> Test | None:
+        """The test of any spare moments, unless `given` variables might explain their misfit."""
+        return moment_test(self.conditions, self.root) if self.drift is None else None
+
+    @property
+    def pooled(self) -> np.ndarray:
+        """Flag the entries whose priors have random parts."""
+        sizes = [x.size for x in self.unknowns.values]
+        return np.repeat(list(map(_has_hyperparameters, *self.unknowns)), sizes)
+
+    @property
+    def estimates(self) -> dict[str, np.ndarray]:
+        """The values of those unknowns that are variables of the model, if all are determined."""
+        if self.root.local.rank < len(self.root.params):
+            return {}
+        found = {}
+        for x, value in zip(*self.unknowns, strict=True):
+            while x.owner and isinstance(x.owner.op, DimShuffle) and not x.owner.op.is_transpose:
+                x = x.owner.inputs[0]  # it was only given axes to broadcast along
+            if x.name and parameters_of(x) == [x]:
+                found[x.name] = value.reshape(start_of(x).shape)
+        return found
 
 
 def parameters_in(sample: Sample) -> Unknowns:
@@ -282,6 +333,9 @@ class PilotSearch:
             # Where moments merely vanish, they determine fewer parameters than at a true root.
             if not root.failure and (is_trusted or root.local.rank == len(root.params)):
                 return self._settled(pilot)
+            effort = sum(x.conditions.effort["calls"] for x in tried)
+            if effort > _MOST_METHODS * usual_effort(len(root.params)):
+                break
         usable = [x for x in tried if x.root.local.rank and not x.root.failure]
         usable = usable or [x for x in tried if x.root.failure][:1]
         if not usable:
@@ -294,11 +348,38 @@ class PilotSearch:
         Slopes that follow θ vanish wherever a curve goes flat, and the moments with them. Holding
         them removes those false solutions, and leaves the estimate as it is.
         """
-        if self.sample.product or pilot.is_linear or self._residual is None:
+        if self.sample.product or pilot.is_linear:
             return None
-        variables, values = pilot.unknowns
-        residual_at = interpret_stably(variables, self._residual)
-        (residuals,) = residual_at(*values)
+        latent = self._latent(pilot)
+        columns = self._instruments_at(self._with_prior_guesses(pilot.unknowns, latent))
+        if columns is None and latent:
+            checks.warn(
+                f"The moments are not linear in {checks.listing(latent)}, which has a value for "
+                "each of some rows, as an imputed covariate does. The likelihood can pull such "
+                "values toward whatever meets the moments, and so bias the other parameters. Write "
+                "the moments as fixed instruments times one residual, or drop those rows."
+            )
+        if columns is None or self._residual is None:
+            return None
+        if latent:
+            self._require_instruments(columns, pilot, latent)
+            return columns, self._residual.ravel()
+
+        residual_at = interpret_stably(pilot.unknowns.variables, self._residual)
+        packing = pilot.unknowns.packing
+        steps = pilot.root.local.axis_steps
+        if not are_slopes(
+            columns, lambda x: residual_at(*packing.split(x))[0].ravel(), pilot.root.params, steps
+        ):
+            return None
+        return columns, self._residual.ravel()
+
+    def _instruments_at(self, unknowns: Unknowns) -> np.ndarray | None:
+        """Return what multiplies the residual there, if the moments are multiples of one."""
+        if self._residual is None:
+            return None
+        variables, values = unknowns
+        (residuals,) = interpret_stably(variables, self._residual)(*values)
         copies = self._copies_of_residual
         rows_at = interpret([*variables, *copies], [self.sample.moments])
         instruments, doubled = (
@@ -307,14 +388,41 @@ class PilotSearch:
         if not np.allclose(doubled, 2 * instruments, atol=0):
             return None
         # Shared conditions lie in rows and columns of their own.
-        columns = instruments.reshape(-1, residuals.size, instruments.shape[1]).sum(axis=0)
-        packing = pilot.unknowns.packing
-        steps = pilot.root.local.axis_steps
-        if not are_slopes(
-            columns, lambda x: residual_at(*packing.split(x))[0].ravel(), pilot.root.params, steps
-        ):
-            return None
-        return columns, self._residual.ravel()
+        return instruments.reshape(-1, residuals.size, instruments.shape[1]).sum(axis=0)
+
+    def _latent(self, pilot: Pilot) -> list[Variable]:
+        """List the unknowns of which each entry acts on one row, and is left to its prior."""
+        undetermined = pilot.root.unidentified()
+        if not undetermined.any():
+            return []
+        n = self.observed.table_shape[0]
+        conditions = pilot.conditions
+        codes = np.arange(self.sample.table_shape[0]) % n
+        owners = owners_of(conditions, pilot.root.params, codes)
+        parts = zip(pilot.unknowns.variables, pilot.unknowns.packing.slices, strict=True)
+        return [x for x, at in parts if (owners[at] != COMMON).all() and undetermined[at].any()]
+
+    def _with_prior_guesses(self, unknowns: Unknowns, latent: list[Variable]) -> Unknowns:
+        """Put the priors' centres in place of latent values, which the pilot has fitted to y.
+
+        An instrument must know nothing of the error. The centres keep the fitted values' average,
+        since a prior's own may hang on parameters that are not known yet.
+        """
+        values = dict(zip(*unknowns, strict=True))
+        for x in latent:
+            parameters = parameters_of(x)
+            (center,) = interpret(parameters, [x])(*map(start_of, parameters))
+            values[x] = center - center.mean() + values[x].mean()
+        return Unknowns(unknowns.variables, list(values.values()))
+
+    def _require_instruments(self, held: np.ndarray, pilot: Pilot, latent: list[Variable]) -> None:
+        if rank(held[None]) < rank(self._instruments_at(pilot.unknowns)[None]):  # type: ignore[index]
+            raise ValueError(
+                f"The instruments use {checks.listing(latent)}, whose values are unknown, and "
+                "whose prior is the same in every row. The likelihood would pull them toward "
+                "whatever meets the moments. Use observed instruments, such as a second "
+                "measurement, as in pr.moments.instrumental."
+            )
 
     def conditions_on(self, unknowns: Unknowns) -> Conditions:
         instruments, output = self.sample.product or (None, self.sample.moments)
@@ -386,21 +494,49 @@ class PilotSearch:
         """Where only the prior determines some parameters, choose a root that fits well."""
         require_pilot(pilot.root)
         share = share_of_rows_undetermined(pilot.conditions, pilot.root)
-        if share * self.sample.table_shape[0] > _MOST_ROWS * self.observed.table_shape[0]:
-            self._require_a_hierarchy(pilot)
-        if share == 0 or self._residual is None:
+        if share == 0:
             return pilot
-        again = self.solve_from(self._fit_each_group(pilot.unknowns))
+        pooled = pilot.pooled
+        most_rows = share * self.sample.table_shape[0] > _MOST_ROWS * self.observed.table_shape[0]
+        self._require_a_hierarchy(pilot, pooled, most_rows)
+        if self._residual is None:
+            start = self._solved_without(pilot, pooled & pilot.root.unidentified())
+        else:
+            start = self._fit_each_group(pilot.unknowns)
+        again = start and self.solve_from(start)
         return pilot if again is None or again.root.failure else again
 
-    def _require_a_hierarchy(self, pilot: Pilot) -> None:
-        """Refuse conditions that leave most rows undetermined, unless a prior is there to do it."""
-        unknowns = pilot.unknowns
-        sizes = [x.size for x in unknowns.values]
-        pooled = np.repeat(list(map(_has_hyperparameters, *unknowns)), sizes)
-        on_their_own = np.sum(pilot.root.unidentified() & ~pooled)
-        one_condition = self.observed.grouping.single and self.overall == 1  # `groups` is missing
-        if on_their_own <= self.overall and not one_condition:
+    def _solved_without(self, pilot: Pilot, held: np.ndarray) -> Unknowns | None:
+        """Solve with these entries at their start, if the others are then just determined.
+
+        Left free, they may run to where a few rows outweigh all the others.
+        """
+        start = self._initial.vector
+        if len(start) != len(held) or np.sum(~held) != pilot.root.local.rank:
+            return None
+
+        def with_held(others: np.ndarray) -> np.ndarray:
+            params = start.copy()
+            params[~held] = others
+            return params
+
+        conditions = self.conditions_on(self._initial)
+        fewer = replace(conditions, function=lambda x: conditions.function(with_held(x)))
+        try:
+            root = find_root(fewer, start[~held])
+        except NoStart:
+            return None
+        return None if root.failure else self._initial.at(with_held(root.params))
+
+    def _require_a_hierarchy(self, pilot: Pilot, pooled: np.ndarray, most_rows: bool) -> None:
+        """Refuse conditions that leave rows undetermined, unless a prior is there to do it."""
+        undetermined = pilot.root.unidentified()
+        single = self.observed.grouping.single
+        has_a_prior = (undetermined & pooled).any() or self._latent(pilot)
+        few_on_their_own = np.sum(undetermined & ~pooled) <= self.overall
+        groups_are_missing = single and self.overall == 1
+        explained = not most_rows or (few_on_their_own and not groups_are_missing)
+        if explained and (has_a_prior or not single):  # a tiny group is no missing condition
             return
         advice = "Add moments, or pass `groups` if each group has its own condition"
         if not self.observed.grouping.single:
@@ -410,7 +546,8 @@ class PilotSearch:
             )
         raise ValueError(
             "`calibrate=True` needs a pilot estimate, but the moments determine only "
-            f"{pilot.root.local.rank} of the {sum(sizes)} parameters that change them. {advice}."
+            f"{pilot.root.local.rank} of the {len(pooled)} parameters that change them. {advice}. "
+            "If a prior or another node is meant to determine a variable, name it in `given=[...]`."
         )
 
     def _unknowns_at(self, vector: np.ndarray) -> Unknowns:

@@ -1,9 +1,9 @@
 """Regularized exponentially tilted empirical likelihood."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pymc as pm
@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from ..calibration.conditions import Conditions
 from ..calibration.defaults import default_tau
+from ..calibration.specification import warn_if_weak, warn_of_few_units
 from ..data import checks
 from ..data.designs import Design
 from ..data.graphs import parameters_of, preview, typical_values
@@ -22,8 +23,9 @@ from ..solver import kernel
 from ..solver.problem import Form
 from .auxiliary import Auxiliary, Normal
 from .base import Arguments, Dims, Formulation, Likelihood
-from .calibrated import calibrate_graph, formulate_calibrated, options_for
+from .calibrated import calibrate_graph, formulate_calibrated, options_for, with_rare_rows_fitted
 from .fast_route import with_fast_route
+from .given import as_one_tensor, calibrate_given
 from .pilot import Packing, conditions_of
 from .shared import add_shared_nodes
 
@@ -58,6 +60,10 @@ class RETEL(Likelihood):
         or their priors' centres, and then from draws of the prior. If the moments are data less
         something for each group, and you set no `tau` or `auxiliary`, it learns the auxiliary
         from all the groups, and uses the reduced form.
+    given : list of random variables, optional
+        Those that a prior or another node determines, and these moments are not meant to, such as
+        a violation of an exclusion restriction. `calibrate` holds each at its `initval`, at its
+        estimate by an earlier node or at its prior's centre, and solves for the others.
     weights : array_like, shape (n,), optional
         Frequencies: 3 means three copies of the row, and 0 drops it. For sampling
         weights, use `design`.
@@ -97,6 +103,7 @@ class RETEL(Likelihood):
         auxiliary: Auxiliary | None = None,
         reduced: bool = False,
         calibrate: bool = False,
+        given: Sequence[Variable] | None = None,
         weights: Values | None = None,
         groups: Values | None = None,
         shared: Values | None = None,
@@ -106,10 +113,18 @@ class RETEL(Likelihood):
     ) -> TensorVariable:
         """Add the likelihood to the enclosing model as a Potential, and return that."""
         options = {"tau": tau, "auxiliary": auxiliary, "reduced": reduced, "calibrate": calibrate}
-        arguments = Arguments(moments, weights, groups, design, cls._options(options | unknown))
+        options = cls._options(options | {"given": given} | unknown)
+        arguments = Arguments(moments, weights, groups, design, options)
         if shared is None or moments is None:
             return cls._node(name, dims, arguments)
         return add_shared_nodes(cls, name, arguments, shared, dims)
+
+    @classmethod
+    def _options(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        options = super()._options(given)
+        if options["given"] is not None:
+            options["given"] = as_one_tensor(options["given"])
+        return options
 
     @staticmethod
     def _formulate(
@@ -118,15 +133,18 @@ class RETEL(Likelihood):
         auxiliary: Auxiliary | None = None,
         reduced: bool = False,
         calibrate: bool = False,
+        given: Variable | None = None,
     ) -> Formulation:
+        if given is not None and not calibrate:
+            raise ValueError("`given` applies only with `calibrate=True`. Add that, or omit it.")
         if not isinstance(auxiliary, Auxiliary | None):
             raise TypeError(
                 f"`auxiliary` must be an instance, like pr.auxiliary.Normal(), not {auxiliary!r}."
             )
         form, auxiliary = Form.REDUCED if reduced else Form.FULL, auxiliary or Normal()
-        given_tau = None if tau is None else option(sample, "tau", tau, check=checks.positive)
+        own_tau = None if tau is None else option(sample, "tau", tau, check=checks.positive)
         if not calibrate:
-            mass = default_tau(sample.divisor) if given_tau is None else given_tau
+            mass = default_tau(sample.divisor) if own_tau is None else own_tau
             formulation = auxiliary._formulate(sample, form, mass)
             held = (
                 isinstance(auxiliary, Normal)
@@ -134,15 +152,26 @@ class RETEL(Likelihood):
                 and auxiliary.mu is None
             )
             return with_fast_route(sample, formulation) if held else formulation
-        random_tau = None if given_tau is None or preview(given_tau).fixed else given_tau
+        random_tau = None if own_tau is None or preview(own_tau).fixed else own_tau
         options = options_for(sample, tau, auxiliary, reduced)
-        solved, calibration, pilot = calibrate_graph(sample, options)
-        formulation = formulate_calibrated(solved, calibration, random_tau)
+        if given is None:
+            solved, calibration, pilot = calibrate_graph(sample, options)
+        else:
+            solved, calibration, pilot = calibrate_given(sample, options, given)
+        common = with_rare_rows_fitted(solved, calibration, pilot)
+        formulation = formulate_calibrated(common, calibration, random_tau)
         return replace(formulation, pilot=pilot, sample=solved)
 
     @classmethod
-    def _inspect(cls, name: str, sample: Sample, arguments: Arguments) -> None:
+    def _inspect(
+        cls, name: str, sample: Sample, arguments: Arguments, formulation: Formulation
+    ) -> None:
         options = arguments.options
+        if pilot := formulation.pilot:
+            if not pilot.pooled.any():  # or else the prior informs what a few rows cannot
+                warn_of_few_units(pilot.conditions.sample, formulation.calibration, pilot.names)
+            if pilot.is_linear:
+                warn_if_weak(pilot.conditions, pilot.root, pilot.names)
         if follows_the_rows(options):
             warn_if_flat(name, sample)
         if is_unbounded_in_tau(options):

@@ -246,6 +246,11 @@ def _refuse_combinations(arguments: Arguments) -> None:
             "`shared` needs `calibrate=True`, whose pilot estimate separates the shared "
             "conditions from the groups' own."
         )
+    if arguments.options["given"] is not None:
+        raise ValueError(
+            "`shared` cannot be combined with `given`. Write a dummy for each group among the "
+            "columns of `moments`, and leave out `groups` and `shared`."
+        )
     if isinstance(arguments.groups, Variable) or isinstance(arguments.weights, Variable):
         raise TypeError("With `shared`, `groups` and `weights` must be plain vectors, not pm.Data.")
     if isinstance(arguments.design, TimeSeries):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,6 +12,8 @@ from scipy import special
 from ..ops.arrays import Array, namespace
 
 # The residuals of regression models, for arrays and tensors. A row of moments is z times one.
+
+Bandwidth: TypeAlias = float | np.ndarray  # one for all the rows, or one for each
 
 _ERFCX_OVERFLOWS = -25.0  # below this; its inverse is zero to 270 digits there
 
@@ -48,7 +51,7 @@ def gamma_residual(y: Array, predictor: Array) -> Array:
     return y * namespace(predictor).exp(-predictor) - 1
 
 
-def quantile_residual(y: Array, predictor: Array, q: float, bandwidth: float) -> Array:
+def quantile_residual(y: Array, predictor: Array, q: float, bandwidth: Bandwidth) -> Array:
     """Return q - logistic((η - y) / bandwidth), a smooth q - 1[y < η]."""
     return q - logistic((predictor - y) / bandwidth)
 
@@ -167,13 +170,15 @@ def find_family(name: str, link: str | None = None) -> Family:
     raise ValueError(f"There is no `family` {name!r}{with_link}. Choose from {known}.")
 
 
-def quantile_family(q: float, bandwidth: float) -> Family:
+def quantile_family(q: float, bandwidth: Bandwidth) -> Family:
     """Return the family of a smoothed quantile regression, which takes no pooled effects."""
+    least, most = np.min(bandwidth), np.max(bandwidth)
+    ending = f"{least:.4g})" if least == most else f"h), with h from {least:.3g} to {most:.3g}"
     return replace(
         _GAUSSIAN,
         name=f"{q:g} quantile",
         residual=partial(quantile_residual, q=q, bandwidth=bandwidth),
-        equation=f"{q:g} - logistic((η - y) / {bandwidth:.4g})",
+        equation=f"{q:g} - logistic((η - y) / {ending}",
     )
 
 

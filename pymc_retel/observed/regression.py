@@ -1,26 +1,27 @@
 """A regression without pooled effects: its conditions, their solution and its node."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import null_space
 
-from ..calibration.conditions import Conditions, square_root
+from ..calibration.conditions import Conditions, square_root, whitener_of
 from ..calibration.leverage import coefficient_df, derivatives_at
 from ..calibration.normal import saturates
 from ..calibration.roots import Root, find_root
+from ..calibration.specification import warn_of_few_units
 from ..data.checks import Counts, listing, warn
-from ..data.designs import NOTHING_ABSORBED, Design, TimeSeries
+from ..data.designs import NOTHING_ABSORBED, Design
 from ..data.sample import Sample
 from ..likelihoods.components import Component, Method
 from ..likelihoods.relatives import WETEL, normal_quantiles
-from ..ops.arrays import Array, namespace
-from .families import Family, quantile_family
-from .response import Mean, Response, Scaled
+from ..likelihoods.retel import RETEL
+from ..ops.arrays import Array, namespace, ratio_or_zero
+from .families import Bandwidth, Family, find_family, quantile_family
+from .response import Mean, Response
 
 _PSEUDO_ROWS = 10  # of WETEL for each moment, which is enough to look normal
 
@@ -38,6 +39,7 @@ class Regression:
     offset: np.ndarray | float = 0.0
     weights: np.ndarray | None = None  # precisions, such as trials; a design has its own
     frequencies: np.ndarray | None = None
+    names: Sequence[str] = ()  # of the covariates
 
     def predictor(self, b: Array) -> Array:
         """Return the (..., n) linear predictor for (..., k) coefficients."""
@@ -61,6 +63,7 @@ class Regression:
             self.search.require().params,
             replace(self.method, options=self.options),
             weights=self.frequencies,
+            names=self.names,
         )
 
     @cached_property
@@ -129,17 +132,18 @@ def fit_regression(response: Response, mean: Mean, method: Method) -> Regression
         instruments=instruments,
         family=response.family,
         method=method,
-        start=response.level * (np.array(names) == "Intercept"),
+        start=response.level * covariates.constant,
         offset=response.offset,
         weights=response.trials,
+        names=names,
     )
     if response.trials is not None and len(names) == response.counted.sum():
         regression = _trial_by_trial(regression, response.trials)
     if response.quantile is not None:
-        regression = _as_quantile(regression, response, covariates.intercept)
+        regression, _ = _as_quantile(regression, response)
     _refuse_separation(regression, names, response.name)
     regression.search.require(names)
-    _warn_of_few_units(regression, names)
+    warn_of_few_units(regression.conditions.sample, regression.calibration, names)
     return regression
 
 
@@ -162,40 +166,11 @@ def _trial_by_trial(table: Regression, trials: np.ndarray) -> Regression:
     )
 
 
-# Terms that the data hardly determine, or do not determine at all
+# Terms that the data do not determine
 
-_WEAK = 10  # the usual rule of thumb for the first stage's F
-_FEW_OBSERVATIONS = 10  # a t interval is then over 15% longer than a normal one
 _AT_A_BOUND = 1e-5  # a fitted mean this close to 0 or 1, relative to the average, has run off
 _UNDETERMINED = 1e-6  # a singular value of the scaled covariates, and an entry of its vector
 _RAN_FAR = 0.2  # of the largest scaled coefficient
-
-
-def _warn_of_few_units(regression: Regression, names: list[str]) -> None:
-    """Name the terms that a few rows or units determine, and say if a series is short."""
-    sample = regression.conditions.sample
-    is_series = isinstance(sample.design, TimeSeries)
-    if is_series and sample.count.item() < _FEW_OBSERVATIONS:
-        assert sample.units is not None
-        warn(
-            f"The series has {sample.units.describe()}, for {len(names)} terms. The intervals are "
-            "wide because so few observations measure the variance. A shorter `block` narrows "
-            "them, but is right only if the errors' dependence fades within it."
-        )
-        return
-    informed = getattr(regression.calibration, "informed", None)
-    if informed is None:
-        return
-    flagged = [x for x, few in zip(names, informed.by_few, strict=True) if few and x != "Intercept"]
-    if flagged:
-        few = f"one or two {sample.noun}s" if sample.units else "three rows or fewer"
-        if is_series:
-            few = "a short stretch of time"
-        warn(
-            f"The estimate of {listing(flagged)} rests on {few}, whose own errors cannot be told "
-            "from the effect. Its interval is widened, and may assume that those errors are of "
-            "typical size. See `df` in the summary."
-        )
 
 
 def _refuse_separation(regression: Regression, names: list[str], response: str) -> None:
@@ -228,47 +203,14 @@ def _refuse_separation(regression: Regression, names: list[str], response: str) 
         )
 
 
-def first_stage(conditions: Conditions, covariates: Scaled, instruments: Scaled) -> pd.Series:
-    """Return each endogenous term's robust F, given the others (Sanderson and Windmeijer, 2016)."""
-    endogenous = [j for j, name in enumerate(covariates.names) if name not in instruments.names]
-    strengths = pd.Series(np.nan, [covariates.names[j] for j in endogenous], name="F")
-    if not endogenous:
-        return strengths
-    X = covariates.values
-    Z = instruments.values
-    excluded = ~np.isin(instruments.names, covariates.names)
-
-    def cross_products(columns: np.ndarray) -> np.ndarray:
-        return np.array([conditions.sums(column)[0, 0] for column in columns.T]).T
-
-    bread = np.linalg.inv(cross_products(Z))
-    with_covariates = cross_products(X)
-    for j in endogenous:
-        # Two-stage least squares takes out what the other endogenous terms can explain.
-        others = np.delete(with_covariates, j, axis=1)
-        weighted = others.T @ bread
-        partialled = np.linalg.lstsq(weighted @ others, weighted @ with_covariates[:, j])[0]
-        remainder = X[:, j] - np.delete(X, j, axis=1) @ partialled
-
-        slopes = bread @ conditions.sums(remainder)[0, 0]
-        influence = conditions.rows(remainder - Z @ slopes) @ bread
-        cov = conditions.sample.squares(influence)[0, 0][np.ix_(excluded, excluded)]
-        wald = slopes[excluded] @ np.linalg.lstsq(cov, slopes[excluded])[0]
-        strengths[covariates.names[j]] = wald / (excluded.sum() - len(endogenous) + 1)
-
-    given = ", given the other endogenous terms," if len(endogenous) > 1 else ""
-    for name, strength in strengths[strengths < _WEAK].items():
-        warn(
-            f"The instruments for '{name}' are weak: the first stage's F{given} is {strength:.1f}. "
-            "Its posterior will depend on the prior, and its standard error is unreliable."
-        )
-    return strengths
-
-
 # A smoothed quantile in place of the mean
 
 _REFITS = 5
 _MUCH_NARROWER = 1.5  # a bandwidth that shrinks by less at the new fit is kept
+_HALVINGS = 3  # of a default bandwidth that shows a bias; each leaves a quarter of it
+_NOISE = 0.25  # by chance, halving moves each coefficient by a smaller square, in standard errors
+_SMALLEST_ERRORS = 0.02  # the share that are raised to their largest, since the log of 0 is no use
+_NARROWEST = 3  # times less than the whole spread; beyond that, too few rows give the slope
 _NO_SPREAD = 1e-9  # of the mean deviation: the median one is then that of tied rows
 _WINDOW = 3  # bandwidths around the fit, in which the smoothed indicator is far from 0 and 1
 _TIE, _TIE_ROWS = 0.05, 10  # a value is tied if that share of the rows have it, and that many
@@ -276,57 +218,117 @@ _MANY_TIES = 0.1  # the share of tied rows in the window from which the bias sho
 _TOO_MANY_TIES = 0.25  # on one value: the smoothing's bias is then many standard errors
 
 
-def _as_quantile(mean: Regression, response: Response, intercept: int | None) -> Regression:
-    """Start from least squares, and choose the bandwidth unless it is given."""
-    q, bandwidth, counted = response.quantile, response.bandwidth, response.counted
+def bandwidths_for(y: np.ndarray, X: np.ndarray, q: float, given: Bandwidth | None) -> Bandwidth:
+    """Choose or check the bandwidth of a quantile regression that is written by hand."""
+    gaussian = find_family("gaussian")
+    mean = Regression(y, X, X, gaussian, Method(RETEL, {}, None), start=np.zeros(X.shape[1]))
+    response = Response("y", y, gaussian, np.ones(len(y)), quantile=q, bandwidth=given)
+    return _as_quantile(mean, response)[1]
+
+
+def _as_quantile(mean: Regression, response: Response) -> tuple[Regression, Bandwidth]:
+    """Start from least squares, and choose each row's bandwidth unless one is given."""
+    q, given, counted = response.quantile, response.bandwidth, response.counted
     assert q is not None
     if not 0 < q < 1:
         raise ValueError(
             f"`quantile` must lie strictly between 0 and 1, not {q}. The median is 0.5."
         )
-    if bandwidth is not None and not bandwidth > 0:
-        raise ValueError(f"`bandwidth` must be positive, not {bandwidth}.")
+    if given is not None and not np.all(given > 0):
+        raise ValueError(f"`bandwidth` must be positive, not {np.min(given)}.")
     y = mean.y[counted]
-
-    def errors_at(b: np.ndarray) -> np.ndarray:
-        return mean.residual(b)[counted]
-
     Z = mean.instruments * counted[:, None]
-    b = np.linalg.lstsq(Z.T @ mean.covariates, Z.T @ (mean.y - mean.offset))[0]
+    axes = Z @ whitener_of(square_root(Z))
+
+    def fit_of(values: np.ndarray) -> np.ndarray:
+        return np.linalg.lstsq(axes.T @ mean.covariates, axes.T @ values)[0]
+
+    def smoothed(width: Bandwidth, start: np.ndarray) -> Regression:
+        return replace(mean, family=quantile_family(q, width), start=start)
+
+    def near_the_fit(b: np.ndarray, width: Bandwidth) -> np.ndarray:
+        return (abs(mean.residual(b)) <= _WINDOW * width)[counted]
+
+    b = fit_of(mean.y - mean.offset)
+    default = default_bandwidths(mean.residual(b), q, axes, counted)
     for _ in range(_REFITS):  # outliers can spoil least squares, and with it the bandwidth
-        errors = errors_at(b)
-        if intercept is not None:
-            b[intercept] += np.quantile(errors, q)
-        width = bandwidth or default_bandwidth(errors)
-        regression = replace(mean, family=quantile_family(q, width), start=b)
-        b = regression.search.params.copy()
-        _check_ties(y, errors_at(b), width, response.name, refuse=bandwidth is None)
-        if bandwidth or default_bandwidth(errors_at(b)) > width / _MUCH_NARROWER:
+        width = default if given is None else given
+        b = b + fit_of(default * np.quantile(ratio_or_zero(mean.residual(b), default)[counted], q))
+        regression = smoothed(width, b)
+        b = regression.search.params
+        _check_ties(y, near_the_fit(b, width), response.name, refuse=given is None)
+        default = default_bandwidths(mean.residual(b), q, axes, counted)
+        if given is not None or (default > width / _MUCH_NARROWER)[counted].all():
             break
-    _warn_of_ties(y, errors_at(b), width, response.name)
-    return regression
+    if _warn_of_ties(y, near_the_fit(b, width), response.name):
+        return regression, width
+
+    for _ in range(_HALVINGS):
+        narrower = smoothed(width / 2, regression.search.params)
+        if not _shows_a_bias(regression.search, narrower.search):
+            return regression, width
+        if given is not None:
+            break
+        regression, width = narrower, width / 2
+    warn(
+        f"The bandwidth biases the quantile of '{response.name}': halving it moves the estimates "
+        "by more than their errors. It is too wide where the spread is small. Leave `bandwidth` at "
+        "its default, which follows the spread, or add the terms on which the spread depends."
+    )
+    return regression, width
 
 
-def default_bandwidth(errors: np.ndarray) -> float:
-    """Return the errors' median absolute deviation over ∛n: the bias falls faster than noise."""
-    deviations = abs(errors - np.median(errors))
+def _shows_a_bias(wide: Root, narrow: Root) -> bool:
+    """Tell whether a narrower bandwidth moves the estimate by more than chance would."""
+    if wide.failure or narrow.failure:
+        return False
+    local = wide.local
+    move = local.to_standard_errors() @ (narrow.params - wide.params)
+    cov = local.jacobian.T @ local.weighting.typical @ local.jacobian
+    return bool(move @ np.linalg.solve(cov, move) > 1 + _NOISE * local.rank)
+
+
+def default_bandwidths(
+    errors: np.ndarray, q: float, axes: np.ndarray, counted: np.ndarray
+) -> np.ndarray:
+    """Return each row's spread at the quantile over ∛n: the bias then falls faster than noise."""
+    scales = np.ones(len(errors))
+    if errors[counted].any():
+        scales[counted] = _relative_spreads(errors[counted], axes[counted])
+    standardized = (errors / scales)[counted]
+    deviations = abs(standardized - np.median(standardized))
     spread = np.median(deviations)
     if spread <= _NO_SPREAD * deviations.mean():
         spread = deviations.mean()
-    return float(spread / len(errors) ** (1 / 3))
+    # In a short tail the density changes much faster than that spread suggests.
+    on_the_nearer_side = np.diff(np.quantile(standardized, [q / 2, q, (1 + q) / 2])).min()
+    spread = np.clip(on_the_nearer_side, spread / _NARROWEST, spread)
+    return scales * spread / len(deviations) ** (1 / 3)
 
 
-def _ties_near_the_fit(
-    y: np.ndarray, errors: np.ndarray, width: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _relative_spreads(errors: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Regress the log absolute errors on orthonormal `axes`, and shrink the fit as Stein would."""
+    sizes = abs(errors)
+    least = max(np.quantile(sizes, _SMALLEST_ERRORS), _NO_SPREAD * sizes.mean())
+    logs = np.log(np.maximum(sizes, least))
+    logs -= logs.mean()
+    fitted = axes @ (logs @ axes)
+    n, k = axes.shape
+    chance = k * np.sum((logs - fitted) ** 2) / max(n - k, 1)
+    shrinkage = 1 - np.minimum(ratio_or_zero(chance, fitted @ fitted), 1.0)
+    own_part = np.sum(axes**2, axis=1) * logs  # a row that is fitted exactly shows no spread
+    return np.exp(shrinkage * (fitted - own_part))
+
+
+def _ties_near_the_fit(y: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the tied values, and the share of all rows that have each and lie in the window."""
     values, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
-    shares = np.bincount(codes, abs(errors) <= _WINDOW * width) / len(y)
+    shares = np.bincount(codes, near) / len(y)
     return values, np.where(counts >= max(_TIE * len(y), _TIE_ROWS), shares, 0.0)
 
 
-def _check_ties(y: np.ndarray, errors: np.ndarray, width: float, name: str, refuse: bool) -> None:
-    values, shares = _ties_near_the_fit(y, errors, width)
+def _check_ties(y: np.ndarray, near: np.ndarray, name: str, refuse: bool) -> None:
+    values, shares = _ties_near_the_fit(y, near)
     if refuse and shares.max() > _TOO_MANY_TIES:
         value = values[shares.argmax()]
         raise ValueError(
@@ -337,8 +339,9 @@ def _check_ties(y: np.ndarray, errors: np.ndarray, width: float, name: str, refu
         )
 
 
-def _warn_of_ties(y: np.ndarray, errors: np.ndarray, width: float, name: str) -> None:
-    _, shares = _ties_near_the_fit(y, errors, width)
+def _warn_of_ties(y: np.ndarray, near: np.ndarray, name: str) -> bool:
+    """Warn if many rows are tied at the quantile, and tell whether they are."""
+    _, shares = _ties_near_the_fit(y, near)
     if shares.sum() > _MANY_TIES:
         warn(
             f"'{name}' has ties at its quantile: {shares.sum():.0%} of the rows lie on a few "
@@ -346,3 +349,4 @@ def _warn_of_ties(y: np.ndarray, errors: np.ndarray, width: float, name: str) ->
             "gaps between those values may be artefacts. Consider modelling the mean, or the "
             "chance of exceeding a value."
         )
+    return bool(shares.sum() > _MANY_TIES)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..calibration.conditions import square_root
+from ..calibration.conditions import constant_in, square_root
 from ..data.designs import NOTHING_ABSORBED, Absorption
 from ..data.groupings import Groups
 from ..ops.arrays import indicator_matrix
-from .families import Family
+from .families import Bandwidth, Family
 
 # Centre and scale a model matrix, and drop its collinear columns.
 
@@ -34,10 +34,17 @@ class Scaled:
     spread: np.ndarray
     unexplained: np.ndarray  # the share of each column's spread that the others leave
     aliases: np.ndarray  # (all columns, dropped): combinations of the original ones that are zero
+    counted: np.ndarray  # flags the rows that have any weight
 
     @property
     def intercept(self) -> int | None:
         return self.names.index("Intercept") if "Intercept" in self.names else None
+
+    @cached_property
+    def constant(self) -> np.ndarray:
+        """The coefficients that make η 1 in every row, or zeros if none do."""
+        found = constant_in(self.values, self.counted) if self.names else None
+        return np.zeros(len(self.names)) if found is None else found
 
     @property
     def to_original(self) -> np.ndarray:
@@ -105,6 +112,7 @@ def scale(
         spread=spread[kept],
         unexplained=1 / np.linalg.norm(np.linalg.inv(triangle), axis=1),
         aliases=aliases,
+        counted=np.ones(len(matrix), bool) if counted is None else counted,
     )
 
 
@@ -138,7 +146,7 @@ class Response:
     standard_errors_df: np.ndarray | None = None  # if they are estimates
     offset: np.ndarray | float = 0.0  # the known part of the linear predictor η
     quantile: float | None = None  # its level, if that is modelled in place of the mean
-    bandwidth: float | None = None  # with which the quantile is smoothed, if it is given
+    bandwidth: Bandwidth | None = None  # with which the quantile is smoothed, if it is given
 
     @property
     def row_trials(self) -> np.ndarray:

@@ -19,6 +19,7 @@ from ..data.graphs import (
     interpret,
     is_marked_stable,
     like,
+    name_entry,
     parameters_of,
     plain,
     replaced,
@@ -27,7 +28,7 @@ from ..data.sample import Sample
 from ..likelihoods.pilot import Packing, conditions_of
 from ..ops.marker import lowered
 from ..tape.tape import Runner, function_of_vector, record
-from .nodes import Node, find_nodes, name_entry, refreshed
+from .nodes import Node, find_nodes, refreshed
 
 Point = dict[str, np.ndarray]
 

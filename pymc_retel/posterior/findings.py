@@ -16,17 +16,17 @@ from pytensor.graph import Variable
 from scipy.special import ndtr
 
 from ..calibration.groups import variance_ratios
-from ..calibration.normal import LEAST_TAU
-from ..calibration.roots import Root
+from ..calibration.normal import LEAST_TAU, NormalCalibration
+from ..calibration.specification import Test, moment_test
 from ..data.checks import listing, name_rows
-from ..data.graphs import parameters_of
+from ..data.graphs import name_entry, parameters_of
 from ..likelihoods.auxiliary import Normal
 from ..likelihoods.retel import is_unbounded_in_tau
 from ..ops.arrays import ratio_or_zero
 from ..solver.problem import Status
 from .approximation import Geometry
 from .density import Density
-from .nodes import Node, name_entry
+from .nodes import Node
 from .probes import (
     Draw,
     Evaluator,
@@ -71,8 +71,8 @@ class Report:
     findings : tuple
         Each has a `node`, a `message` with the remedy, and a `kind`: "convergence",
         "effective draws", "divergences", "tree depth", "tau", "failed", "rejected", "misfit",
-        "auxiliary", "dominant row", "unequal groups", "zero gradient", "flat tails" or
-        "second mode".
+        "auxiliary", "dominant row", "unequal groups", "zero gradient", "flat tails",
+        "second mode", "sliding" or "given".
 
     Examples
     --------
@@ -122,10 +122,11 @@ _ROW_GAIN = 1 / 3
 _FLAT_SHARE = 0.025  # enough to move an end of a 95% interval
 _MISFIT_SHARE = 0.04  # one stuck chain among twenty is still noticed
 _REJECTION_LEVEL = 0.01
-_ROWS_PER_EQUATION = 4  # with fewer, J is far from a chi-square
+_SLID = 2  # a posterior sd over the standard error; widening alone gives less
 _VARIANCE_RATIO = 4.0  # an interval is then twice or half as long as it should be
 _NAMED_PARAMETERS = 3
-_DRAWS_OF_TAU = 200
+_MEASURED_DRAWS = 200
+_DRAWS_OF_SPREAD = 9  # their median need only be right within a factor
 _RUNAWAY_SHARE = 0.05  # of the draws; an ordinary prior puts a ten-thousandth that low
 
 
@@ -168,6 +169,8 @@ class Inspection:
             "unequal groups": self._unequal_groups(),
             "flat tails": self._flat_tails(),
             "second mode": self._second_mode(),
+            "sliding": self._sliding(),
+            "given": self._given_has_moved(),
         }
         return [Finding(name, kind, f"'{name}': {x}") for kind, x in messages.items() if x]
 
@@ -188,7 +191,7 @@ class Inspection:
     def _taus(self) -> np.ndarray:
         """A symbolic τ at some of the draws."""
         tau_at = self.evaluate.function_of_draws([self._node.arguments.options["tau"]])
-        return np.array([tau_at(*draw)[0] for draw in spaced(self.draws, _DRAWS_OF_TAU)])
+        return np.array([tau_at(*draw)[0] for draw in spaced(self.draws, _MEASURED_DRAWS)])
 
     def _second_mode(self) -> str | None:
         quadratic = self.geometry.quadratics.get(self._node) if self.geometry else None
@@ -208,6 +211,48 @@ class Inspection:
             "wrongly. Rule one out by a prior or another moment, or use pm.sample_smc."
         )
 
+    def _sliding(self) -> str | None:
+        """Look for coefficients whose draws spread far beyond their standard errors."""
+        record = self._node.record
+        calibration = record.calibration
+        if not isinstance(calibration, NormalCalibration) or calibration.sandwich is None:
+            return None
+        has_link = calibration.tails is not None and not calibration.even
+        if not (has_link and record.names) or "given" in record.tensors:
+            return None
+        params_at = self.evaluate.function_of_draws([self._node.inputs.params])
+        params = np.array([params_at(*draw)[0] for draw in spaced(self.draws, _MEASURED_DRAWS)])
+        slid = params.var(axis=0) > _SLID**2 * np.diag(calibration.sandwich)
+        if not slid.any():
+            return None
+        return (
+            f"the posterior of {listing(np.array(record.names)[slid].tolist())} is over {_SLID} "
+            "times as wide as its standard error. Few rows or events inform it, so the data cannot "
+            "rule out a mean near its bound, and the prior decides how far the interval reaches. "
+            "Give it an informative prior, or merge or pool its levels."
+        )
+
+    def _given_has_moved(self) -> str | None:
+        """Compare the rows' spread at the draws with that at the pilot."""
+        calibration = self._node.record.calibration
+        if "given" not in self._node.tensors or not isinstance(calibration, NormalCalibration):
+            return None
+        sample = self._node.arguments.sample().frozen()
+
+        def spread_at(draw: Draw) -> float:
+            rows = sample.arrange(self.evaluate.moments(*draw)[0][None])
+            return sample.weighted(sample.centered(calibration.rows(rows)) ** 2).sum()
+
+        spread = np.median([spread_at(draw) for draw in spaced(self.draws, _DRAWS_OF_SPREAD)])
+        ratio = spread / np.einsum("bgii->", calibration.squares)
+        if abs(np.log(ratio)) < np.log(_VARIANCE_RATIO):
+            return None
+        return (
+            f"the moments' variance at the draws is {ratio:.2g} times that at the pilot, because "
+            "the variables in `given` lie far from where they were held. The intervals may be too "
+            "wide or too narrow. Give those variables an `initval` near their posterior means."
+        )
+
     def _failed(self) -> str | None:
         failed = self.results["status"][~self._solved]
         if not failed.size:
@@ -221,8 +266,8 @@ class Inspection:
 
     def _misfit(self) -> str | None:
         limit = misfit_limit(self.results["multiplier"].shape[-1])
-        if self._testable_root:  # that much is the moments' own fault
-            limit += self._testable_root.statistic
+        if self._moment_test:  # that much is the moments' own fault
+            limit += self._moment_test.statistic
         shares = ((self.results["statistic"] > limit) & self._solved).mean(axis=0)
         flagged = shares > _MISFIT_SHARE
         if not flagged.any():
@@ -275,12 +320,12 @@ class Inspection:
         )
 
     def _rejected(self) -> str | None:
-        root = self._testable_root
-        if root is None or root.pvalue >= _REJECTION_LEVEL:
+        test = self._moment_test
+        if test is None or test.pvalue >= _REJECTION_LEVEL:
             return None
         return (
-            f"the data reject the over-identifying moments: J is {root.statistic:.1f} on "
-            f"{root.df} degrees of freedom (p = {root.pvalue:.2g}). No parameter value satisfies "
+            f"the data reject the over-identifying moments: J is {test.statistic:.1f} on "
+            f"{test.df} degrees of freedom (p = {test.pvalue:.2g}). No parameter value satisfies "
             "them all, so the posterior is a compromise, and too narrow. Find the moments or "
             "instruments that are wrong, and drop them."
         )
@@ -363,13 +408,13 @@ class Inspection:
         return self._surroundings.far_draws(self.draws) if self._surroundings else None
 
     @cached_property
-    def _testable_root(self) -> Root | None:
-        """The solution of over-identified conditions, if there are rows enough to test them."""
+    def _moment_test(self) -> Test | None:
+        if self._node.record.pilot:
+            return self._node.record.moment_test
         quadratic = self.geometry.quadratics.get(self._node) if self.geometry else None
         if quadratic is None or quadratic.root is None:
             return None
-        root = quadratic.root
-        return root if root.df and root.count >= _ROWS_PER_EQUATION * root.equations else None
+        return moment_test(quadratic.conditions, quadratic.root)
 
     @cached_property
     def _solved(self) -> np.ndarray:

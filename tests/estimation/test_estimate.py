@@ -131,31 +131,6 @@ def test_the_bootstrap_is_seeded_and_mends_heavy_tailed_coverage():
     assert pr.bootstrap_scale(g[0], resample="rows", replicates=300, progressbar=False) > scales[0]
 
 
-@pytest.fixture(scope="module")
-def named():
-    return pr.estimate(REGRESSION, np.zeros(3), names=["a", "a:b", "C(k, x)[T.-1]"])
-
-
-@pytest.mark.parametrize(
-    ("text", "matrix", "values"),
-    [
-        ("a = a:b = 0.75", [[1, 0, 0], [0, 1, 0]], [0.75, 0.75]),
-        ("C(k, x)[T.-1] = -1e-1, `a:b` = +.5", [[0, 0, 1], [0, 1, 0]], [-0.1, 0.5]),
-        ("a:b = -`C(k, x)[T.-1]`", [[0, 1, 1]], [0]),
-        ("(a - 1) / 4 = 2 * (a:b - 0.5) * 3", [[0.25, -6, 0]], [-2.75]),
-        ("a - 2 * a:b", [[1, -2, 0]], [0]),
-    ],
-)
-def test_hypotheses_mean_what_people_write(named, text, matrix, values):
-    assert named.test(text) == pytest.approx(named.test(values, combinations=matrix), rel=1e-6)
-
-
-@pytest.mark.parametrize("text", ["a * a:b = 0", "1 / a = 1", "a / 0", "ab = 0", "a = ", "a < 1"])
-def test_what_is_not_linear_is_refused(named, text):
-    with pytest.raises(ValueError, match="Cannot read"):
-        named.test(text)
-
-
 def test_a_calibrated_interval_inverts_the_test_without_climbing_far_out(monkeypatch):
     fit = pr.estimate(REGRESSION, np.zeros(3), calibrate=True)
     distances, evaluate = [], Criterion.__call__

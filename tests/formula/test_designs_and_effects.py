@@ -8,14 +8,13 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import optimize, signal, stats
-from traces import fit_at
+from traces import as_idata, fit_at
 
 import pymc_retel as pr
 from benchmarks.coverage.cells import CELLS
 from benchmarks.coverage.posterior import quantiles
 from benchmarks.coverage.rivals import rivals
 from pymc_retel.design import Clusters, Replicates, Survey, TimeSeries
-from pymc_retel.formula.fitting import warn_of_sliding
 
 rng = np.random.default_rng(0)
 PANEL = pd.DataFrame(
@@ -174,7 +173,7 @@ def test_one_treated_cluster_is_named_and_gets_a_typical_clusters_error():
         "state": state,
         "on": state == 0,
     }
-    with pytest.warns(pr.DiagnosticWarning, match="on rests on one or two clusters"):
+    with pytest.warns(pr.DiagnosticWarning, match="on rests on three clusters or fewer"):
         found = pr.Model("y ~ on", data, design=Clusters("state")).estimate().stderr[1]
     assert found == pytest.approx(data["y"].reshape(60, 20).mean(axis=1)[1:].std(), rel=0.1)
 
@@ -187,8 +186,15 @@ def test_the_summary_shows_how_many_rows_inform_a_term():
 
 
 def test_a_coefficient_that_slides_is_named():
-    with pytest.warns(pr.DiagnosticWarning, match="posterior of rare is"):
-        warn_of_sliding(["common", "rare"], rng.normal(0, [1.2, 5], (500, 2)), np.ones(2))
+    x, noise = np.random.default_rng(0).normal(size=(2, 300))
+    model = pr.Model("y ~ x", {"x": x, "y": 1 * (x > noise)}, "binomial")
+    fit = model.estimate()
+    steps = np.random.default_rng(1).normal(0, [1.2, 5], (400, 2))
+    beta = fit.params + steps * fit.stderr
+    draws = {"beta_scaled": model._analysis.mean.covariates.coefficients(beta)}
+    with pytest.warns(pr.DiagnosticWarning) as caught:
+        pr.diagnose(as_idata(2, **draws), model=model, progressbar=False)
+    assert any("posterior of x is over 2 times" in str(x.message) for x in caught)
 
 
 def series(rho, n=400):
@@ -222,7 +228,7 @@ def test_many_terms_do_not_lengthen_one_coefficients_interval(name):
     cell, rng, ratios = CELLS[name], np.random.default_rng(0), []
     for _ in range(3):
         data = cell.draw(rng)
-        low, high = quantiles(cell.model(data), np.array([0.025, 0.975]), rng)[0]
+        low, high = quantiles(cell.model(data), cell.term, np.array([0.025, 0.975]), rng)[0]
         _, error, df = rivals(cell, data)["usual"]
         ratios.append((high - low) / (2 * error * stats.t.ppf(0.975, df)))
     assert 0.9 < np.mean(ratios) < 1.1

@@ -89,9 +89,8 @@ class FixedTerms(Term):
             )
 
         names = self.covariates.names
-        self.prior_means = predictor.response.level * (np.array(names) == "Intercept")
-        collinearity = np.minimum(1.0, self.covariates.unexplained / _NEARLY_COLLINEAR)
-        self.prior_sds = WIDTH * predictor.response.spread / collinearity
+        self.prior_means = predictor.response.level * self.covariates.constant
+        self.prior_sds = _default_sds(self.covariates, predictor)
         self._given: dict[str, TensorVariable] = {}
         # A prior for one column overrides that for its whole term.
         for key, columns in [*self.coding.columns_of.items(), *((x, [x]) for x in names)]:
@@ -185,6 +184,17 @@ class FixedTerms(Term):
                     f"'{term}' means the first term plus its product with the second. For a "
                     f"ratio, write I({term})."
                 )
+
+
+def _default_sds(covariates: Scaled, predictor: Predictor) -> np.ndarray:
+    """Return the default priors' sds, for the coefficients of the scaled covariates."""
+    spread = predictor.response.spread
+    if covariates.intercept is not None or predictor.absorbed:
+        return WIDTH * spread / np.minimum(1.0, covariates.unexplained / _NEARLY_COLLINEAR)
+    if not covariates.constant.any():  # the terms must carry the response's level too
+        spread = np.hypot(spread, predictor.response.level)
+    # These columns are not centred, so each is measured by what the others leave of it.
+    return WIDTH * spread / covariates.unexplained
 
 
 def _refuse_idle_powers(text: str) -> None:
