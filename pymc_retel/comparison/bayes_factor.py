@@ -12,9 +12,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import optimize, special, stats
+from scipy.linalg import block_diag
 
 from .._runtime import shows_progress
-from ..calibration.conditions import Conditions
+from ..calibration.conditions import Conditions, square_root, whitener_of
 from ..calibration.roots import find_root
 from ..calibration.rule import require_pilot
 from ..data.checks import listing
@@ -74,9 +75,10 @@ def bayes_factor(
     model : Model or pm.Model
         A formula with instruments, or a PyMC model with one RETEL node that has no groups.
     doubted : sequence of str or int
-        The instruments' names, or the positions of columns of the moments.
+        The instruments' names, or the positions of columns of the moments, or a mask of those.
     scale : float, default 1
-        A doubted moment's mean has a normal prior, whose sd is `scale` times the moment's own.
+        A doubted moment's mean has a normal prior, whose sd is `scale` times that of the part of
+        the moment which the trusted ones do not explain.
     draws : int, default 4000
         Of importance sampling, for each of the two models.
     random_seed : int or Generator, optional
@@ -113,7 +115,9 @@ def bayes_factor(
 
     arguments = node.arguments
     method = Method(RETEL, {**arguments.options, "calibrate": True}, arguments.design)
-    start = np.r_[geometry.mode[positions], freed @ at_mode.mean(axis=0)]
+    start = np.r_[
+        geometry.mode[positions], freed @ np.average(at_mode, 0, trusted.sample.observation_weights)
+    ]
     conditions = Conditions(
         lambda x: trusted.observations(trusted(x[:k]))[0] - x[k:] @ freed, trusted.sample
     )
@@ -124,29 +128,49 @@ def bayes_factor(
             "doubted ones. Doubt fewer, or add conditions that you trust."
         )
     doubting = Component(moments_of, root.params, method, weights=arguments.weights)
+    rare = doubting.record.calibration and doubting.record.calibration.rare
 
     def log_joint(x: np.ndarray, v: np.ndarray) -> np.ndarray:
-        values = doubting.log_likelihood(np.hstack([x[:, positions], v]))[:, 0]
+        points = np.hstack([x[:, positions], v])
+        values = doubting.log_likelihood(points)[:, 0]
+        if rare:  # their factors are the same in both models, and normal ones are easier to sample
+            values += [rare.log_normal(each) - rare.log_student(each) for each in points]
         return np.nan_to_num(values + [density.rest(each)[0] for each in x], nan=-np.inf)
 
-    sds = freed @ conditions(root.params)[0, trusted.sample.observation_weights > 0].std(axis=0)
+    weights = trusted.sample.observation_weights
+    root_of_prior = _unexplained_root(conditions(root.params)[0], weights, freed.any(axis=0))
+    prior = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(scale * root_of_prior))
 
     def if_trusted(x: np.ndarray) -> np.ndarray:
         return log_joint(x, np.zeros((len(x), len(freed))))
 
     def if_doubted(points: np.ndarray) -> np.ndarray:
         x, v = points[:, :size], points[:, size:]
-        return log_joint(x, v) + stats.norm.logpdf(v, 0, scale * sds).sum(axis=1)
+        return log_joint(x, v) + prior.logpdf(v)
 
     rng = np.random.default_rng(random_seed)
-    spreads = np.where(geometry.free, np.linalg.norm(geometry.factor, axis=1), 1.0)
+    spreads = np.hstack([geometry.factor, np.eye(size)[:, ~geometry.free]])
+    if rare:  # in the doubting model they may be much wider
+        arms = np.zeros((size, len(rare.half_lengths)))
+        arms[positions] = rare.directions[:k] * rare.half_lengths / 2
+        spreads = square_root(np.hstack([spreads, arms]).T).T
+    doubting_spreads = block_diag(spreads, root_of_prior / np.sqrt(weights.sum()))
     center = np.r_[geometry.mode, root.params[k:]]
     center[positions] = root.params[:k]
     first = log_integral(if_trusted, geometry.mode, spreads, draws, rng)
-    second = log_integral(
-        if_doubted, center, np.r_[spreads, sds / np.sqrt(len(at_mode))], draws, rng
-    )
+    second = log_integral(if_doubted, center, doubting_spreads, draws, rng)
     return BayesFactor(first[0] - second[0], float(np.hypot(first[1], second[1])))
+
+
+def _unexplained_root(rows: np.ndarray, weights: np.ndarray, doubted: np.ndarray) -> np.ndarray:
+    """Return the Cholesky factor of the doubted moments' covariance, given the trusted ones.
+
+    That does not change if a constant or another trusted instrument is added to a doubted one.
+    """
+    rows = np.sqrt(weights / weights.sum())[:, None] * (rows - np.average(rows, 0, weights))
+    axes = rows[:, ~doubted] @ whitener_of(square_root(rows[:, ~doubted]))
+    left = rows[:, doubted] - axes @ (axes.T @ rows[:, doubted])
+    return np.linalg.cholesky(left.T @ left)
 
 
 @np.errstate(all="ignore")  # trial points can be wild
@@ -157,10 +181,13 @@ def log_integral(
     draws: int,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """Integrate by importance sampling from a fitted t. Return the log, and its standard error."""
+    """Integrate by importance sampling from a fitted t. Return the log, and its standard error.
+
+    The columns of `units` are steps of about one standard deviation.
+    """
 
     def in_units(z: np.ndarray) -> np.ndarray:
-        return log_density(start + units * z)
+        return log_density(start + z @ units.T)
 
     peak = optimize.minimize(lambda z: -in_units(z[None])[0], 0 * start, jac="3-point", tol=1e-3)
     center, shape = peak.x, (peak.hess_inv + peak.hess_inv.T) / 2
@@ -178,7 +205,7 @@ def log_integral(
             "The posterior is too far from normal for its integral to be trusted, as under weak "
             "instruments. Raise `draws`, or use more informative priors."
         )
-    value = np.logaddexp.reduce(log_weights) - np.log(draws) + np.log(units).sum()
+    value = np.logaddexp.reduce(log_weights) - np.log(draws) + np.linalg.slogdet(units)[1]
     return float(value), float(np.sqrt(max(weights @ weights - 1 / draws, 0.0)))
 
 
@@ -187,8 +214,8 @@ def _only_node(density: Density) -> Node:
     plain = len(nodes) == 1 and nodes[0].labels is None and nodes[0].record.name == "RETEL"
     if not plain or density.own_potentials or nodes[0].arguments.tensors():
         raise ValueError(
-            "A Bayes factor needs one RETEL node, with no groups, pooled effects or prior on tau. "
-            "To choose between formulas, use pr.compare."
+            "A Bayes factor needs one RETEL node, with no groups, pooled effects, `given` or "
+            "prior on tau. To choose between formulas, use pr.compare."
         )
     if density.model.discrete_value_vars:
         raise ValueError("A Bayes factor needs continuous parameters. Sum out the discrete ones.")
@@ -199,7 +226,11 @@ def _columns(
     model: Model | pm.Model, doubted: Sequence[int | str] | int | str, p: int
 ) -> list[int]:
     """Find the doubted moments. A formula's category stands for all its columns."""
-    wanted = [doubted] if isinstance(doubted, str | int) else list(doubted)
+    wanted = [doubted] if np.ndim(doubted) == 0 else list(doubted)  # type: ignore[arg-type]
+    if wanted and all(isinstance(x, bool | np.bool_) for x in wanted):
+        if len(wanted) != p or not any(wanted):
+            raise ValueError(f"As a mask, `doubted` must flag some of the {p} moments.")
+        return np.flatnonzero(wanted).tolist()
     names: list[object] = list(range(p))
     if isinstance(model, Model):
         names = list(model._analysis.mean.instruments.names)
