@@ -15,11 +15,11 @@ INSTRUMENTS = 5
 ROWS = 400
 # How each design's rows hang together, and a direct effect of one instrument that is hard to find.
 DESIGNS = {
-    "independent rows": 0.2,
-    "20 clusters": 0.6,
-    "50 clusters": 0.35,
-    "time series": 0.3,
-    "absorbed pairs": 0.3,
+    "independent rows": 0.15,
+    "20 clusters": 0.3,
+    "50 clusters": 0.2,
+    "time series": 0.2,
+    "absorbed pairs": 0.25,
 }
 
 
@@ -70,7 +70,7 @@ def statistics(rng: np.random.Generator, size: int, design: str, valid: bool) ->
 
 def moment_tests(run: Runner, folder: Path) -> str:
     """Reject at the 5% level. The usual test's power is at its own simulated critical value."""
-    found = run(statistics, [(x, valid) for x in DESIGNS for valid in (True, False)], 600, 50)
+    found = run(statistics, [(x, valid) for x in DESIGNS for valid in (True, False)], 500, 50)
     rows = []
     for design in dict.fromkeys(design for design, _ in found):
         (ours, usual), (ours_if_not, usual_if_not) = (found[design, x].T for x in (True, False))
