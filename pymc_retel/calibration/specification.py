@@ -86,7 +86,7 @@ def warn_of_few_units(sample: Sample, calibration: object, names: Sequence[str])
         warn(
             f"The estimate of {listing(flagged)} rests on {few}, whose own errors cannot be told "
             "from the effect. Its interval is widened, and may assume that those errors are of "
-            "typical size."
+            "typical size. If it is a category's baseline that is rare, choose another."
         )
 
 

@@ -135,14 +135,16 @@ def maximize(
 ) -> tuple[np.ndarray, float]:
     """Maximise over ``start + basis @ steps``. Return the parameters and the log ratio.
 
-    GMM's solution is near a calibrated likelihood's maximum. If it is below `floor`, it will do.
+    GMM's solution is near the maximum of a likelihood whose covariance is held, as a calibrated
+    one's and a ceiling's are. If that is below `floor`, it will do.
     """
     if not basis.size:
         return start, criterion(start)
     conditions = criterion.conditions
     candidates = [(x, criterion(x)) for x in (_fit_gmm(conditions, local, start, basis), start)]
     start, height = max(candidates, key=lambda candidate: candidate[1])
-    if criterion.calibration and -np.inf < height < floor:
+    highest = criterion.ceiling(candidates[0][0]) / 2 if criterion.ceiling else height
+    if (criterion.calibration or criterion.ceiling) and -np.inf < highest < floor:
         return start, height
 
     for narrowing in _NARROWINGS:  # ever narrower RETELs lead into the hull
@@ -151,6 +153,8 @@ def maximize(
         at_estimate = conditions.sample.with_rows(conditions.rows(conditions(local.params)))
         cov = narrowing * guiding_covariance(at_estimate.problem())
         guide = Criterion(conditions, RETEL, {"tau": 1, "auxiliary": Normal(cov=cov)})
+        if narrowing == 1 and guide(start) < floor:
+            break
         start, height = _climb(guide, start, basis, rough=True)
         if height < _FAR_FROM_ANY_HULL:
             break

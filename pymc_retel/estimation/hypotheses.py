@@ -87,6 +87,8 @@ def read_hypothesis(
     """Read equations, values by name or position, or values for the rows of a matrix."""
     if isinstance(values, pd.Series) and set(values.index) <= set(names):
         values = values.to_dict()
+    if isinstance(values, list | tuple) and values and all(isinstance(x, str) for x in values):
+        values = ", ".join(values)
     if combinations is not None and isinstance(values, str | Mapping):
         raise ValueError("`combinations` takes plain `values`, one for each of its rows.")
     if isinstance(values, str):
@@ -123,11 +125,13 @@ def _all_of(parts: list[Hypothesis]) -> Hypothesis:
 def _parse(text: str, names: Sequence[str]) -> list[list[Quantity]]:
     """Return the sides of each equation between commas. ``a = b = 0`` has three."""
     spellings = _spellings(names)
-    longest_first = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
     # A parameter's name may hold commas, signs and brackets, so it becomes a plain one first.
-    plain = {spelling: f"θ{j}" for j, spelling in enumerate(spellings)}
-    code = re.sub(rf"(?<![\w.])({longest_first})(?![\w.])", lambda x: plain[x[0]], text)
-    positions = {plain[spelling]: found for spelling, found in spellings.items()}
+    code = text
+    positions: dict[str, list[int]] = {}
+    for spelling in sorted(spellings, key=len, reverse=True):
+        plain = f"θ{len(positions)}"
+        positions[plain] = spellings[spelling]
+        code = re.sub(rf"(?<![\w.]){_loosely(spelling)}(?![\w.])", plain, code)
     try:
         sides = [re.split("==?", x) for x in code.replace("^", "**").split(",")]
         trees = [[ast.parse(x.strip(), mode="eval").body for x in each] for each in sides]
@@ -141,6 +145,12 @@ def _parse(text: str, names: Sequence[str]) -> list[list[Quantity]]:
             f"and the parameters, which are {', '.join(names)}."
         ) from error
     return equations
+
+
+def _loosely(name: str) -> str:
+    """Return a pattern for a name that a formula has tidied, as it turns x^2 into x ** 2."""
+    parts = [re.escape(x).replace(r"\*\*", r"(?:\*\*|\^)") for x in name.split(" ")]
+    return re.sub("['\"]", "['\"]", " ?".join(parts))
 
 
 def _spellings(names: Sequence[str]) -> dict[str, list[int]]:
@@ -206,6 +216,7 @@ class Restriction(NamedTuple):
     df: int
 
 
+@np.errstate(all="ignore")  # a function may overflow far from the estimate
 def restrict(hypothesis: Hypothesis, estimate: np.ndarray, basis: np.ndarray) -> Restriction:
     """Find where a hypothesis holds. The columns of `basis` are steps of one standard error."""
 
@@ -216,9 +227,8 @@ def restrict(hypothesis: Hypothesis, estimate: np.ndarray, basis: np.ndarray) ->
         return gaps / errors, jacobian @ basis / errors[:, None]
 
     origin = np.zeros(basis.shape[1])
-    with np.errstate(all="ignore"):
-        gaps, equations = in_errors(origin)
-        moved = _expand(hypothesis.gaps, estimate + basis @ np.cos(1 + np.arange(len(origin))))[1]
+    gaps, equations = in_errors(origin)
+    moved = _expand(hypothesis.gaps, estimate + basis @ np.cos(1 + np.arange(len(origin))))[1]
     if not (np.isfinite(gaps).all() and np.isfinite(equations).all()):
         raise ValueError(
             "The hypothesis has no finite value at the estimate, or restricts nothing."
@@ -238,7 +248,6 @@ def restrict(hypothesis: Hypothesis, estimate: np.ndarray, basis: np.ndarray) ->
     return Restriction(start, basis @ along, partial(_onto, hypothesis, basis), int(df))
 
 
-@np.errstate(all="ignore")
 def _nearest(
     in_errors: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
     basis: np.ndarray,

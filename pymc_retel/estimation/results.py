@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from .hypotheses import Hypothesis, read_hypothesis, read_quantity, restrict
 # In standard errors. A value that is accepted at the last makes the interval unbounded.
 _TRIED_DISTANCES = np.array([0, 2, 4, 16, 256, 1e6])
 _LARGEST_STATISTIC = 1e3  # stands in for inf, on which a root finder would stop
-_HOPELESS = -1e7  # a log ratio thousands of errors out; climbing there is slow, and accepts nothing
+_HOPELESS = 25  # times the critical value; from GMM's solution, no climb gains that much
 
 
 @dataclass(frozen=True, repr=False)
@@ -137,9 +138,12 @@ class Estimate:
         if not (np.isfinite(center) and 0 < error < np.inf):
             raise ValueError(f"{index!r} has no finite value, or does not vary, at the estimate.")
 
+        @cache
         def excess(distance: float) -> float:
-            statistic, _ = self._statistic(quantity.equals(center + distance * error), _HOPELESS)
-            return min(statistic, _LARGEST_STATISTIC) - critical
+            hypothesis = quantity.equals(center + distance * error)
+            statistic, _ = self._statistic(hypothesis, self.log_ratio - _HOPELESS * critical / 2)
+            # The square root is nearly linear in the distance, so few steps find its crossing.
+            return np.sqrt(min(statistic, _LARGEST_STATISTIC)) - np.sqrt(critical)
 
         low = center + error * _farthest_accepted(excess, side=-1)
         high = center + error * _farthest_accepted(excess, side=1)
@@ -220,4 +224,4 @@ def _farthest_accepted(excess: Callable[[float], float], side: int) -> float:
     inner = len(distances) - 2
     while inner > 0 and excess(distances[inner]) > 0:
         inner -= 1
-    return brentq(excess, distances[inner], distances[inner + 1], xtol=1e-9)
+    return brentq(excess, distances[inner], distances[inner + 1], xtol=1e-7)

@@ -32,19 +32,26 @@ def lag(data: Any, k: int = 1, *, by: Any = None, time: Any = None) -> Any:
     """Return the value k rows earlier, or k units of `time` earlier, within each group of `by`."""
     if by is None and time is None:
         return TRANSFORMS["lag"](data, k)
+    if isinstance(by, str) or isinstance(time, str):
+        raise TypeError("`by` and `time` are columns. Write their names without quotes")
     values = pd.Series(data)
     units = np.zeros(len(values)) if by is None else by
     if time is None:
         return values.groupby(units, observed=True).shift(k)
-    if not is_number(pd.Series(time)):
-        raise TypeError("`time` must count the periods, as a year does. Convert it to a number")
+    if not (is_number(pd.Series(time)) or isinstance(time.dtype, pd.PeriodDtype)):
+        raise TypeError("`time` must count the periods. Convert dates, as by `.dt.to_period('M')`")
     rows = pd.DataFrame({"unit": units, "time": time, "value": values}).dropna(
         subset=["unit", "time"]
     )
     if rows.duplicated(["unit", "time"]).any():
         raise ValueError("several rows have the same `time`. Name their units with `by`")
     wanted = pd.DataFrame({"unit": units, "time": time - k})
-    return wanted.merge(rows, how="left")["value"]
+    earlier = wanted.merge(rows, how="left")["value"]
+    if earlier.isna().all():
+        raise ValueError(
+            f"no row has another whose `time` is {k} less. Give the step, as in lag(x, 2, ...)"
+        )
+    return earlier
 
 
 _ALWAYS_KNOWN = {**vars(builtins), "pd": pd, "sqrt": np.sqrt, "log1p": np.log1p, **TRANSFORMS}
@@ -358,7 +365,7 @@ class _Splitter(ast.NodeTransformer):
 # Code that uses one of these has its own plan for missing values.
 _HANDLES_MISSING = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
-    *("fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_first"),
+    *("fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_first", "groupby"),
 }
 _PROBED_ROWS = 20  # in each of the subsets on which code is tried again
 

@@ -28,8 +28,8 @@ def as_one_tensor(given: Variable | Sequence[Variable]) -> Variable | None:
     for x in variables:
         if not (isinstance(x, Variable) and parameters_of(x) == [x] and is_continuous(x)):
             raise TypeError(
-                f"`given` must list whole, continuous random variables, but it has {x!r}. Make the "
-                "part that the moments do not determine a variable of its own."
+                f"`given` must list whole, continuous random variables, but it has {x!r}. Pass the "
+                "variable itself, and not its name. If only a part is meant, make that a variable."
             )
     return pt.concatenate([plain(x).ravel() for x in variables]) if variables else None
 

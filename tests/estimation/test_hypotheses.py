@@ -66,6 +66,13 @@ def test_a_categorys_name_stands_for_all_its_levels():
         fit.interval("region")
 
 
+def test_a_term_may_be_spelt_as_in_the_formula():
+    fit = pr.Model("y ~ x + I(x^2)", {"y": Y, "x": X[:, 1]}).estimate()
+    right = fit.test({1: 0, 2: 0})
+    for text in "x = I(x^2) = 0", "x, I(x**2)", ["x = 0", "I(x ** 2) = 0"]:
+        assert fit.test(text) == pytest.approx(right)
+
+
 def test_a_products_test_is_the_best_of_the_points_that_have_it(fit):
     right = minimize_scalar(lambda b: fit.test({"a": 0.3 / b, "b": b}).statistic, (0.25, 0.4))
     assert fit.test("a * b = 0.3")[:2] == (pytest.approx(right.fun, rel=1e-5), 1)

@@ -26,6 +26,8 @@ def test_a_lag_stays_in_its_firm_and_follows_time_through_gaps_and_any_order():
     gaps = right.drop([3, 20]).sample(frac=1, random_state=0)
     found = slopes("y ~ lag(x, 2, by=firm, time=year)", gaps)
     np.testing.assert_allclose(found, slopes("y ~ before", gaps))
+    gaps["month"] = pd.period_range("2000-09", periods=8, freq="M")[gaps.year]
+    np.testing.assert_allclose(found, slopes("y ~ lag(x, 2, by=firm, time=month)", gaps))
 
 
 def test_a_lag_that_may_cross_firms_is_warned_of_or_refused():
@@ -39,6 +41,9 @@ def test_a_lag_that_may_cross_firms_is_warned_of_or_refused():
 def test_a_mean_within_firms_gives_the_slope_within_them():
     found = slopes("y ~ x + I(x.groupby(firm).transform('mean'))", PANEL)
     assert found[1] == pytest.approx(slopes("y ~ x", PANEL, absorb="firm")[0])
+    gaps = PANEL.assign(x=PANEL.x.mask(PANEL.year == 3))
+    right = slopes("y ~ mean", gaps.assign(mean=gaps.groupby("firm").x.transform("mean")))
+    np.testing.assert_allclose(slopes("y ~ I(x.groupby(firm).transform('mean'))", gaps), right)
 
 
 @pytest.mark.parametrize("q", [0.1, 0.9])
