@@ -21,6 +21,7 @@ from .roots import Root
 # The test of the over-identifying moments.
 
 _ROWS_PER_EQUATION = 4  # in groups with fewer, J is far from its distribution
+_OVERLAP = 1.5  # blocks that overlap measure a variance as well as that many more separate ones
 _NOTHING_LEFT = 1e-12  # of the rows' sum of squares, once their mean is taken out
 
 
@@ -53,6 +54,8 @@ def moment_test(conditions: Conditions, root: Root) -> Test | None:
         if not sample.is_clustered:  # each effect or coefficient has used up a row
             rows = rows - np.sum(sample.absorption.leverage) - local.rank + 1
         independent = min(rows, sample_df(sample) + 1)
+        if isinstance(sample.design, TimeSeries) and sample.is_clustered:
+            independent *= _OVERLAP
     if independent <= q:
         return None
     statistic = uncentered / max(1 - uncentered / rows, _NOTHING_LEFT)
