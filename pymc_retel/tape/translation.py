@@ -484,6 +484,7 @@ def _composed(recorder: Recorder) -> dict[str, Callable[..., Value]]:
         "Minimum": lambda x, y: negative(step(Code.MAXIMUM, negative(x), negative(y))),
         "GT": lambda x, y: step(Code.BELOW, y, x),
         "GE": lambda x, y: step(Code.AT_MOST, y, x),
+        "Sign": lambda x: subtract(step(Code.BELOW, 0.0, x), step(Code.BELOW, x, 0.0)),
         "EQ": equal,
         "NEQ": lambda x, y: subtract(1.0, equal(x, y)),
         "Sinh": lambda x: multiply(0.5, subtract(exp(x), exp(negative(x)))),
