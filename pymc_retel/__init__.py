@@ -12,6 +12,8 @@ from .estimation.estimate import estimate
 from .estimation.results import Estimate
 from .likelihoods.relatives import AEL, AETEL, BAEL, EL, ETEL, WETEL, normal_quantiles
 from .likelihoods.retel import RETEL
+from .mean.node import Observed
+from .mean.robustify import robustify
 from .model import Model
 from .plots import plot_log_ratio, plot_weights
 from .posterior.diagnose import diagnose
@@ -35,6 +37,7 @@ __all__ = [
     "DiagnosticWarning",
     "Estimate",
     "Model",
+    "Observed",
     "Plan",
     "Report",
     "Solution",
@@ -54,6 +57,7 @@ __all__ = [
     "plot_comparison",
     "plot_log_ratio",
     "plot_weights",
+    "robustify",
     "sample",
 ]
 

@@ -3,6 +3,7 @@
 import gc
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -123,6 +124,8 @@ def _console() -> Console | None:
 # Keep Python's garbage collector from scanning all that was imported.
 
 _PYTHONS_OWN = 10_000  # Python 3.12 starts with a few hundred frozen objects
+_BETWEEN_SCANS = 3.0  # seconds; a scan then takes a twentieth of a loop's time at most
+_last_scan: list[float] = []
 
 
 @contextmanager
@@ -131,6 +134,11 @@ def new_garbage_only() -> Iterator[None]:
     if gc.get_freeze_count() > _PYTHONS_OWN:  # an enclosing call, or the user, has seen to it
         yield
         return
+    # Freezing resets the collector's counts, so in a loop it would never free the earlier fits.
+    if not _last_scan or time.monotonic() > _last_scan[0] + _BETWEEN_SCANS:
+        if _last_scan:
+            gc.collect()
+        _last_scan[:] = [time.monotonic()]
     gc.freeze()
     try:
         yield

@@ -47,7 +47,7 @@ def mean(x: Values, mu: Values) -> Array:
     if dims_of(x) and dims_of(mu) and library_of(x) == library_of(mu):
         common_rows(x=x, mu=mu if dims_of(mu)[0] == dims_of(x)[0] else None)
         return _columns("x", (x - mu).transpose(*dims_of(x)))  # type: ignore[operator, union-attr]
-    table, center = as_array("x", x), as_array("mu", mu)
+    table, center = as_array("x", x, keep_observed=True), as_array("mu", mu)
     table = _columns("x", table if table.ndim else table[None])
     per_row = center.ndim == 2 or (center.ndim == 1 and preview(table).shape[1] == 1)
     if per_row:
@@ -211,12 +211,12 @@ def _bandwidth(y: Array, X: Array, q: float, given: Values | None, in_a_model: b
 
 def _per_row(name: str, value: Values) -> Array:
     """Flatten an (n, 1) column, which would otherwise broadcast to n × n."""
-    value = as_array(name, value)
+    value = as_array(name, value, keep_observed=True)
     return value[:, 0] if value.ndim == 2 and preview(value).shape[1] == 1 else value
 
 
 def _vector(name: str, value: Values) -> Array:
-    value = as_array(name, value)
+    value = as_array(name, value, keep_observed=True)
     if value.ndim == 2 and preview(value).shape[1] == 1:
         value = value[:, 0]
     if value.ndim > 1:
@@ -225,7 +225,7 @@ def _vector(name: str, value: Values) -> Array:
 
 
 def _columns(name: str, value: Values) -> Array:
-    value = as_array(name, value)
+    value = as_array(name, value, keep_observed=True)
     if value.ndim not in (1, 2):
         raise ValueError(f"`{name}` has {value.ndim} axes. Pass one row per observation.")
     return value[:, None] if value.ndim == 1 else value

@@ -414,7 +414,7 @@ def _weighting(conditions: Conditions, values: np.ndarray, displaced: np.ndarray
     whitener = whitener_of(root)
     white_root = typical_root @ whitener
     typical = white_root.T @ white_root
-    if len(rows) == 1 and sample.grouping.single:
+    if not whitener.size or (len(rows) == 1 and sample.grouping.single):
         return Weighting(whitener, None, typical)
 
     # One average row is added to each group, so that the smallest has a weight too.

@@ -1,22 +1,30 @@
-"""Rank formulas by how well they predict rows that they were not fitted to."""
+"""Rank models by how well they predict rows that they were not fitted to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from joblib import Parallel, delayed
 
 from .._runtime import working
 from ..data import checks
 from ..data.designs import TimeSeries
-from ..data.groupings import combined
+from ..data.groupings import combined, sampling_units
 from ..formula.analysis import Analysis
 from ..formula.observations import Simulator
 from ..formula.plots import axes_or_new
 from ..formula.prediction import Prediction
+from ..mean.robustify import recalibrated
 from ..model import Model
+from ..observed.whole import MeanRecord, marker_of
+from ..posterior.diagnose import read_draws
+from ..posterior.nodes import records_of_observed
+from ..posterior.probes import function_of_draws
+from ..posterior.sampling import sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,12 +33,12 @@ Claim: TypeAlias = Literal["mean", "quantile", "distribution"]
 
 _SCORES = {"mean": "squared error", "quantile": "pinball loss", "distribution": "CRPS"}
 # One short chain finds a mean to a twentieth of its sd, which no score can notice.
-_SAMPLING = {"draws": 400, "chains": 1, "cores": 1, "progressbar": False}
+_SAMPLING: dict[str, Any] = {"draws": 400, "chains": 1, "cores": 1, "progressbar": False}
 _MOST_UNSCORED = 0.1  # of the rows; with more, the ranking would be about other data
 
 
 def compare(
-    models: Mapping[str, Model],
+    models: Mapping[str, Model | pm.Model],
     *,
     folds: int = 5,
     by: str | None = None,
@@ -39,15 +47,16 @@ def compare(
     random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """Rank formulas by cross-validation. Each is fitted again for each fold.
+    """Rank formulas, or PyMC models, by cross-validation. Each is fitted again for each fold.
 
     The folds keep a design's clusters whole, and the scores use its weights. Under a time series or
     an ``ar1`` term, each fold of the later half is predicted from the times before it.
 
     Parameters
     ----------
-    models : mapping of str to Model
-        They must have the same rows, response and design.
+    models : mapping of str to Model or pm.Model
+        They must have the same rows, response and design. A PyMC model needs one `Observed`
+        variable, and is judged by its mean.
     folds : int, default 5
     by : str, optional
         Hold out whole groups of this column, to ask how well unsampled areas are predicted.
@@ -76,18 +85,28 @@ def compare(
     """
     if not (isinstance(models, Mapping) and len(models) > 1 and folds > 1):
         raise ValueError("Give at least two models, as a dict by name, and at least two `folds`.")
-    if not all(isinstance(x, Model) for x in models.values()):
-        raise TypeError("Give the models themselves, from pr.Model, and not their draws.")
-    analyses = {name: model._analysis for name, model in models.items()}
-    claim = _claim(analyses, score)
-    _require_same_rows(analyses, claim)
     rng = np.random.default_rng(random_seed)
-    split = make_folds(list(analyses.values()), folds, by, rng)
+    if all(isinstance(x, Model) for x in models.values()):
+        analyses = {name: model._analysis for name, model in models.items()}
+        claim = _claim(analyses, score)
+        _require_same_rows(analyses, claim)
+        split = make_folds(list(analyses.values()), folds, by, rng)
+        weights = next(iter(analyses.values())).response.population_weights
+        losses_of: Callable[..., np.ndarray] = partial(_held_out_losses, claim=claim)
+    elif all(isinstance(x, pm.Model) for x in models.values()):
+        claim, losses_of = "mean", _held_out_errors
+        record = _shared_record(models, by, score)
+        split = _folds_of_observed(record, folds, rng)
+        weights = record.likelihood.response.population_weights
+    else:
+        raise TypeError(
+            "Give the models themselves, and not their draws: all formulas, or all PyMC's."
+        )
 
     seeds = rng.integers(2**31, size=split.codes.max() + 1)  # the models share a fold's noise
     tasks = [(name, fold) for fold in range(len(seeds)) for name in models]
     jobs = (
-        delayed(_held_out_losses)(models[x], split.hidden(k), split.codes == k, claim, seeds[k])
+        delayed(losses_of)(models[x], split.hidden(k), split.codes == k, seed=seeds[k])
         for x, k in tasks
     )
     losses = pd.DataFrame(np.nan, range(len(split.codes)), list(models))
@@ -98,7 +117,7 @@ def compare(
             losses.loc[split.codes == fold, name] = found
             advance()
 
-    weights = next(iter(analyses.values())).response.population_weights * (split.codes >= 0)
+    weights = weights * (split.codes >= 0)
     table = _ranked(losses, _without_unscored(losses, weights), split.units)
     table.attrs = {"score": _SCORES[claim], "folds": split.description}
     return table
@@ -227,6 +246,50 @@ def _losses(
     return abs(draws - y).mean(axis=0) - (2 * np.arange(m) + 1 - m) @ draws / (m * (m - 1))
 
 
+def _shared_record(models: Mapping[str, pm.Model], by: str | None, score: str | None) -> MeanRecord:
+    """Return what the PyMC models' `Observed` variables have in common."""
+    if by is not None or score not in (None, "mean"):
+        raise ValueError(
+            "PyMC models are scored by their means, and take no `by`. To hold out whole groups, "
+            "give pr.Observed design=pr.design.Clusters(groups)."
+        )
+    found = {name: list(records_of_observed(x).values()) for name, x in models.items()}
+    for name, records in found.items():
+        if len(records) != 1:
+            raise ValueError(
+                f"'{name}' must have one pr.Observed variable, but it has {len(records)}. "
+                "pr.robustify(model) puts one in place of a parametric likelihood."
+            )
+
+    def summary(record: MeanRecord) -> np.ndarray:
+        response = record.likelihood.response
+        return np.r_[response.y, response.population_weights, _units_of(record), record.kept]
+
+    first, *others = (records[0] for records in found.values())
+    if not all(np.array_equal(summary(x), summary(first)) for x in others):
+        raise ValueError(
+            "The models have different responses, trials or designs. Give them the same."
+        )
+    return first
+
+
+def _held_out_errors(
+    model: pm.Model, hidden: np.ndarray, held_out: np.ndarray, seed: int
+) -> np.ndarray:
+    """Fit a PyMC model without the hidden rows, and return the held-out ones' squared errors."""
+    ((name, record),) = records_of_observed(model).items()
+    entries = np.flatnonzero(record.kept)
+    with checks.silenced():
+        part = recalibrated(model, np.isin(np.arange(len(record.kept)), entries[hidden]))
+        idata = sample(
+            model=part, random_seed=int(seed), compute_convergence_checks=False, **_SAMPLING
+        )
+    draws, _ = read_draws(idata, part, stride=1)
+    mean_at = function_of_draws(part, draws[0], [marker_of(part[name]).inputs[0]])  # type: ignore[union-attr]
+    means = np.mean([mean_at(*draw)[0].ravel()[entries[held_out]] for draw in draws], axis=0)
+    return (record.likelihood.response.y[held_out] - means) ** 2
+
+
 def _without_unscored(losses: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
     unscored = losses.isna().any(axis=1).to_numpy() & (weights > 0)
     if not unscored.any():
@@ -280,11 +343,26 @@ def make_folds(
     """Fold by the column `by`, or else by time, by the design's clusters or by rows."""
     times = _times(analyses)
     if by is None and times is not None:
-        return _forward(times, count, analyses[0])
+        return _forward(times, count, analyses[0].sampling_units)
     units = analyses[0].sampling_units if by is None else _labels(analyses, by)
     noun = by or ("rows" if units.max() + 1 == len(units) else "clusters")
     if by is not None:
         _require_whole_clusters(analyses[0].sampling_units, units, by)
+    return _at_random(units, noun, count, rng)
+
+
+def _folds_of_observed(record: MeanRecord, count: int, rng: np.random.Generator) -> Folds:
+    units = _units_of(record)
+    if isinstance(record.design, TimeSeries):
+        return _forward(units, count, units)
+    return _at_random(units, "rows" if units.max() + 1 == len(units) else "clusters", count, rng)
+
+
+def _units_of(record: MeanRecord) -> np.ndarray:
+    return sampling_units(record.likelihood.chosen.method.design, int(record.kept.sum()))
+
+
+def _at_random(units: np.ndarray, noun: str, count: int, rng: np.random.Generator) -> Folds:
     count = min(count, units.max() + 1)
     if count < 2:
         raise ValueError(f"There is only one of the {noun}, so nothing can be held out.")
@@ -292,14 +370,14 @@ def make_folds(
     return Folds(codes, units, False, f"{count} folds of {noun}")
 
 
-def _forward(times: np.ndarray, count: int, analysis: Analysis) -> Folds:
+def _forward(times: np.ndarray, count: int, clusters: np.ndarray) -> Folds:
     """Cut the later part of a series into runs of times."""
     steps = times.max() + 1
     first = int(np.ceil(_FIRST_TRAINING * steps))
     count = min(count, steps - first)
     codes = np.where(times < first, -1, (times - first) * count // (steps - first))
     block = max(round(np.sqrt(steps - first)), 1) if steps == len(times) else 1
-    units = times // block if steps - first > 1 else analysis.sampling_units
+    units = times // block if steps - first > 1 else clusters
     return Folds(codes, units, True, f"{count} folds, forward in time")
 
 

@@ -47,9 +47,36 @@ def data_of(values: Sequence[Variable]) -> list[SharedVariable]:
     return [x for x in shared if is_array(x)]
 
 
+def replaceable_in(values: Sequence[Variable]) -> list[Variable]:
+    """List the data behind these inputs that `pm.set_data`, `pm.do` or `pm.observe` can change."""
+    parameters = [x for value in values for x in parameters_of(value)]
+    named = [x for x in ancestors(values, parameters) if x.name and x.owner and is_array(x)]
+    observed = observations()
+    derived = [x for x in named if observed.keys() >= set(parameters_of(x))]
+    return [*data_of(values), *derived]
+
+
+def observations(model: pm.Model | None = None) -> dict[Variable, Variable]:
+    """Return the data of a model's observed variables. The default is the enclosing model."""
+    model = model or pm.Model.get_context(error_if_none=False)
+    if model is None:
+        return {}
+    free = set(model.free_RVs)
+    return {x: like(x, plain(data)) for x, data in model.rvs_to_values.items() if x not in free}
+
+
+def with_observations(value: Variable, model: pm.Model | None = None) -> Variable:
+    """Put the data in place of any observed variable, such as the known part of an imputed one."""
+    data = observations(model)
+    parameters = parameters_of(value) if data else []
+    if data.keys().isdisjoint(parameters):
+        return value
+    return replaced([value], {x: data.get(x, x) for x in parameters})[0]
+
+
 def has_constant_data(value: Variable) -> bool:
     """Tell whether only random variables can change the value. A free input may be data."""
-    return not data_of([value]) and all(x.owner for x in parameters_of(value))
+    return not replaceable_in([value]) and all(x.owner for x in parameters_of(value))
 
 
 def has_missing_data(value: Array) -> bool:

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from ..ops.arrays import indicator_matrix, ratio_or_zero
-from .designs import Absorption, Means
-from .inputs import is_nested
+from .designs import Absorption, Design, Means, TimeSeries
+from .inputs import NO_GROUPS, is_nested
 from .sample import Sample
 
 
@@ -110,6 +110,13 @@ def combined(codes: Sequence[np.ndarray]) -> np.ndarray:
     for each in codes:
         _, result = np.unique(result * (int(each.max()) + 1) + each, return_inverse=True)
     return result
+
+
+def sampling_units(design: Design | None, n: int) -> np.ndarray:
+    """Return each row's cluster, or its own position if the design has none."""
+    if design is None or isinstance(design, TimeSeries):
+        return np.arange(n)
+    return combined([design.units(n, NO_GROUPS, None).members.codes])
 
 
 def _combinations(columns: Sequence[pd.Categorical]) -> tuple[pd.MultiIndex, np.ndarray]:

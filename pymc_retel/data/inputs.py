@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -16,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 from ..ops.arrays import Array, Grouping
 from ..solver.problem import Problem
 from .checks import name_rows, warn
-from .graphs import like, parameters_of, plain, preview, replaced
+from .graphs import parameters_of, plain, preview, with_observations
 
 # Turn whatever holds the user's numbers into a float array or tensor.
 
@@ -46,8 +45,11 @@ def as_pandas(value: Any) -> Any:
     return pd.Series(value.to_numpy() if value.dtype.is_numeric() else value.to_list())
 
 
-def as_array(name: str, value: Values) -> Array:
-    """Convert to a float64 array with NaN for what is missing, or to a float64 tensor."""
+def as_array(name: str, value: Values, keep_observed: bool = False) -> Array:
+    """Convert to a float64 array with NaN for what is missing, or to a float64 tensor.
+
+    An observed variable in it becomes its data, unless a node is to do that later.
+    """
     if type(value) is np.ndarray and value.dtype == float:
         return value
     if isinstance(value, Variable):
@@ -56,7 +58,7 @@ def as_array(name: str, value: Values) -> Array:
         value = value.data
     if isinstance(value, Variable):
         _reject_minibatch(name, value)
-        return pt.cast(_with_observations(value), "float64")
+        return pt.cast(value if keep_observed else with_observations(value), "float64")
     if _holds_tensors(value):
         raise TypeError(
             f"`{name}` is a collection of tensors. Join them into one tensor with "
@@ -67,18 +69,6 @@ def as_array(name: str, value: Values) -> Array:
         return _numbers(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a rectangular array of real numbers: {error}") from None
-
-
-def _with_observations(value: Variable) -> Variable:
-    """Put the data in place of any observed variable, such as the known part of an imputed one."""
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None or not model.observed_RVs:
-        return value
-    parameters = parameters_of(value)
-    data = {
-        x: like(x, plain(model.rvs_to_values[x])) for x in parameters if x in model.observed_RVs
-    }
-    return replaced([value], {x: data.get(x, x) for x in parameters})[0] if data else value
 
 
 def _numbers(value: ArrayLike) -> np.ndarray:

@@ -12,8 +12,8 @@ import pandas as pd
 from ..calibration.specification import first_stage
 from ..data.checks import silenced, warn
 from ..data.designs import NOTHING_ABSORBED, Design, TimeSeries, require_design
-from ..data.groupings import Groups, combined
-from ..data.inputs import NO_GROUPS, common_rows
+from ..data.groupings import Groups, sampling_units
+from ..data.inputs import common_rows
 from ..likelihoods.base import Likelihood
 from ..likelihoods.components import Method
 from ..likelihoods.retel import RETEL
@@ -211,10 +211,7 @@ class Analysis:
     @cached_property
     def sampling_units(self) -> np.ndarray:
         """Each fitted row's cluster, or its own position if the design has none."""
-        design, n = self.design, len(self.frame.rows)
-        if design is None or isinstance(design, TimeSeries):
-            return np.arange(n)
-        return combined([design.units(n, NO_GROUPS, None).members.codes])
+        return sampling_units(self.design, len(self.frame.rows))
 
     @property
     def predicted_response(self) -> np.ndarray:

@@ -14,7 +14,6 @@ from pytensor.tensor.random.op import RandomVariable
 
 from ..data.graphs import is_continuous, parameters_of, prior_draws, value_of
 
-WIDTH = 2.5  # of the default priors, in standard deviations of the response
 _CHECKED_DRAWS = 200
 _NEGLIGIBLE = 1e-9  # of a prior's largest draw
 _RESERVED = {"chain", "draw", "term", "default_term", "beta", "beta_scaled"}

@@ -22,7 +22,16 @@ from ..calibration.roots import Root
 from ..calibration.rule import Calibration
 from ..calibration.specification import Test
 from ..data.designs import Design, Units
-from ..data.graphs import data_of, interpret, parameters_of, plain, preview, value_of
+from ..data.graphs import (
+    interpret,
+    observations,
+    parameters_of,
+    plain,
+    preview,
+    replaceable_in,
+    value_of,
+    with_observations,
+)
 from ..data.inputs import Values, storable
 from ..data.sample import Lengths, Sample
 from ..ops import CumulantGraph, CumulantMultiplier, LogRatio
@@ -93,6 +102,7 @@ def _numeric(value: Array) -> np.ndarray:
 
 # What a likelihood's graph remembers about how it was made.
 
+_SAME = 1e-13  # the relative change that a compiler's rounding can make in derived data
 STALE = (
     "The data changed after `calibrate=True` found its pilot. Use pr.sample, which calibrates "
     "again, or build the model anew."
@@ -172,16 +182,23 @@ class Record:
             )
 
 
-def _unchanged(inputs: Sequence[Variable]) -> TensorVariable | None:
+def unchanged(inputs: Sequence[Variable]) -> TensorVariable | None:
     """Build a test that the data behind these inputs is still today's, if it can change at all."""
-    tests = []
-    for shared in data_of(inputs):
-        now, then = getattr(shared, "values", shared).ravel(), shared.get_value().ravel()
-        size = pt.minimum(now.size, then.size)
-        now, saved = now[:size], pt.as_tensor(then)[:size]
-        same = pt.eq(now, saved) | (pt.isnan(now) & pt.isnan(saved))
-        tests += [pt.eq(getattr(shared, "values", shared).size, then.size), same.all()]
+    found = replaceable_in(inputs)
+    tests = [still_equals(x, value_of(plain(with_observations(x)))) for x in found]
     return pt.stack(tests).all() if tests else None
+
+
+def still_equals(data: Variable, then: np.ndarray) -> TensorVariable:
+    now = plain(data).ravel()
+    size = pt.minimum(now.size, then.size)
+    same = pt.isclose(now[:size], pt.constant(then.ravel())[:size], _SAME, 0, equal_nan=True)
+    return pt.eq(now.size, then.size) & same.all()
+
+
+def while_fresh(value: Variable, fresh: Variable, message: str) -> TensorVariable:
+    """Raise unless `fresh`. JAX drops assertions, so the value turns to NaN too."""
+    return CheckAndRaise(ValueError, message)(value, fresh) * pt.switch(fresh, 1.0, np.nan)
 
 
 def marked(
@@ -192,11 +209,13 @@ def marked(
     tensors: Mapping[str, Variable],
 ) -> TensorVariable:
     """Wrap a log likelihood in its marker. A calibrated one raises once its data have changed."""
-    fresh = _unchanged([moments, *tensors.values()]) if record.calibration else None
+    # Without a calibration, only the data that stand in for observed variables can go stale.
+    observed = [x for each in tensors.values() for x in parameters_of(each) if x in observations()]
+    fresh = unchanged([moments, *tensors.values()] if record.calibration else observed)
     if fresh is None:
         fresh = pt.constant(True)
-    else:  # JAX drops assertions, so the value turns to NaN too
-        value = CheckAndRaise(ValueError, STALE)(value, fresh) * pt.switch(fresh, 1.0, np.nan)
+    else:
+        value = while_fresh(value, fresh, STALE)
     value = pt.cast(value, pytensor.config.floatX)
     marker = Marker(replace(record, tensors=tuple(tensors)))
     return marker(value, fresh, moments, params, *map(plain, tensors.values()))
@@ -370,7 +389,10 @@ class Likelihood:
         )
         value = given.restore(formulation.graph())
         params = pilot.params if pilot else pt.zeros(0)
-        tensors = {"moments": pt.as_tensor(given.moments), **arguments.tensors()}
+        # The user's own graph still has any observed variables, which `pm.do` may replace.
+        own = arguments.moments
+        moments = own if isinstance(own, Variable) else pt.as_tensor(given.moments)
+        tensors = {"moments": moments, **arguments.tensors()}
         return marked(value, record, pt.as_tensor(solved.moments), params, tensors)
 
     @classmethod

@@ -8,7 +8,7 @@ from pytensor.tensor import TensorVariable
 
 from ..calibration.conditions import inverse_root
 from ..calibration.normal import NormalCalibration
-from ..data.graphs import data_of
+from ..data.graphs import replaceable_in
 from ..data.sample import Sample
 from ..ops.arrays import namespace, ratio_or_zero
 from ..ops.regression import RegressionLogRatio
@@ -60,7 +60,7 @@ def with_fast_route(sample: Sample, formulation: Formulation) -> Formulation:
     if namespace(*parts) is not np or formulation.df is not None:
         return formulation
     found = _as_regression(sample)
-    if not found or data_of([sample.moments]):
+    if not found or replaceable_in([sample.moments]):
         return formulation
     tau, scale, cov = (x[0, 0] for x in parts)
     size = sample.frozen().count.item() - 1 + tau * scale  # C + τV is size × cov

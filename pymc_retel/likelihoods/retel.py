@@ -176,6 +176,13 @@ class RETEL(Likelihood):
             warn_if_flat(name, sample)
         if is_unbounded_in_tau(options):
             warn_if_tau_runs_off(name, sample, options["tau"])
+        cov = getattr(options["auxiliary"], "cov", None)
+        if isinstance(cov, Variable) and parameters_of(cov):
+            checks.warn(
+                f"'{name}' has a random `cov`, which the data cannot determine. A likelihood ratio "
+                "is no density in it, and favours ever larger values. Fix `cov`, or use "
+                "pr.Observed, which learns the errors' size."
+            )
 
 
 def is_unbounded_in_tau(options: Mapping[str, object]) -> bool:

@@ -19,7 +19,7 @@ from .._runtime import shows_progress
 from ..calibration.conditions import square_root, whitener_of
 from ..calibration.roots import COMMON, Root, RowFunction, owners_of
 from ..data.designs import Absorption, TimeSeries
-from ..data.graphs import interpret_stably, like, replaced
+from ..data.graphs import interpret_stably, like, plain, replaced, value_of
 from ..data.inputs import Values
 from ..data.sample import Sample
 from ..ops.arrays import Array, Grouping, namespace, ratio_or_zero
@@ -155,6 +155,8 @@ def _independent(columns: np.ndarray, sizes: np.ndarray | list[np.floating]) -> 
 
 # The two nodes.
 
+_LAYOUT = "groups", "weights"
+
 
 def add_shared_nodes(
     likelihood: type[Likelihood], name: str, arguments: Arguments, shared: Values, dims: Dims
@@ -172,10 +174,13 @@ def _both_graphs(
 ) -> list[TensorVariable]:
     """Solve both sets of conditions together, and calibrate each at that pilot."""
     _refuse_combinations(arguments)
+    # Each component has a layout of its own, so a symbolic one is only kept to be read again.
+    layout = {name: x for name, x in arguments.tensors().items() if name in _LAYOUT}
+    arguments = arguments.updated({name: value_of(plain(x)) for name, x in layout.items()})
     own_sample = arguments.sample()
     shared_sample = _checked(shared, own_sample, arguments)
     tensors = {"moments": own_sample.moments, "shared": shared_sample.moments}
-    tensors |= arguments.tensors()
+    tensors |= arguments.tensors() | {f"given {name}": x for name, x in layout.items()}
     index = own_sample.index
     own_sample, shared_sample, pilot = _joint_pilot(own_sample, shared_sample)
 
@@ -215,7 +220,8 @@ def _both_graphs(
 def _graph_anew(
     likelihood: type[Likelihood], kept: Arguments, which: int, tensors: Mapping[str, Variable]
 ) -> TensorVariable:
-    return _both_graphs(likelihood, kept.updated(tensors), tensors["shared"])[which]
+    given = {name.removeprefix("given "): x for name, x in tensors.items()}
+    return _both_graphs(likelihood, kept.updated(given), tensors["shared"])[which]
 
 
 def _joint_pilot(own: Sample, shared: Sample) -> tuple[Sample, Sample, Pilot]:
@@ -251,8 +257,6 @@ def _refuse_combinations(arguments: Arguments) -> None:
             "`shared` cannot be combined with `given`. Write a dummy for each group among the "
             "columns of `moments`, and leave out `groups` and `shared`."
         )
-    if isinstance(arguments.groups, Variable) or isinstance(arguments.weights, Variable):
-        raise TypeError("With `shared`, `groups` and `weights` must be plain vectors, not pm.Data.")
     if isinstance(arguments.design, TimeSeries):
         raise ValueError(
             "`shared` cannot be combined with a TimeSeries. To allow for dependence within each "

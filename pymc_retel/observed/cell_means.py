@@ -14,6 +14,7 @@ from ..data.groupings import Groups
 from ..data.sample import Sample
 from ..likelihoods.base import Dims
 from ..likelihoods.components import Method, means_component
+from ..ops.arrays import Array, Grouping
 from .families import find_family
 from .pooled import Cells, PooledLikelihood, Within, WorkingModel, fit_pilot, too_few_rows
 from .regression import Regression, with_pseudo_rows
@@ -32,7 +33,7 @@ class CellMeans(PooledLikelihood):
 
     def __init__(self, response: Response, mean: Mean, method: Method) -> None:
         weights = response.sampling_weights
-        cells = Cells(mean, weights)
+        cells = Cells(mean.effects, weights)
         self.groups = groups = Groups.crossed([column.groups for column in mean.effects])
         if cells.df <= 0:
             raise too_few_rows(groups.name, int(np.sum(groups.sizes > 0)), int(cells.counted.sum()))
@@ -80,6 +81,16 @@ class CellMeans(PooledLikelihood):
 
     def _add_fit(self, eta: TensorVariable, tau: TensorVariable | None, dims: Dims) -> None:
         self._component.add_node("fit", eta + self._adjustments, tau=tau, dims=dims)
+
+    def fit_of_rows(self, eta: TensorVariable) -> TensorVariable:
+        return self._component.at(self._means_of(eta) + self._adjustments)
+
+    def unseen(self, eta: Array) -> Array:
+        return eta - self._means_of(eta)[self.groups.codes]
+
+    def _means_of(self, eta: Array) -> Array:
+        cells = Grouping.of(self.groups.codes, len(self.groups))
+        return cells.sum((self.groups.shares * eta)[None])[0]
 
     @cached_property
     def marginal(self) -> Regression:

@@ -10,17 +10,19 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import lsmr, splu
 
 from ..data.designs import Absorption, Means
+from ..data.graphs import mark_stable
 from ..data.groupings import combined
 from ..data.inputs import is_nested
 from ..likelihoods.base import Dims
 from ..likelihoods.components import Method
-from ..ops.arrays import Array, indicator_matrix, namespace
+from ..ops.arrays import Array, indicator_matrix, namespace, ratio_or_zero
 from .families import find_family
 from .regression import Regression
 from .response import EffectColumn, Mean, Response, scale
@@ -69,14 +71,14 @@ def fit_pilot(
     columns, family = mean.effects, response.family
     equations = _Equations(mean, response.y)
     halfway = (response.y + np.average(response.y, weights=weights)) / 2
-    working = _working(response, weights, family.link.forward(halfway))
+    working = working_at(response, weights, family.link.forward(halfway))
     dispersion = 1.0 if known_dispersion else response.spread**2
     variances = np.array([response.spread**2 / np.mean(x.values**2) for x in columns])
     n = np.count_nonzero(weights)
 
     for _ in range(_MOST_SCHALL_STEPS):
         solution = equations.solve(working, dispersion, variances)
-        working = _working(response, weights, solution.fitted + response.offset)
+        working = working_at(response, weights, solution.fitted + response.offset)
         residuals = working.response - solution.fitted
         df = max(n - len(solution.b) - solution.df.sum(), _FREE_SHARE * n)
 
@@ -92,7 +94,8 @@ def fit_pilot(
     return MixedFit(solution.b, solution.effects, np.sqrt(variances), working, residuals, df)
 
 
-def _working(response: Response, weights: np.ndarray, eta: np.ndarray) -> Working:
+def working_at(response: Response, weights: np.ndarray, eta: np.ndarray) -> Working:
+    """Linearize at η, which includes the offset. Row i has the variance V(μ) / ``weights[i]``."""
     family = response.family
     if family.low > -np.inf:
         margin = _NEAR_A_BOUND * response.y.mean()
@@ -185,17 +188,19 @@ class _Equations:
 
 _DETERMINED = 1e-7  # the share of a column's size that rounding leaves after a projection
 _SINGULAR = 1e-10  # an eigenvalue of a cell's cross products, relative to its largest
+_SOLVED = 1e-12  # the tolerance of a projection on crossed groupings
+_MOST_STEPS = 10_000  # of that; weakly connected groups take hundreds
 
 
 class Cells:
     """The weighted least-squares fit, in each cell, of the columns whose effects vary."""
 
-    def __init__(self, mean: Mean, weights: np.ndarray) -> None:
-        self.codes = combined([column.codes for column in mean.effects])
+    def __init__(self, columns: Sequence[EffectColumn], weights: np.ndarray) -> None:
+        self.codes = combined([column.codes for column in columns])
         self.counted = weights > 0
-        self._weights = weights
+        self.weights = weights
         self._summer = indicator_matrix(self.codes, self.codes.max() + 1).T.tocsr()
-        values = mean.effect_values
+        values = np.column_stack([column.values for column in columns])
         # An orthonormal basis drops repeated intercepts.
         basis, lengths, _ = np.linalg.svd(
             values / np.linalg.norm(values, axis=0), full_matrices=False
@@ -215,15 +220,69 @@ class Cells:
     def leverage(self) -> np.ndarray:
         """Each row's leverage on its cell's fit."""
         inverse = self._inverse_gram[self.codes]
-        return self._weights * np.einsum("ni,nij,nj->n", self._Z, inverse, self._Z)
+        return self.weights * np.einsum("ni,nij,nj->n", self._Z, inverse, self._Z)
 
     @property
     def df(self) -> float:
         """The degrees of freedom that are left within cells."""
-        return np.count_nonzero(self._weights) - float(self.leverage.sum().round())
+        return np.count_nonzero(self.weights) - float(self.leverage.sum().round())
+
+    @property
+    def absorption(self) -> Absorption:
+        return Absorption(self.leverage, [Means(self.codes, self.leverage)])
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """The columns that are fitted: those of every cell, side by side."""
+        count = self._summer.shape[0]
+        return sparse.hstack([indicator_matrix(self.codes, count, z) for z in self._Z.T], "csr")
 
     def _totals(self, values: np.ndarray) -> np.ndarray:
-        return self._summer @ (self._Z * (self._weights * values)[:, None])
+        return self._summer @ (self._Z * (self.weights * values)[:, None])
+
+
+class CrossedCells:
+    """The same fit for crossed groupings, whose own cells might have a single row."""
+
+    def __init__(self, ways: Sequence[Cells]) -> None:
+        self._ways = ways
+        self.weights = ways[0].weights
+        self.counted = ways[0].counted
+        matrix = sparse.hstack([x.matrix for x in ways], "csr")
+        self._matrix = matrix * ratio_or_zero(1, np.sqrt(self.weights @ matrix**2))
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        if values.ndim == 2:
+            return np.column_stack([self.residuals(column) for column in values.T])
+        roots = np.sqrt(self.weights)
+        weighted = sparse.diags_array(roots) @ self._matrix
+        effects = lsmr(weighted, roots * values, 0, _SOLVED, _SOLVED, 0, _MOST_STEPS)[0]
+        return values - self._matrix @ effects
+
+    @cached_property
+    def absorption(self) -> Absorption:
+        """The effects' leverage, which is exact for intercepts in a balanced design."""
+        of_constant = (len(self._ways) - 1) * self.weights / self.weights.sum()
+        leverage = np.sum([x.leverage for x in self._ways], axis=0) - of_constant
+        return Absorption(leverage, [Means(x.codes, x.leverage) for x in self._ways])
+
+    @property
+    def df(self) -> float:
+        return np.count_nonzero(self.weights) - float(np.sum(self.absorption.leverage).round())
+
+
+def fit_of_effects(columns: Sequence[EffectColumn], weights: np.ndarray) -> Cells | CrossedCells:
+    """Return a least-squares fit whose residuals no pooled effect can change."""
+    ways: list[list[EffectColumn]] = []  # each has a grouping, and the coarser ones around it
+    for column in sorted(columns, key=lambda x: -len(x.groups)):
+        around = [way for way in ways if is_nested(way[0].codes, column.codes)]
+        if around:
+            around[0].append(column)
+        else:
+            ways.append([column])
+    if len(ways) == 1:
+        return Cells(columns, weights)
+    return CrossedCells([Cells(way, weights) for way in ways])
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,11 +291,12 @@ class Within:
 
     regression: Regression
     combinations: np.ndarray  # (j, k): its coefficients, as combinations of the model's
+    weights: np.ndarray  # under which the deviations are orthogonal to the effects
 
     @classmethod
     def of(
         cls,
-        cells: Cells,
+        cells: Cells | CrossedCells,
         X: np.ndarray,
         response: np.ndarray,
         method: Method,
@@ -252,17 +312,16 @@ class Within:
             return None
         # Terms that differ only by a constant in each cell, as age and year do, merge here.
         combinations = np.linalg.lstsq(varying.values, deviations)[0]
-        absorption = Absorption(cells.leverage, [Means(cells.codes, cells.leverage)])
         regression = Regression(
             y=cells.residuals(response),
             covariates=varying.values,
             instruments=varying.values,
             family=find_family("gaussian"),
-            method=method.with_absorbed(absorption),
+            method=method.with_absorbed(cells.absorption),
             start=np.zeros(len(varying.names)),
             weights=weights,
         )
-        return cls(regression, combinations)
+        return cls(regression, combinations, cells.weights)
 
     @property
     def fitted(self) -> np.ndarray:
@@ -336,7 +395,15 @@ class PooledLikelihood:
         raise NotImplementedError
 
     def _add_fit(self, eta: TensorVariable, tau: TensorVariable | None, dims: Dims) -> None:
-        raise NotImplementedError
+        mark_stable(pm.Potential("fit", self.fit_of_rows(eta)))
+
+    def fit_of_rows(self, eta: TensorVariable) -> TensorVariable:
+        """Return the node `fit`, given each row's predictor less what `within` accounts for."""
+        return self._fit_at(eta)
+
+    def unseen(self, eta: Array) -> Array:
+        """Return the part of such a predictor that `fit` ignores. Linear terms have none."""
+        return 0 * eta
 
     def add_nodes(
         self,

@@ -4,11 +4,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy import stats
 
 from ..calibration.groups import effective_df, shrink_variances
 from ..calibration.tilts import GroupedValues
 from ..data.groupings import Groups, combined
+from ..ops.arrays import Array, namespace
 from .quasi import linear_dispersion, log_variance_slopes
 from .response import Response
 
@@ -18,6 +22,7 @@ Drawer = Callable[[np.ndarray, slice, np.ndarray, np.random.Generator], np.ndarr
 
 _ATOMS = 1024  # equally likely values that stand for the residuals
 _CLEAR_TREND = 2.0  # standard errors
+_FEWER_ATOMS = 256  # for a node's table, which is made whether or not it will be used
 _MEANS = 96  # at which quantiles are tabulated; they are nearly linear in between
 _BEYOND = 3.0  # how far that table reaches past the rows' linear predictors
 _STRETCHES = 10  # whole parts make each stretch only approximate
@@ -51,11 +56,38 @@ def drawer_for(
         return lambda eta, run, rows, rng: np.clip(
             rng.normal(family.link.inverse(eta), new.sizes[rows]), family.low, family.high
         )
-    if family.name == "binomial" and (response.trials is not None or response.is_binary):
+    if response.counts_successes:
         return _successes(response, fitted, new.sizes)
     if family.name == "gaussian":
         return Errors(response, areas, fitted).drawer(new)
     return _by_quantiles(response, fitted, new)
+
+
+def symbolic_drawer_for(
+    response: Response, fitted: np.ndarray
+) -> Callable[[TensorVariable, TensorVariable], TensorVariable]:
+    """Do the same for a PyMC model. The drawer takes η and the trials, and gives counts as such."""
+    family = response.family
+
+    def any_of(count: int, eta: TensorVariable) -> TensorVariable:
+        return pm.DiscreteUniform.dist(0, count - 1, shape=eta.shape)
+
+    if response.counts_successes:
+        rho = min(_correlation_of_trials(response, fitted), _MOST_DISPERSION)
+        if not rho:
+            return lambda eta, trials: pm.Binomial.dist(trials, family.link.inverse(eta))
+
+        def successes(eta: TensorVariable, trials: TensorVariable) -> TensorVariable:
+            chances = family.link.inverse(eta).clip(_OFF_A_BOUND, 1 - _OFF_A_BOUND)
+            return pm.Binomial.dist(trials, pm.Beta.dist(mu=chances, nu=1 / rho - 1))
+
+        return successes
+    if family.name == "gaussian":
+        errors = Errors(response, None, fitted)
+        atoms = pt.constant(errors.atoms - errors.atoms.mean())
+        return lambda eta, _: eta + errors.trend(eta) * atoms[any_of(_ATOMS, eta)]
+    table = QuantileTable(response, fitted, fitted, np.random.default_rng(0), _FEWER_ATOMS)
+    return lambda eta, _: table.at(eta, any_of(_FEWER_ATOMS, eta))
 
 
 class Errors:
@@ -128,17 +160,22 @@ class Errors:
 
 def _trend_along(
     means: np.ndarray, errors: np.ndarray, weights: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
+) -> Callable[[Array], Array]:
     """Fit a log sd that is linear in the fit, within its range, if the residuals show one."""
     center, spread = np.average(means, weights=weights), means.std()
     if spread <= _FLAT_FIT * errors.std():
-        return np.ones_like
+        return _no_trend
     squares = np.mean(errors**2, axis=0)
     squares = weights * squares / np.average(squares, weights=weights)
     (slope,), wald = log_variance_slopes((means - center)[:, None] / spread, squares, weights)
     if wald < _CLEAR_TREND**2:
-        return np.ones_like
-    return lambda m: np.exp(slope * (m.clip(means.min(), means.max()) - center) / spread / 2)
+        return _no_trend
+    ends = means.min(), means.max()
+    return lambda m: namespace(m).exp(slope * (m.clip(*ends) - center) / spread / 2)
+
+
+def _no_trend(means: Array) -> Array:
+    return namespace(means).ones_like(means)
 
 
 def _atoms(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -162,11 +199,7 @@ def _successes(response: Response, fitted: np.ndarray, trials: np.ndarray) -> Dr
     inverse = response.family.link.inverse
     if (trials % 1).any():
         raise ValueError("New observations need whole numbers of `trials`. Round them.")
-    rho = 0.0
-    if (response.row_trials > 1).any():
-        squares = response.row_trials * _pearson_squares(response, inverse(fitted))
-        weights = response.sampling_weights
-        _, rho = linear_dispersion(weights * squares, weights, response.row_trials - 1, 1.0, 1.0)
+    rho = _correlation_of_trials(response, fitted)
 
     def draw(eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         chances = inverse(eta)
@@ -177,46 +210,74 @@ def _successes(response: Response, fitted: np.ndarray, trials: np.ndarray) -> Dr
     return draw
 
 
+def _correlation_of_trials(response: Response, fitted: np.ndarray) -> float:
+    if (response.row_trials <= 1).all():
+        return 0.0
+    means, weights = response.family.link.inverse(fitted), response.sampling_weights
+    squares = response.row_trials * _pearson_squares(response, means)
+    return linear_dispersion(weights * squares, weights, response.row_trials - 1, 1.0, 1.0)[1]
+
+
 def _by_quantiles(response: Response, fitted: np.ndarray, new: NewRows) -> Drawer:
-    """Carry each residual to other means by its level in a distribution of the fitted variance.
-
-    Those levels are resampled, so the distribution only says how the shape follows the mean.
-    """
-    link, counted = response.family.link, response.counted
-    are_counts = response.are_counts
-    working = _working_distribution(response, link.inverse(fitted), are_counts)
-    weights = response.sampling_weights[counted]
-    at_fit, y = working(link.inverse(fitted[:, counted])), response.y[counted]
-    levels = at_fit.cdf(y)
-    if are_counts:  # a count k stands for the interval from k to k + 1
-        levels -= new.rng.random(levels.shape) * at_fit.pmf(y)
-    everywhere = np.broadcast_to(weights, levels.shape).ravel()
-    wanted = (np.arange(_ATOMS) + 0.5) / _ATOMS
-    levels = np.quantile(levels.ravel(), wanted, weights=everywhere, method="inverted_cdf")
-    levels = levels.clip(0.0, 1 - np.finfo(float).eps ** 0.75)
-
-    grid = np.linspace(new.predictors.min() - _BEYOND, new.predictors.max() + _BEYOND, _MEANS)
-    means = link.inverse(grid)
-    on_grid = working(means[:, None])
-    table = np.maximum(on_grid.ppf(levels), 0.0)
-    if are_counts:
-        with np.errstate(all="ignore"):
-            table += np.nan_to_num((levels - on_grid.cdf(table - 1)) / on_grid.pmf(table)).clip(
-                0, 1
-            )
-    if response.family.name != "binomial":
-        table = _with_means(table, means[:, None], are_counts)
-    positions = _bootstrapped(weights, new.draws, new.rng)
+    table = QuantileTable(response, fitted, new.predictors, new.rng, _ATOMS)
+    positions = _bootstrapped(response.sampling_weights[response.counted], new.draws, new.rng)
 
     def draw(eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         chosen = np.take_along_axis(positions[run], rng.integers(_ATOMS, size=eta.shape), axis=1)
-        below = ((eta - grid[0]) / (grid[1] - grid[0])).astype(int).clip(0, _MEANS - 2)
-        share = (link.inverse(eta) - means[below]) / np.maximum(np.diff(means), 1e-300)[below]
-        values = (1 - share) * table[below, chosen] + share * table[below + 1, chosen]
-        values = values.clip(response.family.low, response.family.high)
-        return np.floor(values) if are_counts else values
+        return table.at(eta, chosen)
 
     return draw
+
+
+class QuantileTable:
+    """Each residual, carried to other means by its level in a distribution of the fitted variance.
+
+    Those levels are resampled, so the distribution only says how the shape follows the mean.
+    """
+
+    def __init__(
+        self,
+        response: Response,
+        fitted: np.ndarray,
+        wanted: np.ndarray,
+        rng: np.random.Generator,
+        atoms: int,
+    ) -> None:
+        link, counted = response.family.link, response.counted
+        self._family = response.family
+        self._are_counts = are_counts = response.are_counts
+        working = _working_distribution(response, link.inverse(fitted), are_counts)
+        at_fit, y = working(link.inverse(fitted[:, counted])), response.y[counted]
+        levels = at_fit.cdf(y)
+        if are_counts:  # a count k stands for the interval from k to k + 1
+            levels -= rng.random(levels.shape) * at_fit.pmf(y)
+        weights = np.broadcast_to(response.sampling_weights[counted], levels.shape).ravel()
+        even = (np.arange(atoms) + 0.5) / atoms
+        levels = np.quantile(levels.ravel(), even, weights=weights, method="inverted_cdf")
+        levels = levels.clip(0.0, 1 - np.finfo(float).eps ** 0.75)
+
+        self._grid = np.linspace(wanted.min() - _BEYOND, wanted.max() + _BEYOND, _MEANS)
+        self._means = link.inverse(self._grid)
+        on_grid = working(self._means[:, None])
+        table = np.maximum(on_grid.ppf(levels), 0.0)
+        if are_counts:
+            with np.errstate(all="ignore"):
+                within_a_count = (levels - on_grid.cdf(table - 1)) / on_grid.pmf(table)
+            table += np.nan_to_num(within_a_count).clip(0, 1)
+        if response.family.name != "binomial":
+            table = _with_means(table, self._means[:, None], are_counts)
+        self._table = table
+
+    def at(self, eta: Array, chosen: Array) -> Array:
+        """Return the observations that these atoms give at these predictors."""
+        xp, family, grid = namespace(eta), self._family, self._grid
+        below = ((eta - grid[0]) / (grid[1] - grid[0])).astype("int64").clip(0, _MEANS - 2)
+        gaps = np.maximum(np.diff(self._means), 1e-300)
+        share = (family.link.inverse(eta) - xp.take(self._means, below)) / xp.take(gaps, below)
+        atoms = self._table.shape[1]
+        low, high = (xp.take(self._table.ravel(), atoms * x + chosen) for x in (below, below + 1))
+        values = ((1 - share) * low + share * high).clip(family.low, family.high)
+        return xp.floor(values) if self._are_counts else values
 
 
 def _with_means(table: np.ndarray, means: np.ndarray, are_counts: bool) -> np.ndarray:

@@ -9,8 +9,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
-from pytensor.tensor import TensorVariable
 from scipy.optimize import nnls
 from scipy.special import gammaln
 
@@ -18,15 +16,21 @@ from ..calibration.groups import effective_df, shrink_variances
 from ..calibration.level import Level, RoughEffects, RoughFit, find_level
 from ..calibration.tilts import GroupedValues
 from ..data.designs import Design
-from ..data.graphs import mark_stable
 from ..data.groupings import Groups, combined
 from ..data.inputs import NO_GROUPS
 from ..data.surveys import Replicates
-from ..likelihoods.base import Dims
 from ..likelihoods.components import Method
 from ..ops.arrays import Array, indicator_matrix, ratio_or_zero
 from .families import Family, overdispersed_counts, with_normal_errors
-from .pooled import Cells, MixedFit, PooledLikelihood, Within, WorkingModel, fit_pilot
+from .pooled import (
+    Cells,
+    MixedFit,
+    PooledLikelihood,
+    Within,
+    WorkingModel,
+    fit_of_effects,
+    fit_pilot,
+)
 from .response import Mean, Response, scale
 
 # Estimate how much each row varies around its mean, from a pilot's Pearson residuals.
@@ -54,7 +58,7 @@ def estimate_variances(response: Response, mean: Mean) -> Variances:
     trials = response.row_trials
     weights = trials * AreaWeights.of(response, mean).relative
     pilot = fit_pilot(response, mean, weights, known_dispersion=False)
-    cells = Cells(mean, pilot.working.weights)
+    cells = Cells(mean.effects, pilot.working.weights)
     root_weights = np.sqrt(pilot.working.weights)
     within, within_df = _within_cells(pilot, cells)
     # Within cells, the residuals owe nothing to the pilot's guess at the effects' variances. The
@@ -222,9 +226,6 @@ class ExactLikelihood(PooledLikelihood):
     def _fit_at(self, eta: Array) -> Array:
         return self.by_row(eta).sum(axis=-1)
 
-    def _add_fit(self, eta: TensorVariable, tau: TensorVariable | None, dims: Dims) -> None:
-        mark_stable(pm.Potential("fit", self._fit_at(eta)))
-
 
 class QuasiLikelihood(PooledLikelihood):
     """The rows' quasi-likelihood with RETEL for their level, and where it can be, RETEL `within`.
@@ -277,9 +278,6 @@ class QuasiLikelihood(PooledLikelihood):
         of_level = self.level.log_ratio(response.y - means)
         return self.by_row(eta - shift).sum(axis=-1) + of_level.sum(axis=-1)
 
-    def _add_fit(self, eta: TensorVariable, tau: TensorVariable | None, dims: Dims) -> None:
-        mark_stable(pm.Potential("fit", self._fit_at(eta)))
-
     def _find_level(self, mean: Mean) -> Level:
         response, pilot = self._response, self.pilot
         link = response.family.link
@@ -298,7 +296,7 @@ class QuasiLikelihood(PooledLikelihood):
         """Regress the working response within cells, if that can be trusted to be robust."""
         working = self.pilot.working
         weights = ratio_or_zero(working.weights * variances.shared_weights, variances.weights)
-        cells = Cells(mean, weights)
+        cells = fit_of_effects(mean.effects, weights)
         # A design applies the sampling weights itself.
         unweighted = ratio_or_zero(weights, self._response.sampling_weights)
         within = Within.of(cells, mean.X, working.response, self.method, unweighted)

@@ -36,6 +36,14 @@ class Scaled:
     aliases: np.ndarray  # (all columns, dropped): combinations of the original ones that are zero
     counted: np.ndarray  # flags the rows that have any weight
 
+    @classmethod
+    def unscaled(cls, matrix: np.ndarray) -> "Scaled":
+        """Take the columns as they are, for a fit whose priors keep any collinearity harmless."""
+        n, k = matrix.shape
+        ones = np.ones(k)
+        names, aliases = list(map(str, range(k))), np.empty((k, 0))
+        return cls(matrix, names, [], np.arange(k), 0 * ones, ones, ones, aliases, np.ones(n, bool))
+
     @property
     def intercept(self) -> int | None:
         return self.names.index("Intercept") if "Intercept" in self.names else None
@@ -67,6 +75,7 @@ def scale(
     names: Sequence[str],
     demean: Callable[[np.ndarray], np.ndarray] | None = None,
     counted: np.ndarray | None = None,
+    collinear: float = _COLLINEAR,
 ) -> Scaled:
     """Scale `matrix`, in place if possible. Of columns that are collinear, the later ones go.
 
@@ -92,7 +101,7 @@ def scale(
     matrix /= spread
 
     root = square_root(matrix) / np.sqrt(n)
-    kept = _independent_columns(root, np.maximum(_COLLINEAR, _ROUNDING * size / spread))
+    kept = _independent_columns(root, np.maximum(collinear, _ROUNDING * size / spread))
     triangle = np.linalg.qr(root[:, kept], mode="r")
     dropped = ~kept & ~(is_intercept & (demean is not None))
 
@@ -132,6 +141,9 @@ def _independent_columns(root: np.ndarray, tolerances: np.ndarray) -> np.ndarray
 
 # The response and its mean.
 
+WIDTH = 2.5  # of the default priors, in standard deviations of the response
+_OFF_A_BOUND = 1e-12  # a link is infinite at the bound itself
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
@@ -159,6 +171,10 @@ class Response:
         return bool(self.family.name == "binomial" and zero_or_one and self.standard_errors is None)
 
     @property
+    def counts_successes(self) -> bool:
+        return self.trials is not None or self.is_binary
+
+    @property
     def are_counts(self) -> bool:
         """Whether it is whole numbers in the Poisson family."""
         return self.family.name == "poisson" and not (self.y % 1).any()
@@ -171,6 +187,16 @@ class Response:
     @property
     def counted(self) -> np.ndarray:
         return self.sampling_weights > 0
+
+    def deviance(self, eta: np.ndarray, weights: np.ndarray) -> float:
+        """Return twice the quasi-likelihood's fall from a perfect fit. η includes the offset."""
+        return 2 * float(weights @ (self._saturated - self.family.quasi_likelihood(self.y, eta)))
+
+    @cached_property
+    def _saturated(self) -> np.ndarray:
+        family = self.family
+        inside = self.y.clip(family.low + _OFF_A_BOUND, family.high - _OFF_A_BOUND)
+        return family.quasi_likelihood(self.y, family.link.forward(inside))
 
     @cached_property
     def level(self) -> float:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_fn
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_fn
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import Variable
 from pytensor.graph.null_type import NullType
@@ -28,7 +28,7 @@ from ..data.sample import Sample
 from ..likelihoods.pilot import Packing, conditions_of
 from ..ops.marker import lowered
 from ..tape.tape import Runner, function_of_vector, record
-from .nodes import Node, find_nodes, refreshed
+from .nodes import Node, find_nodes, records_of_observed, refreshed
 
 Point = dict[str, np.ndarray]
 
@@ -41,11 +41,16 @@ class Density:
     """
 
     def __init__(self, model: pm.Model, initvals: Mapping | None = None) -> None:
+        self.given = model
         self.model = refreshed(model)
+        self.observed = records_of_observed(model)
         self.nodes = find_nodes(self.model)
         self.own_potentials = [x for x in self.model.potentials if is_marked_stable(x)]
         self.variables = model.continuous_value_vars
-        self.initial = make_initial_point_fn(model=model, overrides=initvals)(0)
+        pilots = {name: x for each in self.observed.values() for name, x in each.start.items()}
+        overrides = {x: pilots[x.name] for x in model.free_RVs if x.name in pilots}
+        overrides |= convert_str_to_rv_dict(model, initvals or {})
+        self.initial = make_initial_point_fn(model=model, overrides=overrides)(0)
         self.packing = Packing([self.initial[x.name].shape for x in self.variables])
         self.start = self.packing.join([self.initial[x.name] for x in self.variables])
 

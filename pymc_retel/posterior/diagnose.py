@@ -105,7 +105,7 @@ def examine(
         stride = _affordable_stride(posterior, density)
     elif model.observed_RVs:
         storage.add_observed_log_likelihood(idata, model)
-    draws, coords = _read_draws(idata, model, stride)
+    draws, coords = read_draws(idata, model, stride)
     # A partial group would keep `pm.compute_log_likelihood` from adding the rest.
     whole_log_likelihood = stride == 1 and (not model.observed_RVs or "log_likelihood" in idata)
 
@@ -141,7 +141,7 @@ def _affordable_stride(posterior: xr.Dataset, density: Density) -> int:
     return int(np.clip(np.ceil(entries / _BUDGET), 1, max(draws // _FEWEST_DRAWS, 1)))
 
 
-def _read_draws(
+def read_draws(
     idata: Trace, model: pm.Model, stride: int
 ) -> tuple[list[Draw], dict[str, np.ndarray]]:
     """List the draws of all chains in one sequence, and return their coordinates too."""

@@ -18,9 +18,19 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
 from ..calibration.learnt import LearntCalibration
-from ..data.graphs import may_overflow, plain, replaced, stabilized, value_of
+from ..data.graphs import (
+    mark_stable,
+    may_overflow,
+    observations,
+    plain,
+    replaced,
+    stabilized,
+    value_of,
+    with_observations,
+)
 from ..data.inputs import NO_GROUPS, encode_groups, storable
 from ..likelihoods.base import Arguments, Record
+from ..observed.whole import MeanRecord, marker_of
 from ..ops import CumulantMultiplier, LogRatio
 from ..ops.arrays import Grouping
 from ..ops.base import split
@@ -145,8 +155,9 @@ def refreshed(model: pm.Model) -> pm.Model:
 
     Its moments and Deterministics also get the rewrites that keep a compiled graph finite.
     """
+    model = _with_terms_of_observed(model)
     outputs = [*model.potentials, *model.deterministics]
-    stale = [x for x in applications(outputs, Marker) if not value_of(MarkerInputs.of(x).fresh)]
+    stale = [x for x in applications(outputs, Marker) if not _is_fresh(x, model)]
     with model:  # which has the initial values
         current = replaced(outputs, {x.outputs[0]: _calibrated_again(x) for x in stale})
     fragile = [x for x in applications(current, Marker) if may_overflow(MarkerInputs.of(x).moments)]
@@ -160,8 +171,8 @@ def refreshed(model: pm.Model) -> pm.Model:
 
     for old, new in zip(outputs, current, strict=True):
         new.name = old.name
-    copy = object.__new__(type(model))  # `Model.copy` would clone the random variables too
-    vars(copy).update(vars(model))
+        vars(new.tag).update(vars(old.tag))
+    copy = shallow_copy(model)
     copy.potentials = treelist(current[: len(model.potentials)])
     copy.deterministics = treelist(current[len(model.potentials) :])
     copy.named_vars = treedict({**model.named_vars, **{x.name: x for x in current}})
@@ -169,6 +180,59 @@ def refreshed(model: pm.Model) -> pm.Model:
     lengths = {dim: pytensor.shared(len(x)) for dim, x in labels.items()}
     copy._dim_lengths = model.dim_lengths | lengths
     return copy
+
+
+def shallow_copy(model: pm.Model) -> pm.Model:
+    """Return a model whose lists may be replaced. `Model.copy` would clone the variables too."""
+    copy = object.__new__(type(model))
+    vars(copy).update(vars(model))
+    return copy
+
+
+def without_likelihoods(model: pm.Model) -> pm.Model:
+    """Return the same variables with their priors alone."""
+    copy = shallow_copy(model)
+    copy.potentials, copy.deterministics, copy.observed_RVs = treelist(), treelist(), treelist()
+    copy.rvs_to_values = treedict(
+        {x: y for x, y in model.rvs_to_values.items() if not marker_of(x)}
+    )
+    return copy
+
+
+def records_of_observed(model: pm.Model) -> dict[str, MeanRecord]:
+    markers = {x.name: marker_of(x) for x in model.observed_RVs}
+    return {name: marker.op.notes for name, marker in markers.items() if marker}
+
+
+def _with_terms_of_observed(model: pm.Model) -> pm.Model:
+    """Put a Potential for each of an `Observed` variable's terms in that variable's place."""
+    ours = {rv: marker for rv in model.observed_RVs if (marker := marker_of(rv))}
+    if not ours:
+        return model
+    data = observations(model)
+    terms = []
+    for rv, marker in ours.items():
+        marker = replaced(marker.outputs, data)[0].owner
+        for name, term in marker.op.notes.terms(marker, data[rv]).items():
+            term.name = f"{rv.name}_{name}"
+            terms.append(term if applications([term], Marker) else mark_stable(term))
+
+    others = [*model.potentials, *model.deterministics]
+    renewed = replaced(others, {rv: data[rv] for rv in ours})
+    for old, new in zip(others, renewed, strict=True):
+        new.name = old.name
+    copy = shallow_copy(model)
+    copy.potentials = treelist([*renewed[: len(model.potentials)], *terms])
+    copy.deterministics = treelist(renewed[len(model.potentials) :])
+    copy.observed_RVs = treelist([x for x in model.observed_RVs if x not in ours])
+    copy.named_vars = treedict({**model.named_vars, **{x.name: x for x in [*renewed, *terms]}})
+    in_use = set(ancestors(copy.basic_RVs))
+    copy.rvs_to_values = treedict({x: y for x, y in model.rvs_to_values.items() if x in in_use})
+    return copy
+
+
+def _is_fresh(marker: Apply, model: pm.Model) -> bool:
+    return bool(value_of(with_observations(MarkerInputs.of(marker).fresh, model)))
 
 
 def _calibrated_again(marker: Apply) -> Variable:

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +42,14 @@ _SOME_VALUES = {
     "init": ("auto",),
     "blas_cores": ("auto",),
     "compute_convergence_checks": (True, False),
-    "idata_kwargs": ({}, {"log_likelihood": True}, {"log_likelihood": False}),
+    "idata_kwargs": [
+        {
+            name: x
+            for name, x in zip(["log_likelihood", "log_prior"], values, strict=True)
+            if x is not None
+        }
+        for values in product([None, True, False], repeat=2)
+    ],
     "return_inferencedata": (True,),
 }
 
@@ -110,6 +118,7 @@ class TapedModel:
     """The log density of the whitened z, and the model's variables as functions of z."""
 
     model: pm.Model
+    whitening: Whitening
     logp: Tape
     names: Sequence[str]
     variables: Tape
@@ -124,7 +133,7 @@ class TapedModel:
         of_variables = of_logp and record({z: whitening.center.shape}, variables)
         if of_logp is None or of_variables is None:
             return None
-        return cls(density.model, of_logp, names, of_variables)
+        return cls(density.model, whitening, of_logp, names, of_variables)
 
     def sample(self, sampler: Sampler, settings: Settings) -> Trace:
         """Return what `pm.sample` would."""
@@ -134,6 +143,7 @@ class TapedModel:
         attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": settings.tune}
         idata = storage.new_trace()
         for prefix, (z, statistics) in zip(["", "warmup_"], stages, strict=False):
+            statistics = _of_the_model(statistics, self.whitening, z)
             storage.add_draws(idata, prefix, self.model, self._variables_at(z), statistics)
         storage.complete_attributes(idata, attrs)
         return idata
@@ -150,12 +160,35 @@ class TapedModel:
         return arrays
 
 
+def _of_the_model(statistics: xr.Dataset, whitening: Whitening, z: np.ndarray) -> xr.Dataset:
+    """Take the whitening's own term out of the recorded log density."""
+    jacobians = whitening.log_jacobians(z)
+    return statistics.assign({x: statistics[x] - jacobians for x in {"lp", "logp"} & {*statistics}})
+
+
+def _most_draws(lengths: np.ndarray) -> dict[str, Any]:
+    """After an interruption, select the chains that keep the most draws at one length."""
+    length = max(lengths, key=lambda x: x * np.sum(lengths >= x), default=0)
+    if not length:
+        raise KeyboardInterrupt
+    return {"chain": np.flatnonzero(lengths >= length), "draw": slice(length)}
+
+
+def _made(draws: xr.Dataset, name: str) -> dict[str, Any]:
+    """Select the draws that were made. nutpie pads them with NaN after an interruption."""
+    made = np.isfinite(draws[name].values).all(axis=2) if name in draws else np.zeros((0, 0))
+    return _most_draws(made.sum(axis=1))
+
+
 # nutpie's NUTS, on a tape.
 
 _NUTPIES_NAMES = {"max_treedepth": "maxdepth"}
+_LOW_RANK: dict[str, Any] = {"low_rank_modified_mass_matrix": True}
+if "adaptation" in inspect.signature(nutpie.sample).parameters:  # its name in later releases
+    _LOW_RANK = {"adaptation": "low_rank"}
 
 
-def run_nuts(logp: Tape, settings: Settings, radius: float) -> list[Chains]:
+def run_nuts(logp: Tape, settings: Settings, radius: float, low_rank: bool = False) -> list[Chains]:
     """Run chains that start anywhere within `radius` of zero, in each coordinate."""
     size = logp.input.size
     model = from_pyfunc(
@@ -176,6 +209,7 @@ def run_nuts(logp: Tape, settings: Settings, radius: float) -> list[Chains]:
         seed=settings.seed,
         save_warmup=settings.keeps_warmup,
         progress_bar=settings.shown,
+        **(_LOW_RANK if low_rank else {}),
         **{_NUTPIES_NAMES.get(name, name): value for name, value in settings.nuts.items()},
     )
     return [_read(found, prefix) for prefix in ["", "warmup_"][: 1 + settings.keeps_warmup]]
@@ -196,13 +230,8 @@ def _keeper() -> Callable[[np.ndarray], dict[str, np.ndarray]]:
 
 
 def _read(found: Trace, prefix: str) -> Chains:
-    """Keep what the started chains all have. nutpie pads them with NaN after an interruption."""
     draws = dataset(found, f"{prefix}posterior")
-    made = np.isfinite(draws["z"].values).all(axis=2) if "z" in draws else np.zeros((0, 0), bool)
-    started = made.any(axis=1)
-    if not started.any():
-        raise KeyboardInterrupt
-    kept = {"chain": started, "draw": made[started].all(axis=0)}
+    kept = _made(draws, "z")
     draws = draws.isel(kept)
     clocks = {x: (["chain", "draw"], draws["clocks"].values[..., k]) for k, x in enumerate(CLOCKS)}
     statistics = dataset(found, f"{prefix}sample_stats").isel(kept)
@@ -252,8 +281,6 @@ def run_split_hmc(logp: Tape, settings: Settings) -> list[Chains]:
         raise KeyboardInterrupt
     with working("Sampling", settings.shown, total=settings.draws * len(chains)) as advance:
         draws, _ = _run_all(chains, settings.draws, settings.cores, advance)
-    if not draws:  # it was interrupted before there was anything to return
-        raise KeyboardInterrupt
     stages = [_stacked(draws, tuning=False), _stacked(warm_up, tuning=True)]
     return stages[: 1 + settings.keeps_warmup]
 
@@ -313,7 +340,7 @@ class _Chain:
 def _run_all(
     chains: list[_Chain], count: int, cores: int, advance: Callable[[], None]
 ) -> tuple[list[list[Transition]], bool]:
-    """Run each chain in a thread. Return what the started ones all have, and if it was stopped."""
+    """Run each chain in a thread. Return chains of one length, and if it was stopped."""
     draws: list[list[Transition]] = [[] for _ in chains]
     stop = threading.Event()
 
@@ -330,8 +357,8 @@ def _run_all(
             interrupted = True
         finally:
             stop.set()
-    started = [own for own in draws if own]
-    return [own[: min(map(len, started))] for own in started], interrupted
+    kept = _most_draws(np.array(list(map(len, draws))))
+    return [draws[chain][kept["draw"]] for chain in kept["chain"]], interrupted
 
 
 def _stacked(draws: list[list[Transition]], tuning: bool) -> Chains:
@@ -380,8 +407,12 @@ def sample_whitened(
     for prefix in "", "warmup_":
         found = storage.dataset(idata, f"{prefix}posterior")
         if Z_NAME in found:
+            kept = _made(found, Z_NAME)
+            found = found.isel(kept)
             variables = {x: found[x].values.astype(density.model[x].dtype) for x in names}
-            statistics = storage.dataset(idata, f"{prefix}sample_stats").assign_attrs(found.attrs)
+            statistics = storage.dataset(idata, f"{prefix}sample_stats").isel(kept)
+            statistics = _of_the_model(statistics, whitening, found[Z_NAME].values)
+            statistics = statistics.assign_attrs(found.attrs)
             storage.add_draws(idata, prefix, density.model, variables, statistics)
     return idata
 

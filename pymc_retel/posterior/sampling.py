@@ -1,7 +1,7 @@
 """`pm.sample`, started in the right place and followed by the diagnostics."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -37,7 +37,9 @@ from .whitening import Z_NAME, Whitening
 WHITENED, OWN = "whitened", "the model's own"
 TAPE, COMPILED = "tape", "compiled"
 NUTS, SPLIT_HMC, PYMC = "NUTS", "split HMC", "pm.sample"
+LOW_RANK_NUTS = "NUTS with a low-rank mass matrix"
 
+_MOST_FOR_LOW_RANK = 400  # variables; with more, adapting it costs more than it saves
 _SPLIT_HMC_ENTRIES = 10**6  # of the moments; with fewer, NUTS takes seconds
 _NORMAL_ENOUGH_FOR_SPLIT_HMC = (
     0.1  # as `Whitening.departure` measures it; split HMC then accepts about 90%
@@ -61,6 +63,8 @@ class Plan:
     ----------
     coordinates, density, sampler : tuple
         Each has a `value` and a `reason`.
+    likelihood : str
+        For a model with `Observed` variables, which likelihood informs which parameters.
 
     Examples
     --------
@@ -74,24 +78,27 @@ class Plan:
     coordinates: Choice
     density: Choice
     sampler: Choice
+    likelihood: str = ""
 
     @classmethod
     def of(cls, idata: Trace) -> "Plan":
         """Read the plan that `sample` or `Model.fit` stored with its draws."""
         attributes = getattr(getattr(idata, "posterior", None), "attrs", {})
-        stored = [attributes.get(_ATTRIBUTE + x.name) for x in fields(cls)]
+        stored = [attributes.get(_ATTRIBUTE + x.name) for x in fields(cls)[:-1]]
         if None in stored:
             raise ValueError(
                 "`idata` has no plan. It comes from another sampler than pr.sample or Model.fit, "
                 "or from a release that stored none."
             )
-        return cls(*(Choice(*str(text).split(", because ", 1)) for text in stored))
+        coordinates, density, sampler = (Choice(*str(x).split(", because ", 1)) for x in stored)
+        return cls(coordinates, density, sampler, attributes.get(_ATTRIBUTE + "likelihood", ""))
 
     def __repr__(self) -> str:
         return "\n".join(f"{name.capitalize() + ':':<13}{x}" for name, x in self._texts().items())
 
     def _texts(self) -> dict[str, str]:
-        return {name: ", because ".join(choice) for name, choice in vars(self).items()}
+        texts = {x.name: ", because ".join(getattr(self, x.name)) for x in fields(self)[:-1]}
+        return texts | {"likelihood": self.likelihood} if self.likelihood else texts
 
 
 def store_plan(plan: Plan, idata: Trace) -> None:
@@ -190,6 +197,9 @@ def _reason_to_compile(task: Task) -> str | None:
 
 
 def _sampler_for_a_tape(task: Task) -> Choice:
+    is_round = task.geometry and task.geometry.complete
+    if task.density.observed and not is_round and len(task.density.start) <= _MOST_FOR_LOW_RANK:
+        return Choice(LOW_RANK_NUTS, "the effects are correlated in ways that only tuning finds")
     if sum(node.record.size for node in task.density.nodes) < _SPLIT_HMC_ENTRIES:
         return Choice(NUTS, "it is the default")
     for name in "nuts_sampler", "nuts", *sorted(NUTS_OPTIONS):
@@ -280,6 +290,8 @@ def sample_model(
     """Plan, sample and check. If `coefficients` names variables, only those are whitened."""
     shown = is_shown(arguments)
     wanted = arguments.get("var_names")
+    # `pm.sample` writes into the dicts that it is given.
+    arguments = {name: dict(x) if isinstance(x, dict) else x for name, x in arguments.items()}
     with using_tapes(arguments.pop("tape", True)):
         with working("Finding the mode", shown):
             task = _prepare(model, draws, arguments, coefficients)
@@ -288,7 +300,8 @@ def sample_model(
         idata = _follow(plan, task, pooled=coefficients is not None)
         if not hasattr(idata, "posterior"):
             return idata
-        store_plan(plan, idata)
+        described = [f"{name} has {x.description}" for name, x in task.density.observed.items()]
+        store_plan(replace(plan, likelihood=". ".join(described)), idata)
         if task.center is not None:
             _examine_safely(idata, task)
     if wanted is not None:
@@ -305,8 +318,15 @@ def _prepare(
     if starts is not None:
         arguments.setdefault("chains", len(starts))
     density = Density(model, starts[0] if starts else initvals)
-    if not density.variables or (not density.nodes and coefficients is None):
+    if not density.variables or not (density.nodes or density.own_potentials):
         return Task(density, None, None, names, draws, arguments | {"initvals": initvals}, starts)
+    records = density.observed.values()
+    if any(x.coefficients is not None for x in records):
+        common = [name for x in records for name in x.coefficients or x.start]
+        coefficients = [
+            *(coefficients or ()),
+            *(x.name for x in model.free_RVs if x.name in common),
+        ]
     free = None if coefficients is None else density.entries_of([model[x] for x in coefficients])
     geometry = find_geometry(density, free)
     return Task(density, geometry, _center(density, geometry), names, draws, arguments, starts)
@@ -315,11 +335,16 @@ def _prepare(
 def _follow(plan: Plan, task: Task, pooled: bool) -> Trace:
     if plan.coordinates.value == OWN:
         arguments = {**_own_starts(task), **task.arguments, "var_names": task.names}
-        return sample_own_variables(task.density.model, task.draws, arguments)
+        return sample_own_variables(
+            task.density.given if task.density.observed else task.density.model,
+            task.draws,
+            arguments,
+        )
 
     arguments = dict(task.arguments)
     idata_kwargs = dict(arguments.pop("idata_kwargs", None) or {})
     wants_log_likelihood = idata_kwargs.pop("log_likelihood", False)
+    wants_log_prior = idata_kwargs.pop("log_prior", False)
     arguments["idata_kwargs"] = idata_kwargs or None
     if plan.sampler.value == SPLIT_HMC:
         assert task.taped is not None
@@ -327,9 +352,11 @@ def _follow(plan: Plan, task: Task, pooled: bool) -> Trace:
         idata = task.taped.sample(run_split_hmc, settings)
     else:
         idata = _sample_by_nuts(plan, task, _with_tuning(arguments, _tuning_for(task, pooled)))
-    storage.add_data(idata, task.density.model)
+    storage.add_data(idata, task.density.model, task.density.given)
     if wants_log_likelihood:
         storage.add_observed_log_likelihood(idata, task.density.model)
+    if wants_log_prior:
+        storage.add_log_prior(idata, task.density.model)
     return idata
 
 
@@ -338,8 +365,8 @@ def _sample_by_nuts(plan: Plan, task: Task, arguments: dict[str, Any]) -> Trace:
         radius = task.whitening.start_radius(task.density, np.random.default_rng(0))
     if plan.density.value != COMPILED:
         assert task.taped is not None
-        settings = Settings.of(task.draws, arguments)
-        return task.taped.sample(partial(run_nuts, radius=radius), settings)
+        sampler = partial(run_nuts, radius=radius, low_rank=plan.sampler.value == LOW_RANK_NUTS)
+        return task.taped.sample(sampler, Settings.of(task.draws, arguments))
 
     whitening = task.whitening.rescaled(radius)  # PyMC's own jitter starts chains in [-1, 1]
     if task.starts is not None:

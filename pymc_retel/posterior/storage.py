@@ -128,14 +128,21 @@ def add_observed_log_likelihood(idata: Trace, model: pm.Model) -> None:
         update(idata, "log_likelihood", {name: computed[name] for name in missing})
 
 
-def add_data(idata: Trace, model: pm.Model) -> None:
-    """Add the groups in which `pm.sample` keeps a model's data."""
-    groups = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+def add_log_prior(idata: Trace, model: pm.Model) -> None:
+    computed = pm.stats.compute_log_prior(
+        idata, extend_inferencedata=False, model=model, progressbar=False
+    )
+    update(idata, "log_prior", {x.name: computed[x.name] for x in model.free_RVs})
+
+
+def add_data(idata: Trace, model: pm.Model, given: pm.Model) -> None:
+    """Add the groups in which `pm.sample` keeps the data of the model that was `given`."""
+    groups = {"observed_data": find_observations(given), "constant_data": find_constants(given)}
     for group, found in groups.items():
         arrays = {}
         for name, values in found.items():
             dims = _dims(name, model.named_vars_to_dims.get(name, ()), np.ndim(values))
-            arrays[name] = xr.DataArray(values, _coords(model, dims), dims)
+            arrays[name] = xr.DataArray(values, _own_coords(model, dims), dims)
         if arrays or isinstance(idata, xr.DataTree):  # PyMC 6 keeps empty groups
             update(idata, group, arrays)
 
@@ -157,7 +164,7 @@ def add_draws(
     for name, values in variables.items():
         dims = _dims(name, model.named_vars_to_dims.get(name, ()), values.ndim - 2)
         coords |= {dim: np.arange(size) for dim, size in zip(dims, values.shape[2:], strict=True)}
-        coords |= _coords(model, dims)
+        coords |= _own_coords(model, dims)
         arrays[name] = ["chain", "draw", *dims], values
     _set(idata, f"{prefix}posterior", xr.Dataset(arrays, coords, dict(statistics.attrs)))
     _set(idata, f"{prefix}sample_stats", completed(statistics))
@@ -198,6 +205,12 @@ def _dims(name: str, named: Sequence[str | None], ndim: int) -> list[str]:
 
 def _coords(model: pm.Model, dims: Sequence[str | None]) -> dict[str, np.ndarray]:
     return {dim: storable(x) for dim, x in model.coords.items() if x is not None and dim in dims}
+
+
+def _own_coords(model: pm.Model, dims: Sequence[str | None]) -> dict[str, np.ndarray]:
+    """Keep the user's own labels, such as dates, as `pm.sample` does."""
+    given = {dim: list(x) for dim, x in model.coords.items() if x is not None and dim in dims}
+    return {dim: pd.Index(x, tupleize_cols=False).to_numpy() for dim, x in given.items()}
 
 
 def _group_coords(node: Node, dim: str, coords: np.ndarray) -> np.ndarray:

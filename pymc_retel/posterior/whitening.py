@@ -14,6 +14,7 @@ from pytensor.graph.replace import vectorize_graph
 from ..calibration.conditions import positive_part
 from ..data.graphs import interpret, replaced
 from ..ops.arrays import Array, namespace
+from ..tape.tape import function_of_vector
 from .approximation import Geometry, Quadratic
 from .density import Density
 
@@ -230,6 +231,15 @@ class Whitening:
             inner = self.conditional
             return replaced([inner.log_jacobian], {inner.w: self._linear(z)})[0]
         return self.funnel.log_jacobian(z) if self.funnel else 0.0
+
+    def log_jacobians(self, draws: np.ndarray) -> np.ndarray | float:
+        """Do the same for (chains, draws, K) values of z."""
+        if not self.conditional:
+            return self.log_jacobian(np.moveaxis(draws, -1, 0))
+        at = function_of_vector(
+            {self.conditional.w: self.center.shape}, [self.conditional.log_jacobian]
+        )
+        return np.apply_along_axis(lambda z: at(self._linear(z))[0], -1, draws)
 
     def _linear(self, z: Array) -> Array:
         if len(self.block) == len(self.center):

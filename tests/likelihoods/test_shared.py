@@ -11,6 +11,7 @@ from independent import mean_and_sd
 
 import pymc_retel as pr
 from pymc_retel.data.graphs import interpret
+from pymc_retel.posterior.density import Density
 from pymc_retel.posterior.nodes import refreshed
 
 rng = np.random.default_rng(0)
@@ -124,3 +125,21 @@ def test_new_data_calibrate_both_likelihoods_again():
 def test_what_cannot_work_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         linear(**options)
+
+
+def test_the_groups_may_be_data_that_change():
+    x, y = np.random.default_rng(0).normal(size=(2, 60))
+    first, second = np.arange(60) % 5, np.arange(60) // 12
+
+    def build(as_index):
+        with pm.Model() as model:
+            group = as_index()
+            residual = y - pm.Normal("a", shape=5)[group] - pm.Normal("b") * x
+            pr.RETEL("fit", residual, groups=group, shared=x * residual, calibrate=True)
+        return model
+
+    model, point = build(lambda: pm.Data("group", first)), np.linspace(-0.2, 0.2, 6)
+    for codes in first, second:
+        pm.set_data({"group": codes}, model=model)
+        right = Density(build(lambda codes=codes: codes))(point)
+        assert Density(model)(point) == pytest.approx(right)

@@ -9,10 +9,13 @@ import pymc as pm
 import pytest
 import real
 from independent import assert_draws_match, etel, mean_and_sd, normal_retel
+from scipy import stats
 from scipy.optimize import approx_fprime
 from traces import as_idata
 
 import pymc_retel as pr
+from pymc_retel.data.graphs import interpret
+from pymc_retel.posterior import samplers
 from pymc_retel.posterior.approximation import find_geometry
 from pymc_retel.posterior.density import Density
 from pymc_retel.posterior.whitening import Whitening, whitened_model
@@ -261,3 +264,65 @@ def test_a_regressions_stepped_residual_is_found():
         pr.RETEL("fit", X * (below - 0.5)[:, None], auxiliary=held)
     found = kinds(model, as_idata(beta=rng.normal(0, 0.1, (50, 2))))
     assert "columns 0, 1" in found["zero gradient"]
+
+
+ONE_CHAIN = {"tune": 100, "chains": 1, "progressbar": False, "random_seed": 0}
+
+
+@pytest.mark.filterwarnings("ignore::pymc_retel.DiagnosticWarning")
+def test_the_result_has_the_users_labels_priors_and_log_density():
+    z, u, e, w = np.random.default_rng(0).normal(size=(4, 100))
+    X, Z = np.c_[z**0, z / 3 + u, w], np.c_[z**0, z, w]
+    days = list(pd.date_range("2020-01-01", periods=3).date)
+    with pm.Model(coords={"day": days}) as model:
+        beta = pm.Normal("beta", 0, 2, dims="day")
+        pr.RETEL("fit", pr.moments.instrumental(2 * u + e, X, Z, beta), calibrate=True)
+        idata = pr.sample(50, idata_kwargs={"log_prior": True}, **ONE_CHAIN)
+    draws = idata.posterior["beta"].sel(day=days).values[0]
+    priors = stats.norm.logpdf(draws, 0, 2)
+    np.testing.assert_allclose(idata["log_prior"]["beta"][0], priors)
+    at = interpret([beta], model.potentials)
+    right = priors.sum(axis=1) + [at(x)[0] for x in draws]
+    np.testing.assert_allclose(idata.sample_stats["lp"][0], right, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("lengths", "chains", "draws"), [([90, 5], [0], 90), ([90, 60, 0], [0, 1], 60)]
+)
+def test_an_interruption_keeps_the_most_draws(lengths, chains, draws):
+    kept = samplers._most_draws(np.array(lengths))
+    assert (kept["chain"].tolist(), kept["draw"].stop) == (chains, draws)
+
+
+@pytest.mark.parametrize("calibrate", [False, True])
+@pytest.mark.parametrize("kind", ["derived", "observed"])
+def test_a_node_follows_an_intervention_on_its_data(kind, calibrate):
+    old, new = np.random.default_rng(0).normal([[0], [20]], [[1], [10]], (2, 100))
+
+    def build(values):
+        with pm.Model() as model:
+            if kind == "observed":
+                y = pm.Normal("y", observed=values)
+            else:
+                y = pm.Deterministic("y", 2 * pm.Data("half", values / 2))
+            pr.RETEL("fit", y - pm.Normal("mean", 0, 100), calibrate=calibrate)
+        return model
+
+    def fall(model):
+        density = Density(model)
+        return density(np.array([22.0])) - density(np.array([20.0]))
+
+    assert fall(pm.do(build(old), {"y": new})) == pytest.approx(fall(build(new)))
+
+
+def test_groups_of_one_row_can_be_sampled_and_cannot_learn_their_variance():
+    y, rows = np.random.default_rng(0).normal(size=8), np.arange(8)
+    with pm.Model():
+        level = pm.Normal("level", shape=8)
+        pr.RETEL("fit", y - level, groups=rows, auxiliary=pr.auxiliary.Normal(cov=0.01))
+        with pytest.warns(pr.DiagnosticWarning, match="auxiliary part carries"):
+            draws = pr.sample(300, compute_convergence_checks=False, **ONE_CHAIN).posterior["level"]
+        np.testing.assert_allclose(draws.mean(["chain", "draw"]), y, atol=0.1)
+        random = pr.auxiliary.Normal(cov=pm.HalfNormal("variance"))
+        with pytest.warns(pr.DiagnosticWarning, match="random `cov`"):
+            pr.RETEL("other", y - level, groups=rows, auxiliary=random)

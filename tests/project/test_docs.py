@@ -29,7 +29,7 @@ def test_the_examples(page):
         exec(example["claims"] or "", names)
         shown = example["shown"] or ""
         assert words(printed) == words(shown)
-        if shown and SAMPLES.search(example["code"]):
+        if numbers(shown) and SAMPLES.search(example["code"]):
             # Both runs have that error, and the errors are themselves estimates.
             allowed = 6 * np.array(numbers(example["errors"])) + 1.01 * last_digits(shown)
             np.testing.assert_array_less(

@@ -22,6 +22,7 @@ LAYERS = [
     "observed",
     "estimation",
     "posterior",
+    "mean",
     "formula",
     "areas",
     "_pickles",

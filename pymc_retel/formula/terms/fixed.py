@@ -15,11 +15,11 @@ from scipy.sparse.csgraph import connected_components
 from ...data import checks
 from ...data.graphs import label
 from ...data.groupings import FixedEffects, Groups
-from ...observed.response import Scaled
+from ...observed.response import WIDTH, Scaled
 from ...ops.arrays import indicator_matrix
 from ..frame import Frame, Rows
 from ..matrices import Coding, TermSum, inside, masked, pieces, quoted, split
-from ..priors import WIDTH, Priors, describe_prior, register, variable_name
+from ..priors import Priors, describe_prior, register, variable_name
 from .base import Contribution, Predictor, Request, Term
 
 # A term that the others explain to within this share of its spread gets a wider prior, since

@@ -18,13 +18,12 @@ from ...data.groupings import Groups
 from ...data.inputs import storable
 from ...observed.effects_prior import NORMAL, ConditionalEffects, SkewT, estimate_shape
 from ...observed.pooled import Evidence
-from ...observed.response import EffectColumn
+from ...observed.response import WIDTH, EffectColumn
 from ...ops.arrays import indicator_matrix
 from ..draws import Draws
 from ..frame import Frame
 from ..matrices import Coding, TermSum, inside, pieces, quoted
 from ..priors import (
-    WIDTH,
     Priors,
     describe_prior,
     dimension_for,
