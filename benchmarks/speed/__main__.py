@@ -20,12 +20,12 @@ def main() -> None:
 
     import pymc as pm
 
-    from . import census, cliffs, fits, income, kernels, processes, regressions
+    from . import census, cliffs, fits, income, kernels, observed, processes, regressions
 
     functions = (
         *(regressions.regressions, regressions.designs, regressions.counties),
         *(fits.bambi, fits.pooled, fits.million, fits.memory),
-        *(cliffs.cliffs, cliffs.maps, census.census),
+        *(cliffs.cliffs, cliffs.maps, census.census, observed.observed),
         *(income.gradients, income.sampling),
         *(kernels.passes, kernels.rivals, kernels.groups, kernels.batch, kernels.cumulant),
         *(processes.compilation, processes.growth),

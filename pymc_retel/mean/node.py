@@ -38,6 +38,7 @@ from .structure import CutGraph, cut_graph, far_points
 
 _SEEN = 1e-4  # the share of a variable's effect on the mean from which RETEL is said to inform it
 _PROBE = 0.3  # a step in the sampler's coordinates, over which a curve shows its bend
+_TANGENT = 1e-5  # a relative step over which it does not
 _SMALL = 50  # entries of a variable that `pr.sample` whitens; a group's effects are left to tuning
 
 
@@ -117,7 +118,7 @@ def add_observed(
     mean = _checked_mean(name, mu, density, family, observed)
     (eta,) = density.by_values([predictor_of(with_observations(mean), family)])
     graph = cut_graph(density, eta, response, np.flatnonzero(kept))
-    response, columns, x = linearize_mean(graph, response)
+    response, columns, pilot, x = linearize_mean(graph, response)
     likelihood = WholeLikelihood(response, columns, Method(RETEL, {"calibrate": True}, on_kept))
 
     moves = np.random.default_rng(0).normal(0, _PROBE, (2, len(x)))
@@ -132,7 +133,7 @@ def add_observed(
         has_trials=trials is not None,
         start=_start(density, x, used),
         coefficients=_coefficients(density, graph, used) if graph.effects else None,
-        description=_describe(likelihood, has_rest, graph, x + moves[0], used),
+        description=_describe(likelihood, has_rest, graph, pilot, used),
     )
     sizes = pt.constant(1) if sizes is None else sizes
     fresh = unchanged([mean, sizes])
@@ -292,7 +293,7 @@ def _describe(
     likelihood: WholeLikelihood,
     has_rest: bool,
     graph: CutGraph,
-    x: np.ndarray,
+    pilot: np.ndarray,
     used: Sequence[Variable],
 ) -> str:
     """Say which likelihood informs which variables."""
@@ -300,10 +301,12 @@ def _describe(
     seen: list[str] = []
     others: list[str] = []
     for rv in used:
-        step = _PROBE * density.entries_of([rv]) * np.cos(np.arange(len(x)) / 2)
-        change = graph.whole(x + step) - graph.whole(x)
+        entries = np.flatnonzero(density.entries_of([rv]))
+        step = np.zeros(len(pilot))
+        step[entries] = _TANGENT * (1 + abs(pilot[entries])) * np.cos(entries / 2)
+        change = graph.at(pilot + step) - graph.at(pilot - step)
         is_seen = np.linalg.norm(likelihood.regressed(change)) > _SEEN * np.linalg.norm(change)
-        (seen if is_seen and rv in graph.common else others).append(rv.name)
+        (seen if is_seen else others).append(rv.name)
 
     rest = ", and a quasi-likelihood for what the mean's leading directions miss" * has_rest
     if isinstance(chosen, Regression):

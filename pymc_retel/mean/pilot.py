@@ -42,6 +42,7 @@ class Linearized(NamedTuple):
 
     response: Response  # with the rest of the predictor as its offset
     mean: Mean
+    pilot: np.ndarray  # the cut graph's vector
     point: np.ndarray  # the model's variables near there, as a start for a sampler
 
 
@@ -78,7 +79,7 @@ def linearize_mean(graph: CutGraph, response: Response) -> Linearized:
         effects=[_as_intercept(x) for x in columns],
         absorption=absorption,
     )
-    return Linearized(response, mean, _variables_near(graph, vector))
+    return Linearized(response, mean, vector, _variables_near(graph, vector))
 
 
 def _variables_near(graph: CutGraph, vector: np.ndarray) -> np.ndarray:
