@@ -18,6 +18,7 @@ from scipy.linalg import qr
 from .._runtime import shows_progress
 from ..calibration.conditions import square_root, whitener_of
 from ..calibration.roots import COMMON, Root, RowFunction, owners_of
+from ..data import checks
 from ..data.designs import Absorption, TimeSeries
 from ..data.graphs import interpret_stably, like, plain, replaced, value_of
 from ..data.inputs import Values
@@ -156,6 +157,10 @@ def _independent(columns: np.ndarray, sizes: np.ndarray | list[np.floating]) -> 
 # The two nodes.
 
 _LAYOUT = "groups", "weights"
+_USE_OBSERVED = (
+    "write pr.Observed(name, mean, observed=y, family=...), which finds the conditions itself and "
+    "allows for groups with no events."
+)
 
 
 def add_shared_nodes(
@@ -187,6 +192,8 @@ def _both_graphs(
     own_at, shared_at = (_as_function(x, pilot) for x in (own_sample, shared_sample))
     groups = Grouping.of(own_sample.observation_codes, len(own_sample.labels))  # type: ignore[arg-type]
     weights = own_sample.frozen().observation_weights
+    if not pilot.is_linear:
+        _warn_of_groups_without_a_root(own_at(pilot.root.params), groups, own_sample.labels)
     projection = project(own_at, shared_at, pilot.root, groups, weights)
     if not (len(projection.kept) and len(projection.combinations)):
         raise ValueError(
@@ -229,7 +236,11 @@ def _joint_pilot(own: Sample, shared: Sample) -> tuple[Sample, Sample, Pilot]:
     parameters_in(own)  # it raises unless they can be evaluated
     stacked = _stacked(own, shared)
     search = PilotSearch(stacked, own, parameters_in(stacked), overall=shared.table_shape[1])
-    pilot = search.run()
+    try:
+        pilot = search.run()
+    except ValueError as error:
+        error.add_note(f"If the moments are those of a response's mean, {_USE_OBSERVED}")
+        raise
     held = search.held_instruments(pilot)
     if not held:
         return own, shared, pilot
@@ -239,6 +250,19 @@ def _joint_pilot(own: Sample, shared: Sample) -> tuple[Sample, Sample, Pilot]:
     shared = Sample(of_shared * residual[:, None], **shared.layout)
     search = replace(search, sample=_stacked(own, shared))
     return own, shared, search.solve_from(pilot.unknowns) or pilot
+
+
+def _warn_of_groups_without_a_root(rows: np.ndarray, groups: Grouping, labels: Values) -> None:
+    """Find the groups in which a moment keeps one sign at the pilot, beyond any rounding."""
+    signs = np.sign(rows) * (abs(rows) > _EXPLAINED**2 * abs(rows).max(axis=0))
+    net, counts = groups.sum(signs[None])[0], groups.sum(abs(signs)[None])[0]
+    one_sided = ((abs(net) == counts) & (counts > 1)).all(axis=1)
+    if one_sided.any():
+        checks.warn(
+            f"The conditions of the groups {checks.listing(np.array(labels)[one_sided].tolist())} "
+            "hold only as a parameter runs off to infinity, as with no events. Their likelihood is "
+            f"then too sure, which inflates the effects and their sd. Instead, {_USE_OBSERVED}"
+        )
 
 
 def _refuse_combinations(arguments: Arguments) -> None:

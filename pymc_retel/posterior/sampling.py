@@ -117,6 +117,7 @@ class Task:
     draws: int
     arguments: Mapping[str, Any]  # for `pm.sample`
     starts: Sequence[Mapping] | None  # if they are given chain by chain
+    is_pooled_formula: bool = False  # then the effects are written around their posterior already
 
     @cached_property
     def whitening(self) -> Whitening:
@@ -198,7 +199,11 @@ def _reason_to_compile(task: Task) -> str | None:
 
 def _sampler_for_a_tape(task: Task) -> Choice:
     is_round = task.geometry and task.geometry.complete
-    if task.density.observed and not is_round and len(task.density.start) <= _MOST_FOR_LOW_RANK:
+    has_shared = (
+        any(x.labels is not None for x in task.density.nodes) and len(task.density.nodes) > 1
+    )
+    is_by_hand = task.density.observed or (has_shared and not task.is_pooled_formula)
+    if is_by_hand and not is_round and len(task.density.start) <= _MOST_FOR_LOW_RANK:
         return Choice(LOW_RANK_NUTS, "the effects are correlated in ways that only tuning finds")
     if sum(node.record.size for node in task.density.nodes) < _SPLIT_HMC_ENTRIES:
         return Choice(NUTS, "it is the default")
@@ -297,7 +302,7 @@ def sample_model(
             task = _prepare(model, draws, arguments, coefficients)
         with working("Choosing how to sample", shown):
             plan = make_plan(task)
-        idata = _follow(plan, task, pooled=coefficients is not None)
+        idata = _follow(plan, task)
         if not hasattr(idata, "posterior"):
             return idata
         described = [f"{name} has {x.description}" for name, x in task.density.observed.items()]
@@ -320,6 +325,7 @@ def _prepare(
     density = Density(model, starts[0] if starts else initvals)
     if not density.variables or not (density.nodes or density.own_potentials):
         return Task(density, None, None, names, draws, arguments | {"initvals": initvals}, starts)
+    is_pooled_formula = coefficients is not None
     records = density.observed.values()
     if any(x.coefficients is not None for x in records):
         common = [name for x in records for name in x.coefficients or x.start]
@@ -329,10 +335,11 @@ def _prepare(
         ]
     free = None if coefficients is None else density.entries_of([model[x] for x in coefficients])
     geometry = find_geometry(density, free)
-    return Task(density, geometry, _center(density, geometry), names, draws, arguments, starts)
+    center = _center(density, geometry)
+    return Task(density, geometry, center, names, draws, arguments, starts, is_pooled_formula)
 
 
-def _follow(plan: Plan, task: Task, pooled: bool) -> Trace:
+def _follow(plan: Plan, task: Task) -> Trace:
     if plan.coordinates.value == OWN:
         arguments = {**_own_starts(task), **task.arguments, "var_names": task.names}
         return sample_own_variables(
@@ -351,7 +358,7 @@ def _follow(plan: Plan, task: Task, pooled: bool) -> Trace:
         settings = Settings.of(task.draws, arguments, tune=WARM_UP)
         idata = task.taped.sample(run_split_hmc, settings)
     else:
-        idata = _sample_by_nuts(plan, task, _with_tuning(arguments, _tuning_for(task, pooled)))
+        idata = _sample_by_nuts(plan, task, _with_tuning(arguments, _tuning_for(task)))
     storage.add_data(idata, task.density.model, task.density.given)
     if wants_log_likelihood:
         storage.add_observed_log_likelihood(idata, task.density.model)
@@ -385,10 +392,10 @@ def _own_starts(task: Task) -> dict[str, Any]:
     return {"init": "adapt_diag", "initvals": initvals}
 
 
-def _tuning_for(task: Task, pooled: bool) -> _Tuning:
+def _tuning_for(task: Task) -> _Tuning:
     if task.geometry and task.geometry.complete:
         return _NORMAL if task.departure < _NORMAL_ENOUGH_FOR_SHORT_TUNING else _SHAPE_KNOWN
-    if pooled:
+    if task.is_pooled_formula:
         return _MANY_GROUPS if len(task.density.start) > _MANY else _SHAPE_KNOWN
     return _SHAPE_UNKNOWN
 

@@ -87,10 +87,10 @@ def test_a_nonlinear_model_agrees_with_quasi_likelihood():
     assert 1 < sd / right.bse[0] < 1.25
 
 
-def test_a_group_without_events_does_not_stop_a_logit():
+def test_a_group_without_events_is_named_and_does_not_stop_a_logit():
     yes = 1.0 * (np.random.default_rng(1).logistic(size=len(X)) < X - 1)
     assert (np.bincount(GROUP, yes) == 0).any()
-    with pm.Model() as model:
+    with pm.Model() as model, pytest.warns(pr.DiagnosticWarning, match=r"infinity.*pr\.Observed"):
         residual = yes - pt.sigmoid(pm.Normal("a", 0, 10, shape=30)[GROUP] + pm.Normal("b") * X)
         pr.RETEL("fit", residual, groups=GROUP, shared=X * residual, calibrate=True)
     mixed = np.isin(GROUP, np.flatnonzero(np.bincount(GROUP, yes) % np.bincount(GROUP)))
@@ -143,3 +143,18 @@ def test_the_groups_may_be_data_that_change():
         pm.set_data({"group": codes}, model=model)
         right = Density(build(lambda codes=codes: codes))(point)
         assert Density(model)(point) == pytest.approx(right)
+
+
+@pytest.mark.slow
+def test_a_covariate_far_from_zero_gives_the_centred_ones_slope():
+    def slope(x):
+        with pm.Model():
+            a = pm.Normal("a", pm.Normal("mean", 0, 1e4), pm.HalfNormal("sd", 2), shape=30)
+            residual = Y - a[GROUP] - pm.Normal("b", 0, 10) * x
+            pr.RETEL("fit", residual, groups=GROUP, shared=x * residual, calibrate=True)
+            fit = pr.sample(chains=2, cores=1, random_seed=0, progressbar=False)
+        return fit.posterior["b"].values
+
+    right, found = slope(X), slope(X + 2020)
+    assert found.mean() == pytest.approx(right.mean(), abs=0.2 * right.std())
+    assert found.std() == pytest.approx(right.std(), rel=0.15)
