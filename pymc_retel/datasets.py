@@ -16,16 +16,16 @@ __all__ = ["income", "lifespan"]
 _HOST = "https://raw.githubusercontent.com"
 
 
-class _Source(NamedTuple):
+class _Download(NamedTuple):
     path: str
     sha256: str
 
 
-_INCOME = _Source(
+_INCOME = _Download(
     "markean/retel/d0506611100a3dc2140b6d71d12a93b334cc5e3f/data-raw/income.csv",
     "1f7f44e261d702183e160b8dd595b7a540fdb2c129464df6df98511dd5a202fa",
 )
-_LIFESPAN = _Source(
+_LIFESPAN = _Download(
     "JonasMoss/univariateML/c0b9949bbc2201e8a51dc7f04b06931b8627bfe1/data_raw/egypt_livesdata.txt",
     "23a040e9709470f46c0bdb1e784c933fd37fcb251318616f7f2f571307ca583b",
 )
@@ -71,7 +71,7 @@ def lifespan() -> pd.DataFrame:
     return ages.assign(sex=pd.Categorical(["male"] * 82 + ["female"] * 59))
 
 
-def _fetch(source: _Source) -> Path:
+def _fetch(source: _Download) -> Path:
     url, name = f"{_HOST}/{source.path}", Path(source.path).name
     if folder := os.environ.get("PYMC_RETEL_DATA"):
         path = Path(folder).expanduser() / name

@@ -1,4 +1,4 @@
-"""`pr.Observed`: how its set-up grows with the groups, and a whole fit beside the parametric one."""
+"""`pr.Observed`: how its set-up grows with the groups, and a fit beside the parametric one."""
 
 import logging
 import time

@@ -157,6 +157,7 @@ def central_difference(
     # A shorter step would be lost in the rounding of θ itself.
     reach = abs(params / direction)[direction != 0].min()
     shortest = max(conditions.precision**0.5 * reach / 10, _TINY)
+    longest = min(longest, _HUGE / abs(direction).max())  # saturated moments lengthen it each time
     length = max(1.0, shortest)
     too_short, too_long = 0.0, np.inf
     jumps = False

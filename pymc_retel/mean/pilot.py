@@ -48,7 +48,7 @@ class Linearized(NamedTuple):
 
 def linearize_mean(graph: CutGraph, response: Response) -> Linearized:
     """Fit the pilot. The common columns are the derivatives, or else their leading directions."""
-    problem = _Problem.of(graph, response)
+    problem = _MeanProblem.of(graph, response)
     fit = problem.best_fit()
     vector = problem.vector(fit.steps)
     if graph.effects and not problem.is_linear:
@@ -125,7 +125,7 @@ def _as_intercept(column: EffectColumn) -> EffectColumn:
     return column._replace(values=np.ones(len(column.values))) if is_constant else column
 
 
-def _leading_directions(by_prior: np.ndarray, fit: "_Fit") -> tuple[np.ndarray, Absorption]:
+def _leading_directions(by_prior: np.ndarray, fit: "_MeanFit") -> tuple[np.ndarray, Absorption]:
     """Keep those in which the data say more than the prior. The others count toward leverage."""
     roots = np.sqrt(fit.working.weights / fit.dispersion)
     axes, ratios, directions = np.linalg.svd(roots[:, None] * by_prior, full_matrices=False)
@@ -136,7 +136,7 @@ def _leading_directions(by_prior: np.ndarray, fit: "_Fit") -> tuple[np.ndarray, 
     return by_prior @ directions[:count].T, Absorption(axes[:, count:] ** 2 @ shares)
 
 
-class _Fit(NamedTuple):
+class _MeanFit(NamedTuple):
     """Where the search from one start ended."""
 
     steps: np.ndarray  # from the priors' centres, in their sds
@@ -148,7 +148,7 @@ class _Fit(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Problem:
+class _MeanProblem:
     """The unknowns, each of which moves some entries of the cut graph's vector.
 
     They are the entries of the common variables, and then the centre of each effect.
@@ -160,7 +160,7 @@ class _Problem:
     shrunk: list[np.ndarray]  # the unknowns of each array that has hyperparameters
 
     @classmethod
-    def of(cls, graph: CutGraph, response: Response) -> "_Problem":
+    def of(cls, graph: CutGraph, response: Response) -> "_MeanProblem":
         """Find the hyperparameters that stand in the mean itself, as the sd in ``sd * z`` does."""
         density = graph.density
         everything = cls(graph, response, np.flatnonzero(density.entries_of(graph.common)), [])
@@ -225,7 +225,7 @@ class _Problem:
         of_centers = [self._prior_spread(x.entries) for x in self.graph.effects]
         return block_diag(*blocks, np.diag(of_centers))
 
-    def best_fit(self) -> _Fit:
+    def best_fit(self) -> _MeanFit:
         """Fit with all the groups alike, from several starts if the mean is not linear."""
         fits = [fit for fit in map(self._fit_from, self._starts()) if fit and fit.converged]
         if not fits:
@@ -237,7 +237,7 @@ class _Problem:
         least = min(x.loss for x in fits)
         return next(x for x in fits if x.loss < least + 1)  # of equals, the priors' own is first
 
-    def with_effects(self, fit: _Fit) -> np.ndarray:
+    def with_effects(self, fit: _MeanFit) -> np.ndarray:
         """Let the groups differ, by fitting a mixed model to the derivatives again and again."""
         graph, response = self.graph, self.response
         weights = response.population_weights / response.sampling_weights.mean()
@@ -275,7 +275,7 @@ class _Problem:
         return vector_at(steps, effects)
 
     @np.errstate(all="ignore")  # trial points can be wild
-    def _fit_from(self, steps: np.ndarray) -> _Fit | None:
+    def _fit_from(self, steps: np.ndarray) -> _MeanFit | None:
         response = self.response
         weights = response.population_weights / response.sampling_weights.mean()
         n = np.count_nonzero(weights)
@@ -318,7 +318,7 @@ class _Problem:
             if count and is_settled:
                 break
         loss = n / 2 * np.log(dispersion * df) + np.sum((steps / sds) ** 2) / 2
-        return _Fit(steps, sds, working, dispersion, loss, is_settled or self.is_linear)
+        return _MeanFit(steps, sds, working, dispersion, loss, is_settled or self.is_linear)
 
     def _starts(self) -> Iterator[np.ndarray]:
         to_steps = np.linalg.inv(self.root)

@@ -70,7 +70,8 @@ def symbolic_drawer_for(
     family = response.family
 
     def any_of(count: int, eta: TensorVariable) -> TensorVariable:
-        return pm.DiscreteUniform.dist(0, count - 1, shape=eta.shape)
+        # Numba has no discrete uniform distribution.
+        return (count * pm.Uniform.dist(shape=eta.shape)).astype("int64")
 
     if response.counts_successes:
         rho = min(_correlation_of_trials(response, fitted), _MOST_DISPERSION)

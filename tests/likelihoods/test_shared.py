@@ -90,9 +90,10 @@ def test_a_nonlinear_model_agrees_with_quasi_likelihood():
 def test_a_group_without_events_is_named_and_does_not_stop_a_logit():
     yes = 1.0 * (np.random.default_rng(1).logistic(size=len(X)) < X - 1)
     assert (np.bincount(GROUP, yes) == 0).any()
-    with pm.Model() as model, pytest.warns(pr.DiagnosticWarning, match=r"infinity.*pr\.Observed"):
+    with pm.Model() as model:
         residual = yes - pt.sigmoid(pm.Normal("a", 0, 10, shape=30)[GROUP] + pm.Normal("b") * X)
-        pr.RETEL("fit", residual, groups=GROUP, shared=X * residual, calibrate=True)
+        with pytest.warns(pr.DiagnosticWarning, match=r"infinity.*pr\.Observed"):
+            pr.RETEL("fit", residual, groups=GROUP, shared=X * residual, calibrate=True)
     mixed = np.isin(GROUP, np.flatnonzero(np.bincount(GROUP, yes) % np.bincount(GROUP)))
     columns = np.c_[X, DUMMIES][mixed]
     right = sm.Logit(yes[mixed], columns[:, columns.any(axis=0)]).fit(disp=0).params[0]
