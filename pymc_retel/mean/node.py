@@ -137,7 +137,7 @@ def add_observed(
     )
     sizes = pt.constant(1) if sizes is None else sizes
     fresh = unchanged([mean, sizes])
-    fresh = pt.constant(True) if fresh is None else fresh
+    fresh = pt.constant(True, dtype="bool") if fresh is None else fresh
     return _register(name, record, [Marker(record)(mean, fresh, sizes), sizes], observed, dims)
 
 
