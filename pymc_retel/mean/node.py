@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from .._runtime import shows_progress
@@ -19,7 +20,7 @@ from ..data.graphs import (
     value_of,
     with_observations,
 )
-from ..data.inputs import Values, as_array
+from ..data.inputs import Values, as_array, common_rows
 from ..likelihoods.base import Dims, unchanged
 from ..likelihoods.components import Method
 from ..likelihoods.retel import RETEL
@@ -40,6 +41,7 @@ _SEEN = 1e-4  # the share of a variable's effect on the mean from which RETEL is
 _PROBE = 0.3  # a step in the sampler's coordinates, over which a curve shows its bend
 _TANGENT = 1e-5  # a relative step over which it does not
 _SMALL = 50  # entries of a variable that `pr.sample` whitens; a group's effects are left to tuning
+_OTHER_ROWS = "The mean has other rows than `trials`. Make `trials` a pm.Data, and set it too."
 
 
 @shows_progress("Calibrating")
@@ -70,7 +72,7 @@ def Observed(
     family : {"gaussian", "binomial", "poisson", "gamma"}, default "gaussian"
         It says how the variance roughly follows the mean, and so how the rows are weighed.
     trials : array_like or pm.Data, optional
-        For the binomial family.
+        For the binomial family. To predict other rows, it must be a number or `pm.Data`.
     design : Design, optional
         From `pymc_retel.design`, with an entry for each one of the flattened response.
     dims : str or sequence of str, optional
@@ -92,6 +94,7 @@ def Observed(
     y has RETEL for a, b
     """
     require_design(design)
+    common_rows(observed=observed, trials=trials, **(design.columns() if design else {}))
     return add_observed(name, mu, observed, find_family(family), trials, design, dims)
 
 
@@ -150,6 +153,9 @@ def _register(
     is_whole = (response.are_counts or response.counts_successes) and not np.isnan(record.y).any()
 
     def draws(mean: TensorVariable, trials: TensorVariable, size: object) -> TensorVariable:
+        if trials.ndim:
+            fits = pt.eq(trials.shape[-1], 1) | pt.eq(trials.shape[-1], mean.shape[-1])
+            trials = CheckAndRaise(ValueError, _OTHER_ROWS)(trials, fits)
         values = drawer(predictor_of(mean, response.family), trials.astype("int64"))
         return values.astype("int64" if is_whole else mean.dtype)
 
@@ -257,7 +263,8 @@ def _checked_mean(
     if np.isnan(np.broadcast_to(here, shape))[~np.isnan(value_of(observed))].any():
         raise ValueError(
             f"The mean of '{name}' is NaN in some rows. Drop those whose covariates are missing, "
-            "or give its variables an `initval` at which it is defined."
+            "or give its variables an `initval` at which it is defined. In place of an inverse "
+            "link, use the log."
         )
     if np.any((np.array(far) < family.low) | (np.array(far) > family.high)):
         inverse = "pm.math.sigmoid" if family.name == "binomial" else "pm.math.exp"

@@ -165,13 +165,13 @@ class _MeanProblem:
         density = graph.density
         everything = cls(graph, response, np.flatnonzero(density.entries_of(graph.common)), [])
         arrays = [np.flatnonzero(density.entries_of([rv])) for rv in graph.common]
-        held = everything._hyperparameters([x[0] for x in arrays if len(x) == 1])
+        held = everything._hyperparameters()
         entries = np.setdiff1d(everything.entries, held)
         shrunk = [
             np.searchsorted(entries, x)
             for rv, x in zip(graph.common, arrays, strict=True)
             if len(x) > 1 and np.isin(x, entries).all()
-            if has_random_parameters(rv) or everything._interact(x, held)
+            if has_random_parameters(rv) or everything._is_scaled_by(held, x)
         ]
         return cls(graph, response, entries, shrunk)
 
@@ -383,10 +383,9 @@ class _MeanProblem:
                 steps[j] = step * _is_straight(*far)
         return steps
 
-    def _hyperparameters(self, scalars: list[int]) -> np.ndarray:
+    def _hyperparameters(self) -> np.ndarray:
         """List the entries that do nothing while the arrays are zero, and add no new direction."""
-        centered = self.graph.start
-        centered[scalars] = self._generic[scalars]
+        centered = self._with_generic_scalars
         here = self.graph.at(centered)
         idle = np.array([(self._at_moved(centered, j, 1) == here).all() for j in self.entries])
         if not idle.any():
@@ -402,14 +401,21 @@ class _MeanProblem:
             X = X - axes @ (axes.T @ X)
         return self.entries[idle & (np.linalg.norm(X, axis=0) <= np.sqrt(_EXPLAINED) * sizes)]
 
-    def _interact(self, first: np.ndarray, second: np.ndarray) -> bool:
-        """Tell whether moving some entries changes what moving others does."""
-        moved = self._generic.copy()
-        moved[second] += 1
-        before, after = (
-            self._at_moved(x, first, 1) - self.graph.at(x) for x in (self._generic, moved)
-        )
-        return not np.allclose(before, after, _EXPLAINED, _EXPLAINED * abs(before).max())
+    def _is_scaled_by(self, held: np.ndarray, array: np.ndarray) -> bool:
+        """Tell whether the held entries act on the mean once this array alone leaves its centre."""
+        vector = self._with_generic_scalars
+        vector[array] = self._generic[array]
+        return bool((self._at_moved(vector, held, 1) != self.graph.at(vector)).any())
+
+    @property
+    def _with_generic_scalars(self) -> np.ndarray:
+        """The start, with only the arrays still at their centres."""
+        vector = self.graph.start
+        for rv in self.graph.common:
+            entries = np.flatnonzero(self.graph.density.entries_of([rv]))
+            if len(entries) == 1:
+                vector[entries] = self._generic[entries]
+        return vector
 
 
 @np.errstate(invalid="ignore")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.model.fgraph import clone_model
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
@@ -16,6 +17,7 @@ from ..data.graphs import (
     is_continuous,
     parameters_of,
     plain,
+    start_of,
     typical_values,
     value_of,
     with_observations,
@@ -48,7 +50,7 @@ def robustify(model: Any, *, design: Design | None = None) -> pm.Model:
     Parameters
     ----------
     model : pm.Model or bambi.Model
-        It is left as it is.
+        It is left as it is. The copy of a Bambi model has the `Intercept` that Bambi reports.
     design : Design, optional
         For every likelihood that is replaced.
 
@@ -71,10 +73,10 @@ def robustify(model: Any, *, design: Design | None = None) -> pm.Model:
     require_design(design)
     original = getattr(getattr(model, "backend", None), "model", model)
     if not isinstance(original, pm.Model):
-        raise TypeError(
-            f"Give a pm.Model, or a Bambi model after its `build()`, not {type(model).__name__}."
-        )
+        raise TypeError("`model` must be a pm.Model, or a Bambi model whose `build()` was called.")
     copy = _cloned(original)
+    if original is not model:
+        _uncenter_intercept(copy, model)
     found = {rv: _replacement_for(copy, rv) for rv in copy.observed_RVs}
     replacements = {rv: x for rv, x in found.items() if isinstance(x, Replacement)}
     kept = [f"'{rv.name}' is kept, because {x}." for rv, x in found.items() if isinstance(x, str)]
@@ -98,15 +100,58 @@ def _with_observed(
     design: Design | None = None,
     hidden: np.ndarray | None = None,
 ) -> pm.Model:
-    data = {rv: model.rvs_to_values[rv] for rv in replacements}
+    responses = [_whole_response(model, rv, x) for rv, x in replacements.items()]
     dims = dict(model.named_vars_to_dims)
-    _remove(model, _left_unused(model, replacements))
+    imputed = [model[name] for x in replacements if (name := _name_of_gaps(x)) in model.named_vars]
+    _remove(model, _left_unused(model, replacements, imputed))
     with model:
-        for rv, (mean, family, trials, own_design) in replacements.items():
-            name = rv.name.removeprefix(f"{model.prefix}::")
-            arguments = family, trials, design or own_design, dims.get(rv.name), hidden
-            add_observed(name, mean, data[rv], *arguments)
+        for name, data, (mean, family, trials, own_design) in responses:
+            arguments = family, trials, design or own_design, dims.get(name), hidden
+            add_observed(name.removeprefix(f"{model.prefix}::"), mean, data, *arguments)
     return model
+
+
+def _name_of_gaps(rv: Variable) -> str:
+    """PyMC splits a response y with gaps into `y_observed` and `y_unobserved`."""
+    return rv.name.removesuffix("_observed") + "_unobserved"
+
+
+def _whole_response(
+    model: pm.Model, rv: Variable, found: Replacement
+) -> tuple[str, Variable, Replacement]:
+    """Return a response's name, data and replacement, with any gaps back in their places."""
+    data = model.rvs_to_values[rv]
+    if _name_of_gaps(rv) not in model.named_vars:
+        return rv.name, data, found
+    name, gaps = rv.name.removesuffix("_observed"), model[_name_of_gaps(rv)]
+    of_gaps = _from_distribution(model, gaps)
+    assert isinstance(of_gaps, Replacement)
+    count, missing = len(value_of(data)), start_of(gaps).size
+    positions = np.split(np.arange(count + missing, dtype=rv.dtype), [count])
+    order = interpret([rv, gaps], [model[name]])(*positions)[0].astype(int)
+
+    def joined(first: Variable, second: Variable | float) -> Variable:
+        return pt.concatenate([pt.full(count, first), pt.full(missing, second)])[order]
+
+    trials = None if found.trials is None else joined(found.trials, of_gaps.trials)
+    whole = found._replace(mean=joined(found.mean, of_gaps.mean), trials=trials)
+    return name, joined(data, np.nan), whole
+
+
+def _uncenter_intercept(model: pm.Model, bambi_model: Any) -> None:
+    """Bambi samples the intercept at the covariates' means, and moves it only after its own fit."""
+    parts = getattr(bambi_model, "parameters", None) or bambi_model.components  # its older name
+    part = parts[bambi_model.family.likelihood.parent]
+    if not (bambi_model.center_predictors and part.intercept_term and part.common_terms):
+        return
+    name = part.intercept_term.alias or part.intercept_term.name
+    centered = model[name]
+    shifts = [
+        (x.data.mean(axis=0) * model[x.alias or x.name]).sum() for x in part.common_terms.values()
+    ]
+    _remove(model, [centered])
+    model.register_rv(centered, f"{name}_centered")
+    pm.Deterministic(name, centered - sum(shifts), model)
 
 
 def _cloned(model: pm.Model) -> pm.Model:
@@ -130,7 +175,10 @@ def _replacement_for(model: pm.Model, rv: Variable) -> Replacement | str:
         return "another likelihood uses it, as it would an imputed covariate"
     if value_of(plain(model.rvs_to_values[rv])).size < _FEWEST_ROWS:
         return "it has too few observations to measure its errors"
+    return _from_distribution(model, rv)
 
+
+def _from_distribution(model: pm.Model, rv: Variable) -> Replacement | str:
     def is_free(x: Variable) -> bool:
         return bool(parameters_of(with_observations(x, model)))
 
@@ -185,13 +233,19 @@ def _as_written(model: pm.Model, mean: Variable) -> Variable:
     return min(equal or [mean], key=lambda x: len(parameters_of(x)))
 
 
-def _left_unused(model: pm.Model, replacements: dict[Variable, Replacement]) -> set[Variable]:
+def _left_unused(
+    model: pm.Model, replacements: dict[Variable, Replacement], imputed: list[Variable]
+) -> set[Variable]:
     """Find the old likelihoods, the variables that only they used, and what is made of those."""
     means = [x.mean for x in replacements.values()]
     needed = set(ancestors([*means, *(x for x in model.observed_RVs if x not in replacements)]))
     # A Potential on an error's sd alone is that sd's prior.
     needed |= set(ancestors([x for x in model.potentials if needed & set(parameters_of(x))]))
-    dropped = {*replacements, *(set(ancestors(replacements)) & set(model.free_RVs) - needed)}
+    dropped = {
+        *replacements,
+        *imputed,
+        *(set(ancestors(replacements)) & set(model.free_RVs) - needed),
+    }
     return {x for x in model.named_vars.values() if dropped & set(ancestors([x]))}
 
 

@@ -223,12 +223,17 @@ class Inspection:
         params_at = self.evaluate.function_of_draws([self._node.inputs.params])
         params = np.array([params_at(*draw)[0] for draw in spaced(self.draws, _MEASURED_DRAWS)])
         slid = params.var(axis=0) > _SLID**2 * np.diag(calibration.sandwich)
-        if not slid.any():
+        names = np.array(record.names)[slid].tolist()
+        if not names:
             return None
+        if (
+            len(names) > 1
+        ):  # this intercept is at the covariates' means, and only follows the others
+            names = [x for x in names if x != "Intercept"]
         return (
-            f"the posterior of {listing(np.array(record.names)[slid].tolist())} is over {_SLID} "
+            f"the posterior of {listing(names)} is over {_SLID} "
             "times as wide as its standard error. Few rows or events inform it, so the data cannot "
-            "rule out a mean near its bound, and the prior decides how far the interval reaches. "
+            "rule out a mean near its bound, and the prior decides where the interval lies. "
             "Give it an informative prior, or merge or pool its levels."
         )
 

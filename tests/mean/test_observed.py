@@ -101,6 +101,17 @@ def test_the_spelling_of_the_effects_does_not_matter():
     assert [outside, table] == pytest.approx([right, right], rel=1e-3)
 
 
+def test_nor_does_it_in_a_curve_whose_parameters_are_one_vector():
+    def value(spell):
+        with pm.Model() as model:
+            b, sd, z = pm.Normal("b", 1, 1, shape=2), pm.HalfNormal("sd"), pm.Normal("z", shape=G)
+            pr.Observed("y", pt.exp(b[0] * x + spell(sd, z)) + b[1], observed=np.exp(eta) + y - eta)
+        at, z = log_likelihood(model, b, sd, z), np.cos(np.arange(G))
+        return at(np.array([0.55, 0.1]), 0.3, z) - at(np.array([0.5, 0.1]), 0.3, z)
+
+    assert value(lambda sd, z: sd * z[g]) == pytest.approx(value(lambda sd, z: (sd * z)[g]), 0.05)
+
+
 def test_missing_responses_are_left_out():
     def value(rows, response):
         with pm.Model() as model:
@@ -212,6 +223,7 @@ def test_new_observations_have_the_mean_and_the_spread_of_new_rows(family):
         (lambda a: pt.exp(a), {"family": "poisson"}, "outside the poisson"),
         (lambda a: a, {"trials": 3}, "only with family"),
         (lambda a: a, {"design": pr.design.Clusters(g[1:])}, "239 rows"),
+        (lambda a: a, {"observed": DATA.y, "design": pr.design.Clusters(DATA.g[::-1])}, "indexes"),
         (lambda a: pt.sqrt(-(a**2)) * x, {}, "No pilot fit"),
     ],
 )

@@ -1,9 +1,11 @@
 """`pr.robustify` finds each likelihood's mean, and drops what only the likelihood used."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import statsmodels.formula.api as smf
 
 import pymc_retel as pr
 from pymc_retel.data.graphs import interpret
@@ -70,3 +72,31 @@ def test_a_model_with_nothing_to_replace_is_refused():
         pm.Normal("y", 0, pm.HalfNormal("sd"), observed=x)
     with pytest.raises(ValueError, match="'y' is kept, because its mean has no free variable"):
         pr.robustify(model)
+
+
+@pytest.mark.parametrize("name", ["Normal", "Binomial", "Poisson"])
+def test_a_response_with_gaps_keeps_its_name_and_its_rows(name):
+    parameters, y, family = LIKELIHOODS[name]
+    y, design = np.where(np.arange(100) % 7, y, np.nan), pr.design.Clusters(np.arange(100) // 4)
+    with pm.Model() as model, pytest.warns((pm.exceptions.ImputationWarning, RuntimeWarning)):
+        getattr(pm, name)("y", **parameters(predictor(), pm.HalfNormal("scale")), observed=y)
+    with pm.Model() as right:
+        mean, trials = INVERSE.get(family, pt.exp)(predictor()), 9 if name == "Binomial" else None
+        pr.Observed("y", mean, observed=y, family=family, trials=trials, design=design)
+    robust = pr.robustify(model, design=design)
+    assert set(robust.named_vars) - {"scale"} == {"b", "y"}
+    assert value_of(robust) == pytest.approx(value_of(right), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_bambi_model_keeps_the_intercept_that_bambi_reports():
+    bambi = pytest.importorskip("bambi")
+    data = pd.DataFrame({"y": counts, "year": 2000 + x, "arm": pd.Categorical([*"abcd"] * 25)})
+    model = bambi.Model("y ~ year + arm", data)
+    model.build()
+    idata = pr.sample(
+        model=pr.robustify(model), chains=2, cores=1, random_seed=0, progressbar=False
+    )
+    model.predict(idata)
+    right = smf.ols("y ~ year + arm", data).fit().fittedvalues
+    np.testing.assert_allclose(idata.posterior["mu"].mean(["chain", "draw"]), right, atol=0.1)
