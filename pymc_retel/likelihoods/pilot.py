@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice, repeat
+from itertools import islice, product, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -113,6 +113,11 @@ class Unknowns(NamedTuple):
     def vector(self) -> np.ndarray:
         return Packing.join(self.values)
 
+    @property
+    def symbolic(self) -> Variable:
+        """The variables as one vector."""
+        return pt.concatenate([plain(x).ravel() for x in self.variables])
+
     def at(self, vector: np.ndarray) -> "Unknowns":
         return Unknowns(self.variables, self.packing.split(vector))
 
@@ -212,7 +217,13 @@ def _vary_freely(
     def at(point: np.ndarray) -> np.ndarray:
         return Packing.join(evaluate(*packing.split(point), *(values[x] for x in others)))
 
-    steps = np.diag(_STEP * np.where(here == 0, 1.0, here))
+    lengths = _STEP * np.where(here == 0, 1.0, here)
+    # As in ``sd * z``, each may follow an entry of its own. Then no dense derivative is needed.
+    parts = [x for x in packing.slices if x.stop - x.start == size]
+    if any(_follow_one_each(at, here, lengths, part) for part in parts):
+        return True
+
+    steps = np.diag(lengths)
     derivative = np.array([at(here + step) - at(here - step) for step in steps])
     if not np.isfinite(derivative).all():
         return False
@@ -220,6 +231,18 @@ def _vary_freely(
         lengths = np.linalg.norm(derivative, axis=axis, keepdims=True)
         derivative /= np.where(lengths > 0, lengths, 1.0)
     return np.linalg.matrix_rank(derivative, tol=_DEPENDENT) == size
+
+
+def _follow_one_each(at: RowFunction, here: np.ndarray, lengths: np.ndarray, part: slice) -> bool:
+    """Move each half of the entries that a binary digit picks, and see that just those follow."""
+    before = at(here)
+    for digit, side in product(range(len(before).bit_length()), (0, 1)):
+        chosen = (np.arange(len(before)) >> digit) % 2 == side
+        moved = here.copy()
+        moved[part] += chosen * lengths[part]
+        if not np.array_equal(abs(at(moved) - before) > 0, chosen):
+            return False
+    return True
 
 
 # The search.
@@ -245,7 +268,7 @@ class Pilot(NamedTuple):
     @property
     def params(self) -> Variable:
         """The unknowns as one vector, which is comparable with the root."""
-        vector = pt.concatenate([plain(x).ravel() for x in self.unknowns.variables])
+        vector = self.unknowns.symbolic
         return vector if self.drift is None else vector - self.drift
 
     @property
@@ -433,7 +456,7 @@ class PilotSearch:
 
         Each comes with whether a root that is found from it can be trusted to be no false one.
         """
-        if self._is_linear:
+        if self.is_linear:
             yield from zip(self._initial_and_zero(), repeat(True))
             return
         has_guide = self._residual is not None
@@ -449,7 +472,7 @@ class PilotSearch:
 
     def _initial_and_zero(self) -> list[Unknowns]:
         """Put zero first if the priors' centre saturates the moments, as a wide prior's can."""
-        initial = self._initial
+        initial = self.initial
         zero = initial.at(0 * initial.vector)
         conditions = self.conditions_on(initial)
         sizes = [abs(conditions(x.vector)).max() for x in (initial, zero)]
@@ -485,10 +508,10 @@ class PilotSearch:
             return None
         # Seen from far below, an exponential looks like a jump.
         is_solved = root.fits_every_group if root.failure else not self.sample.grouping.single
-        is_flat = root.local.rank < len(root.params) and not self._is_linear
+        is_flat = root.local.rank < len(root.params) and not self.is_linear
         if is_solved and (root.failure or root.local.jumps or is_flat):
             root = with_finite_estimates(conditions, root)
-        return Pilot(start.at(root.params), conditions, root, self._is_linear)
+        return Pilot(start.at(root.params), conditions, root, self.is_linear)
 
     def _settled(self, pilot: Pilot) -> Pilot:
         """Where only the prior determines some parameters, choose a root that fits well."""
@@ -511,7 +534,7 @@ class PilotSearch:
 
         Left free, they may run to where a few rows outweigh all the others.
         """
-        start = self._initial.vector
+        start = self.initial.vector
         if len(start) != len(held) or np.sum(~held) != pilot.root.local.rank:
             return None
 
@@ -520,13 +543,13 @@ class PilotSearch:
             params[~held] = others
             return params
 
-        conditions = self.conditions_on(self._initial)
+        conditions = self.conditions_on(self.initial)
         fewer = replace(conditions, function=lambda x: conditions.function(with_held(x)))
         try:
             root = find_root(fewer, start[~held])
         except NoStart:
             return None
-        return None if root.failure else self._initial.at(with_held(root.params))
+        return None if root.failure else self.initial.at(with_held(root.params))
 
     def _require_a_hierarchy(self, pilot: Pilot, pooled: np.ndarray, most_rows: bool) -> None:
         """Refuse conditions that leave rows undetermined, unless a prior is there to do it."""
@@ -570,12 +593,12 @@ class PilotSearch:
         return self.sample.frozen().emptied()
 
     @cached_property
-    def _initial(self) -> Unknowns:
+    def initial(self) -> Unknowns:
         return self._unknowns_at(self.parameters.vector)
 
     @cached_property
-    def _is_linear(self) -> bool:
-        return self.conditions_on(self._initial).are_linear(self._initial.vector)
+    def is_linear(self) -> bool:
+        return self.conditions_on(self.initial).are_linear(self.initial.vector)
 
     @cached_property
     def _copies_of_residual(self) -> list[Variable]:

@@ -17,7 +17,7 @@ from scipy.linalg import qr
 
 from .._runtime import shows_progress
 from ..calibration.conditions import square_root, whitener_of
-from ..calibration.roots import COMMON, Root, RowFunction, owners_of
+from ..calibration.roots import COMMON, RowFunction, owners_of
 from ..data import checks
 from ..data.designs import Absorption, TimeSeries
 from ..data.graphs import interpret_stably, like, plain, replaced, value_of
@@ -27,7 +27,7 @@ from ..ops.arrays import Array, Grouping, namespace, ratio_or_zero
 from ..ops.marker import MarkerInputs
 from .base import Arguments, Dims, Likelihood, add_potential, marked
 from .components import Component, Method, means_component
-from .pilot import Pilot, PilotSearch, parameters_in
+from .pilot import Pilot, PilotSearch, Unknowns, parameters_in
 
 # Make conditions that hold over all the rows insensitive to each group's own parameters.
 #
@@ -46,14 +46,27 @@ class Projection(NamedTuple):
     profile: np.ndarray  # (k, j): how θ follows u, if the groups' own conditions are to hold
     leverage: np.ndarray  # (N,): of each observation on its group's own parameters
     owners: np.ndarray  # (k,)
+    to_own_roots: np.ndarray  # (k,): Newton's step for each group's own conditions
 
 
-def project(
-    own: RowFunction, shared: RowFunction, root: Root, groups: Grouping, weights: np.ndarray
+class JointPilot(NamedTuple):
+    """The solution of both sets of conditions."""
+
+    unknowns: Unknowns
+    steps: np.ndarray  # a good one along each unknown, for a difference
+    search: Pilot | None  # unless they were solved group by group
+
+
+def project(own: Sample, shared: Sample, pilot: JointPilot) -> Projection:
+    """Take the (N, p) `own` and the (N, q) `shared` moments apart."""
+    own_at, shared_at = (_as_function(x, pilot) for x in (own, shared))
+    return _project(own_at, shared_at, pilot, _groups_of(own), own.frozen().observation_weights)
+
+
+def _project(
+    own: RowFunction, shared: RowFunction, pilot: JointPilot, groups: Grouping, weights: np.ndarray
 ) -> Projection:
-    """Take the (N, p) `own` and the (N, q) `shared` moments apart, at their joint root."""
-    params = root.params
-    steps = root.local.axis_steps
+    params, steps = pilot.unknowns.vector, pilot.steps
     owners = owners_of(own, params, groups.codes)
     whitener = whitener_of(square_root(own(params), weights))
 
@@ -80,11 +93,15 @@ def project(
 
     # As a common parameter moves, the own ones follow it.
     is_own = owners != COMMON
-    common_steps = np.diag(steps)[~is_own]
+
+    def undoing(change: np.ndarray) -> np.ndarray:
+        response = -np.einsum("grp,gp->gr", inverse, total(change))
+        return np.where(is_own, steps * response[owners, places], 0.0)
+
+    common_steps = steps * (np.arange(len(params)) == np.flatnonzero(~is_own)[:, None])
     profile_steps = common_steps.copy()
     for step in profile_steps:
-        response = -np.einsum("grp,gp->gr", inverse, total(slope(white, step)))
-        step[is_own] = steps[is_own] * response[owners[is_own], places[is_own]]
+        step += undoing(slope(white, step))
 
     def both(x: np.ndarray) -> np.ndarray:
         return (np.sqrt(weights)[:, None] * np.c_[white(x), shared(x) / shared_sizes]).ravel()
@@ -106,6 +123,7 @@ def project(
         profile=profile_steps[determined].T / units[determined],
         leverage=weights * np.einsum("npr,nrp->n", row_slopes, inverse[groups.codes]),
         owners=owners,
+        to_own_roots=undoing(white(params)),
     )
 
 
@@ -189,12 +207,11 @@ def _both_graphs(
     index = own_sample.index
     own_sample, shared_sample, pilot = _joint_pilot(own_sample, shared_sample)
 
-    own_at, shared_at = (_as_function(x, pilot) for x in (own_sample, shared_sample))
-    groups = Grouping.of(own_sample.observation_codes, len(own_sample.labels))  # type: ignore[arg-type]
-    weights = own_sample.frozen().observation_weights
-    if not pilot.is_linear:
-        _warn_of_groups_without_a_root(own_at(pilot.root.params), groups, own_sample.labels)
-    projection = project(own_at, shared_at, pilot.root, groups, weights)
+    own_at, groups = _as_function(own_sample, pilot), _groups_of(own_sample)
+    is_nonlinear = bool(pilot.search and not pilot.search.is_linear)
+    if is_nonlinear:
+        _warn_of_groups_without_a_root(own_at(pilot.unknowns.vector), groups, own_sample.labels)
+    projection = project(own_sample, shared_sample, pilot)
     if not (len(projection.kept) and len(projection.combinations)):
         raise ValueError(
             "`shared` adds nothing to the groups' own conditions. It is for parameters that are "
@@ -211,15 +228,15 @@ def _both_graphs(
         own.op.notes,
         rebuild=partial(rebuild, 0),
         index=index,
-        pilot=pilot.root,
-        is_nonlinear=not pilot.is_linear,
+        pilot=pilot.search and pilot.search.root,
+        is_nonlinear=is_nonlinear,
     )
     common_record = replace(
         common.op.notes, rebuild=partial(rebuild, 1), pilot=None, is_nonlinear=False
     )
     of_own, of_common = MarkerInputs.of(own), MarkerInputs.of(common)
     return [
-        marked(of_own.value, own_record, of_own.moments, pilot.params, tensors),
+        marked(of_own.value, own_record, of_own.moments, pilot.unknowns.symbolic, tensors),
         marked(of_common.value, common_record, of_common.moments, of_common.params, tensors),
     ]
 
@@ -231,25 +248,52 @@ def _graph_anew(
     return _both_graphs(likelihood, kept.updated(given), tensors["shared"])[which]
 
 
-def _joint_pilot(own: Sample, shared: Sample) -> tuple[Sample, Sample, Pilot]:
+def _joint_pilot(own: Sample, shared: Sample) -> tuple[Sample, Sample, JointPilot]:
     """Return the pilot, after the two samples with any slopes in them held there."""
     parameters_in(own)  # it raises unless they can be evaluated
     stacked = _stacked(own, shared)
     search = PilotSearch(stacked, own, parameters_in(stacked), overall=shared.table_shape[1])
+    if search.is_linear and (solved := _solved_by_groups(own, shared, search.initial)):
+        return own, shared, solved
     try:
         pilot = search.run()
     except ValueError as error:
         error.add_note(f"If the moments are those of a response's mean, {_USE_OBSERVED}")
         raise
-    held = search.held_instruments(pilot)
-    if not held:
-        return own, shared, pilot
-    instruments, residual = held
-    of_own, of_shared = np.hsplit(instruments, [own.table_shape[1]])
-    own = Sample(of_own * residual[:, None], **own.layout)
-    shared = Sample(of_shared * residual[:, None], **shared.layout)
-    search = replace(search, sample=_stacked(own, shared))
-    return own, shared, search.solve_from(pilot.unknowns) or pilot
+    if held := search.held_instruments(pilot):
+        instruments, residual = held
+        of_own, of_shared = np.hsplit(instruments, [own.table_shape[1]])
+        own = Sample(of_own * residual[:, None], **own.layout)
+        shared = Sample(of_shared * residual[:, None], **shared.layout)
+        pilot = replace(search, sample=_stacked(own, shared)).solve_from(pilot.unknowns) or pilot
+    return own, shared, JointPilot(pilot.unknowns, pilot.root.local.axis_steps, pilot)
+
+
+def _solved_by_groups(own: Sample, shared: Sample, start: Unknowns) -> JointPilot | None:
+    """Solve linear conditions that just determine the rows, with nothing dense in the groups."""
+    pilot = JointPilot(start, 1 + abs(start.vector), None)
+    own_at, shared_at = (_as_function(x, pilot) for x in (own, shared))
+    groups, weights = _groups_of(own), own.frozen().observation_weights
+    for _ in range(2):  # a second pass restores what rounding lost
+        projection = _project(own_at, shared_at, pilot, groups, weights)
+        kept, directions = projection.kept, projection.profile.T
+        most_own = _places_in_groups(projection.owners).max() + 1
+        if most_own != own.table_shape[1] or not 0 < len(kept) == len(directions):
+            return None
+        params = pilot.unknowns.vector + projection.to_own_roots
+        moves = directions * (projection.combinations**2 @ pilot.steps**2)[:, None] ** 0.5
+        here, *there = (weights @ shared_at(params + x)[:, kept] for x in [0, *moves])
+        params -= here @ np.linalg.pinv(there - here, rtol=0) @ moves
+        pilot = JointPilot(start.at(params), 1 + abs(params), None)
+
+    rows = weights[:, None] * np.c_[own_at(params), shared_at(params)]
+    of_groups = abs(groups.sum(rows[None])[0, :, : own.table_shape[1]]).max(axis=0)
+    misses = np.r_[of_groups, abs(rows[:, own.table_shape[1] :].sum(axis=0))]
+    return pilot if (misses < _EXPLAINED * np.linalg.norm(rows, axis=0)).all() else None
+
+
+def _groups_of(sample: Sample) -> Grouping:
+    return Grouping.of(sample.observation_codes, len(sample.labels))  # type: ignore[arg-type]
 
 
 def _warn_of_groups_without_a_root(rows: np.ndarray, groups: Grouping, labels: Values) -> None:
@@ -310,7 +354,7 @@ def _stacked(own: Sample, shared: Sample) -> Sample:
     return Sample(pt.concatenate([top, bottom]), frequencies, codes)
 
 
-def _as_function(sample: Sample, pilot: Pilot) -> RowFunction:
+def _as_function(sample: Sample, pilot: JointPilot) -> RowFunction:
     evaluate = interpret_stably(pilot.unknowns.variables, sample.moments)
     counted = sample.frozen().observation_weights[:, None] > 0
     return lambda x: np.where(counted, evaluate(*pilot.unknowns.packing.split(x))[0], 0.0)
@@ -320,7 +364,7 @@ def _own_component(
     sample: Sample,
     own_at: RowFunction,
     groups: Grouping,
-    pilot: Pilot,
+    pilot: JointPilot,
     projection: Projection,
     method: Method,
 ) -> TensorVariable:
@@ -332,7 +376,7 @@ def _own_component(
         counted = rows if weights.all() else namespace(rows).where(shares > 0, rows, 0.0)
         return groups.sum((shares * counted)[None])[0]
 
-    at_pilot = own_at(pilot.root.params)
+    at_pilot = own_at(pilot.unknowns.vector)
     deviations = at_pilot - group_means(at_pilot)[groups.codes]
     # The learnt auxiliary lets the variance follow the mean, so the groups keep their levels.
     levels = np.nan_to_num(group_means(own_at(_with_groups_alike(pilot, projection.owners))))
@@ -346,9 +390,9 @@ def _own_component(
     return component.at(levels - group_means(sample.moments))
 
 
-def _with_groups_alike(pilot: Pilot, owners: np.ndarray) -> np.ndarray:
+def _with_groups_alike(pilot: JointPilot, owners: np.ndarray) -> np.ndarray:
     """Return the pilot, with the groups' own parameters at their median."""
-    params = pilot.root.params.copy()
+    params = pilot.unknowns.vector.copy()
     for part in pilot.unknowns.packing.slices:
         is_own = owners[part] != COMMON
         if is_own.any():
@@ -357,21 +401,21 @@ def _with_groups_alike(pilot: Pilot, owners: np.ndarray) -> np.ndarray:
 
 
 def _common_component(
-    own: Sample, shared: Sample, pilot: Pilot, projection: Projection, method: Method
+    own: Sample, shared: Sample, pilot: JointPilot, projection: Projection, method: Method
 ) -> TensorVariable:
     """Write s - B m as a function of the combinations u of the common parameters alone."""
     loadings = projection.loadings[own.observation_codes]
     projected = shared.moments - (loadings * own.moments[:, None, :]).sum(axis=-1)
-    estimate = projection.combinations @ pilot.root.params
+    estimate = projection.combinations @ pilot.unknowns.vector
     unknowns = pilot.unknowns
 
     def moments_of(u: TensorVariable) -> TensorVariable:
         values = unknowns.packing.split(
-            pilot.root.params + pt.dot(projection.profile, u - estimate)
+            pilot.unknowns.vector + pt.dot(projection.profile, u - estimate)
         )
         pairs = zip(unknowns.variables, values, strict=True)
         return replaced([projected[:, projection.kept]], {x: like(x, y) for x, y in pairs})[0]
 
     within = method.with_absorbed(Absorption(projection.leverage))
     component = Component(moments_of, estimate, within, weights=shared.layout["weights"])
-    return component.at(pt.dot(projection.combinations, pilot.params))
+    return component.at(pt.dot(projection.combinations, pilot.unknowns.symbolic))

@@ -1,5 +1,7 @@
 """Conditions over all the rows, beside those of each group."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -159,3 +161,23 @@ def test_a_covariate_far_from_zero_gives_the_centred_ones_slope():
     right, found = slope(X), slope(X + 2020)
     assert found.mean() == pytest.approx(right.mean(), abs=0.2 * right.std())
     assert found.std() == pytest.approx(right.std(), rel=0.15)
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_linear_conditions_need_memory_in_proportion_to_the_groups(is_centred):
+    def peak(count):
+        group = np.repeat(np.arange(count), 4)
+        x, y = np.random.default_rng(0).normal(size=(2, len(group)))
+        with pm.Model():
+            a = pm.Normal("a", shape=count)
+            residual = (
+                y - (a if is_centred else pm.HalfNormal("sd") * a)[group] - pm.Normal("b") * x
+            )
+            tracemalloc.start()
+            pr.RETEL("fit", residual, groups=group, shared=x * residual, calibrate=True)
+        _, most = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return most
+
+    large, small = peak(1600), peak(400)
+    assert large < 6 * small
