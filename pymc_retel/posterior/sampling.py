@@ -39,7 +39,8 @@ TAPE, COMPILED = "tape", "compiled"
 NUTS, SPLIT_HMC, PYMC = "NUTS", "split HMC", "pm.sample"
 LOW_RANK_NUTS = "NUTS with a low-rank mass matrix"
 
-_MOST_FOR_LOW_RANK = 400  # variables; with more, adapting it costs more than it saves
+# From about 160 variables, a window's 80 draws and gradients no longer span them, and NUTS stalls.
+_MOST_FOR_LOW_RANK = 130
 _SPLIT_HMC_ENTRIES = 10**6  # of the moments; with fewer, NUTS takes seconds
 _NORMAL_ENOUGH_FOR_SPLIT_HMC = (
     0.1  # as `Whitening.departure` measures it; split HMC then accepts about 90%
@@ -397,6 +398,8 @@ def _tuning_for(task: Task) -> _Tuning:
         return _NORMAL if task.departure < _NORMAL_ENOUGH_FOR_SHORT_TUNING else _SHAPE_KNOWN
     if task.is_pooled_formula:
         return _MANY_GROUPS if len(task.density.start) > _MANY else _SHAPE_KNOWN
+    if task.density.observed and len(task.density.start) > _MANY:
+        return _MANY_GROUPS._replace(steps=_SHAPE_KNOWN.steps)  # their scales are still to be tuned
     return _SHAPE_UNKNOWN
 
 

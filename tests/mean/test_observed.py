@@ -243,3 +243,15 @@ def test_cross_validation_finds_the_term_that_matters():
     right = pr.compare({name: pr.Model(f"y ~ {name}", DATA) for name in "wx"}, **options)
     assert list(table.index) == ["x", "w"]
     np.testing.assert_allclose(table["score"], right["score"], 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [125, 200])
+def test_many_groups_take_few_steps_whichever_mass_matrix_they_get(count):
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(count), 6)
+    response = rng.normal(size=count)[group] + rng.exponential(size=len(group))
+    with pm.Model():
+        effects = pm.HalfNormal("sd", 2) * pm.Normal("z", shape=count)
+        pr.Observed("y", pm.Normal("level", 0, 10) + effects[group], observed=response)
+        idata = pr.sample(200, max_treedepth=7, compute_convergence_checks=False, **QUIET)
+    assert idata.sample_stats["n_steps"].mean() < 32
