@@ -1,5 +1,7 @@
 """The pilot is found under vague priors, and where only the prior determines some parameters."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -157,7 +159,9 @@ def test_a_group_whose_own_estimate_is_infinite_is_served(mean, sd):
     with pm.Model() as model:
         a = pm.Normal("mu", 0, 10) + pm.HalfNormal("sd", 5) * pm.Normal("z", shape=20)
         residual = y - pt.exp(a[group] + pm.Normal("b", 0, 10) * x)
-        pr.RETEL("fit", residual, groups=group, shared=x * residual, calibrate=True)
+        # With no errors to reweight, the group's own likelihood is too sure.
+        with nullcontext() if sd else pytest.warns(pr.DiagnosticWarning, match="groups 3 hold"):
+            pr.RETEL("fit", residual, groups=group, shared=x * residual, calibrate=True)
 
     def profile_score(b):
         shares = np.exp(b * x) / np.bincount(group, np.exp(b * x))[group]

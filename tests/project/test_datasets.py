@@ -18,7 +18,7 @@ def server(tmp_path, monkeypatch):
     handler = partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=[0.01]).start()
-        source = datasets._Source("income.csv", hashlib.sha256(CONTENT).hexdigest())
+        source = datasets._Download("income.csv", hashlib.sha256(CONTENT).hexdigest())
         monkeypatch.setattr(datasets, "_HOST", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setattr(datasets, "_INCOME", source)
         monkeypatch.setattr(datasets.pooch, "os_cache", lambda name: tmp_path / "cache")
