@@ -116,6 +116,7 @@ def test_it_says_where_it_cannot_apply(moments, message):
         node(moments, 2)
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_the_rows():
     def peak(n):
         x, y = np.random.default_rng(0).normal(size=(2, n))

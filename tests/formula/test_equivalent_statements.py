@@ -37,7 +37,9 @@ DESIGNS = {
         39 / 40,
     ),
 }
-designs = pytest.mark.parametrize("design", DESIGNS)
+designs = pytest.mark.parametrize(
+    "design", [pytest.param(x, marks=[pytest.mark.slow] * (k > 1)) for k, x in enumerate(DESIGNS)]
+)
 IV = "y ~ w + C(level) + [x ~ z + v]"
 
 

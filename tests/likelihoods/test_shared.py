@@ -163,6 +163,7 @@ def test_a_covariate_far_from_zero_gives_the_centred_ones_slope():
     assert found.std() == pytest.approx(right.std(), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_centred", [True, False])
 def test_linear_conditions_need_memory_in_proportion_to_the_groups(is_centred):
     def peak(count):

@@ -55,7 +55,7 @@ def compiled(mode):
     return pytensor.function([g, cov], [value, pt.grad(value, g)], mode=mode)
 
 
-@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
+@pytest.mark.parametrize("mode", ["NUMBA", pytest.param("JAX", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("mixing", MIXINGS)
 @pytest.mark.parametrize("distance", [25.0, 60.0, 300.0, 1e4, 1e7])
 def test_value_and_slope_match_the_limit(distance, mixing, mode):
@@ -131,6 +131,7 @@ LIKELIHOODS = {
     [*((name, PYTHON) for name in LIKELIHOODS), ("given", "JAX"), ("ETEL", "JAX")],
     ids=lambda x: x if isinstance(x, str) else "perform",
 )
+@pytest.mark.slow
 def test_gradients_match_differences_and_ignore_a_turn_of_the_columns(name, mode):
     def log_ratio(form, rows, x, A):
         method, g, options = LIKELIHOODS[name]((rows + (SHIFTS * x[:3]).sum(axis=-1)) @ A, x, A)

@@ -23,7 +23,7 @@ def normal(lam):
     return lam @ MU + lam @ COV @ lam / 2, MU + COV @ lam, COV
 
 
-@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
+@pytest.mark.parametrize("mode", ["NUMBA", pytest.param("JAX", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("form", FORMS)
 def test_value_and_gradient(form, mode):
     (method, options), rng = FORMS[form], np.random.default_rng(0)
