@@ -57,15 +57,10 @@ class JointPilot(NamedTuple):
     search: Pilot | None  # unless they were solved group by group
 
 
-def project(own: Sample, shared: Sample, pilot: JointPilot) -> Projection:
-    """Take the (N, p) `own` and the (N, q) `shared` moments apart."""
-    own_at, shared_at = (_as_function(x, pilot) for x in (own, shared))
-    return _project(own_at, shared_at, pilot, _groups_of(own), own.frozen().observation_weights)
-
-
-def _project(
+def project(
     own: RowFunction, shared: RowFunction, pilot: JointPilot, groups: Grouping, weights: np.ndarray
 ) -> Projection:
+    """Take the (N, p) `own` and the (N, q) `shared` moments apart, at the pilot."""
     params, steps = pilot.unknowns.vector, pilot.steps
     owners = owners_of(own, params, groups.codes)
     whitener = whitener_of(square_root(own(params), weights))
@@ -94,14 +89,15 @@ def _project(
     # As a common parameter moves, the own ones follow it.
     is_own = owners != COMMON
 
-    def undoing(change: np.ndarray) -> np.ndarray:
+    def own_step_against(change: np.ndarray) -> np.ndarray:
+        """Return the step in the own parameters that cancels a change in the white moments."""
         response = -np.einsum("grp,gp->gr", inverse, total(change))
         return np.where(is_own, steps * response[owners, places], 0.0)
 
     common_steps = steps * (np.arange(len(params)) == np.flatnonzero(~is_own)[:, None])
     profile_steps = common_steps.copy()
     for step in profile_steps:
-        step += undoing(slope(white, step))
+        step += own_step_against(slope(white, step))
 
     def both(x: np.ndarray) -> np.ndarray:
         return (np.sqrt(weights)[:, None] * np.c_[white(x), shared(x) / shared_sizes]).ravel()
@@ -123,7 +119,7 @@ def _project(
         profile=profile_steps[determined].T / units[determined],
         leverage=weights * np.einsum("npr,nrp->n", row_slopes, inverse[groups.codes]),
         owners=owners,
-        to_own_roots=undoing(white(params)),
+        to_own_roots=own_step_against(white(params)),
     )
 
 
@@ -207,11 +203,12 @@ def _both_graphs(
     index = own_sample.index
     own_sample, shared_sample, pilot = _joint_pilot(own_sample, shared_sample)
 
-    own_at, groups = _as_function(own_sample, pilot), _groups_of(own_sample)
+    own_at, shared_at = (_as_function(x, pilot) for x in (own_sample, shared_sample))
+    groups, weights = _groups_of(own_sample), own_sample.frozen().observation_weights
     is_nonlinear = bool(pilot.search and not pilot.search.is_linear)
     if is_nonlinear:
         _warn_of_groups_without_a_root(own_at(pilot.unknowns.vector), groups, own_sample.labels)
-    projection = project(own_sample, shared_sample, pilot)
+    projection = project(own_at, shared_at, pilot, groups, weights)
     if not (len(projection.kept) and len(projection.combinations)):
         raise ValueError(
             "`shared` adds nothing to the groups' own conditions. It is for parameters that are "
@@ -275,21 +272,28 @@ def _solved_by_groups(own: Sample, shared: Sample, start: Unknowns) -> JointPilo
     own_at, shared_at = (_as_function(x, pilot) for x in (own, shared))
     groups, weights = _groups_of(own), own.frozen().observation_weights
     for _ in range(2):  # a second pass restores what rounding lost
-        projection = _project(own_at, shared_at, pilot, groups, weights)
+        projection = project(own_at, shared_at, pilot, groups, weights)
         kept, directions = projection.kept, projection.profile.T
         most_own = _places_in_groups(projection.owners).max() + 1
         if most_own != own.table_shape[1] or not 0 < len(kept) == len(directions):
             return None
         params = pilot.unknowns.vector + projection.to_own_roots
-        moves = directions * (projection.combinations**2 @ pilot.steps**2)[:, None] ** 0.5
-        here, *there = (weights @ shared_at(params + x)[:, kept] for x in [0, *moves])
-        params -= here @ np.linalg.pinv(there - here, rtol=0) @ moves
+
+        # Then Newton's step for the shared conditions, along which the groups' own still hold.
+        lengths = np.linalg.norm(projection.combinations * pilot.steps, axis=1)
+        moves = lengths[:, None] * directions
+        sums = weights @ shared_at(params)[:, kept]
+        slopes = np.array([weights @ shared_at(params + x)[:, kept] for x in moves]) - sums
+        params -= sums @ np.linalg.pinv(slopes, rtol=0) @ moves
         pilot = JointPilot(start.at(params), 1 + abs(params), None)
 
-    rows = weights[:, None] * np.c_[own_at(params), shared_at(params)]
-    of_groups = abs(groups.sum(rows[None])[0, :, : own.table_shape[1]]).max(axis=0)
-    misses = np.r_[of_groups, abs(rows[:, own.table_shape[1] :].sum(axis=0))]
-    return pilot if (misses < _EXPLAINED * np.linalg.norm(rows, axis=0)).all() else None
+    def are_solved(rows: np.ndarray, sums: np.ndarray) -> bool:
+        return bool((abs(sums) < _EXPLAINED * np.linalg.norm(rows, axis=0)).all())
+
+    own_rows, shared_rows = (weights[:, None] * at(params) for at in (own_at, shared_at))
+    own_hold = are_solved(own_rows, groups.sum(own_rows[None]))
+    shared_hold = are_solved(shared_rows, shared_rows.sum(axis=0))
+    return pilot if own_hold and shared_hold else None
 
 
 def _groups_of(sample: Sample) -> Grouping:
@@ -298,7 +302,8 @@ def _groups_of(sample: Sample) -> Grouping:
 
 def _warn_of_groups_without_a_root(rows: np.ndarray, groups: Grouping, labels: Values) -> None:
     """Find the groups in which a moment keeps one sign at the pilot, beyond any rounding."""
-    signs = np.sign(rows) * (abs(rows) > _EXPLAINED**2 * abs(rows).max(axis=0))
+    is_beyond_rounding = abs(rows) > _EXPLAINED**2 * abs(rows).max(axis=0)
+    signs = np.sign(rows) * is_beyond_rounding
     net, counts = groups.sum(signs[None])[0], groups.sum(abs(signs)[None])[0]
     one_sided = ((abs(net) == counts) & (counts > 1)).all(axis=1)
     if one_sided.any():
@@ -392,7 +397,7 @@ def _own_component(
 
 def _with_groups_alike(pilot: JointPilot, owners: np.ndarray) -> np.ndarray:
     """Return the pilot, with the groups' own parameters at their median."""
-    params = pilot.unknowns.vector.copy()
+    params = pilot.unknowns.vector
     for part in pilot.unknowns.packing.slices:
         is_own = owners[part] != COMMON
         if is_own.any():

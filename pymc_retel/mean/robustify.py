@@ -102,8 +102,7 @@ def _with_observed(
 ) -> pm.Model:
     responses = [_whole_response(model, rv, x) for rv, x in replacements.items()]
     dims = dict(model.named_vars_to_dims)
-    imputed = [model[name] for x in replacements if (name := _name_of_gaps(x)) in model.named_vars]
-    _remove(model, _left_unused(model, replacements, imputed))
+    _remove(model, _left_unused(model, replacements))
     with model:
         for name, data, (mean, family, trials, own_design) in responses:
             arguments = family, trials, design or own_design, dims.get(name), hidden
@@ -233,19 +232,15 @@ def _as_written(model: pm.Model, mean: Variable) -> Variable:
     return min(equal or [mean], key=lambda x: len(parameters_of(x)))
 
 
-def _left_unused(
-    model: pm.Model, replacements: dict[Variable, Replacement], imputed: list[Variable]
-) -> set[Variable]:
+def _left_unused(model: pm.Model, replacements: dict[Variable, Replacement]) -> set[Variable]:
     """Find the old likelihoods, the variables that only they used, and what is made of those."""
     means = [x.mean for x in replacements.values()]
     needed = set(ancestors([*means, *(x for x in model.observed_RVs if x not in replacements)]))
     # A Potential on an error's sd alone is that sd's prior.
     needed |= set(ancestors([x for x in model.potentials if needed & set(parameters_of(x))]))
-    dropped = {
-        *replacements,
-        *imputed,
-        *(set(ancestors(replacements)) & set(model.free_RVs) - needed),
-    }
+    only_theirs = set(ancestors(replacements)) & set(model.free_RVs) - needed
+    gaps = [x for x in model.free_RVs if x.name in map(_name_of_gaps, replacements)]
+    dropped = {*replacements, *only_theirs, *gaps}
     return {x for x in model.named_vars.values() if dropped & set(ancestors([x]))}
 
 

@@ -226,9 +226,8 @@ class Inspection:
         names = np.array(record.names)[slid].tolist()
         if not names:
             return None
-        if (
-            len(names) > 1
-        ):  # this intercept is at the covariates' means, and only follows the others
+        # This intercept is at the covariates' means, and only follows the others.
+        if len(names) > 1:
             names = [x for x in names if x != "Intercept"]
         return (
             f"the posterior of {listing(names)} is over {_SLID} "

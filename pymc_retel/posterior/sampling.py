@@ -39,7 +39,7 @@ TAPE, COMPILED = "tape", "compiled"
 NUTS, SPLIT_HMC, PYMC = "NUTS", "split HMC", "pm.sample"
 LOW_RANK_NUTS = "NUTS with a low-rank mass matrix"
 
-# From about 160 variables, a window's 80 draws and gradients no longer span them, and NUTS stalls.
+# Variables. With about 160 or more, nutpie's low-rank adaptation makes NUTS run for minutes.
 _MOST_FOR_LOW_RANK = 130
 _SPLIT_HMC_ENTRIES = 10**6  # of the moments; with fewer, NUTS takes seconds
 _NORMAL_ENOUGH_FOR_SPLIT_HMC = (
@@ -200,9 +200,8 @@ def _reason_to_compile(task: Task) -> str | None:
 
 def _sampler_for_a_tape(task: Task) -> Choice:
     is_round = task.geometry and task.geometry.complete
-    has_shared = (
-        any(x.labels is not None for x in task.density.nodes) and len(task.density.nodes) > 1
-    )
+    nodes = task.density.nodes
+    has_shared = len(nodes) > 1 and any(x.labels is not None for x in nodes)
     is_by_hand = task.density.observed or (has_shared and not task.is_pooled_formula)
     if is_by_hand and not is_round and len(task.density.start) <= _MOST_FOR_LOW_RANK:
         return Choice(LOW_RANK_NUTS, "the effects are correlated in ways that only tuning finds")
@@ -235,6 +234,7 @@ _NORMAL = _Tuning(150, 0.8)  # as with many rows; only the step size is left to 
 _NORMAL_ENOUGH_FOR_SHORT_TUNING = 0.05  # as `Whitening.departure` measures it
 # A formula's pooled effects are scaled already, and so many of them keep the steps short anyway.
 _MANY_GROUPS, _MANY = _Tuning(200, 0.8), 400
+_MANY_UNSCALED_GROUPS = _Tuning(400, 0.8)  # a PyMC model's effects have their scales still to find
 
 
 def sample(
@@ -399,7 +399,7 @@ def _tuning_for(task: Task) -> _Tuning:
     if task.is_pooled_formula:
         return _MANY_GROUPS if len(task.density.start) > _MANY else _SHAPE_KNOWN
     if task.density.observed and len(task.density.start) > _MANY:
-        return _MANY_GROUPS._replace(steps=_SHAPE_KNOWN.steps)  # their scales are still to be tuned
+        return _MANY_UNSCALED_GROUPS
     return _SHAPE_UNKNOWN
 
 
