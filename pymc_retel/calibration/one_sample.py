@@ -163,7 +163,9 @@ def _rows(
 ) -> np.ndarray:
     """Turn a batch of totals, or of a regression's residuals, into (m, n, r) whitened rows."""
     if isinstance(derivatives, ResidualDerivatives):
-        return derivatives.instruments @ local.weighting.whitener * values[..., None]
+        white = (derivatives.instruments @ local.weighting.whitener)[None]
+        # One set of rows may be as large as the data, so it is made in place.
+        return np.multiply(white, values[..., None], out=white if len(values) == 1 else None)
     return sample.recenter(values)
 
 
