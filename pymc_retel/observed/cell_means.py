@@ -28,7 +28,8 @@ class CellMeans(PooledLikelihood):
 
     Deviations from the cells' means inform the slopes, through the node `within`. The means
     themselves get the node `fit`. Its rows are the within residuals, held at their estimate so
-    that they are not counted twice, plus the cell's gap ȳ - x̄'b - Σu.
+    that they are not counted twice, plus the cell's gap ȳ - x̄'b - Σu. What the slopes' own error
+    explains of that gap is taken out of it.
     """
 
     def __init__(self, response: Response, mean: Mean, method: Method) -> None:
@@ -44,13 +45,17 @@ class CellMeans(PooledLikelihood):
         self._y = response.y - response.offset
         self._y_means = groups.means(self._y)
         self._x_means = groups.means(mean.X)
-        self.within = Within.of(cells, mean.X, self._y, method)
+        self.within = within = Within.of(cells, mean.X, self._y, method)
 
         # The response as if every row had the average covariates, so far as those vary in cells.
         adjusted = self._y
-        if self.within:
-            slopes = self.pilot.b * self.within.combinations.any(axis=0)
-            adjusted = self._y - self.within.fitted - (self._x_means @ slopes)[groups.codes]
+        if within:
+            slopes = self.pilot.b * within.combinations.any(axis=0)
+            explained = within.regression.predictor(within.estimate)
+            adjusted = self._y - explained - (self._x_means @ slopes)[groups.codes]
+            pulls = groups.means(within.accounted)
+            self._y_means = self._y_means - pulls @ within.estimate
+            self._x_means = self._x_means - pulls @ within.combinations
         self._adjustments = groups.means(adjusted) - self._y_means
         self._errors = groups.demean(adjusted)
         labels = pd.Categorical.from_codes(groups.codes, groups.labels)
@@ -98,14 +103,15 @@ class CellMeans(PooledLikelihood):
         groups = self.groups
         noise = groups.variance(self._errors)
         occupied = groups.sizes > 0
-        slopes, _, rank, _ = np.linalg.lstsq(self._x_means[occupied], self._y_means[occupied])
-        gaps = (self._y_means - self._x_means @ slopes)[occupied]
+        y_means, x_means = groups.means(self._y), groups.means(self._mean.X)
+        slopes, _, rank, _ = np.linalg.lstsq(x_means[occupied], y_means[occupied])
+        gaps = (y_means - x_means @ slopes)[occupied]
         scatter = gaps @ gaps / max(len(gaps) - rank, 1)
         between = max(scatter - np.mean(noise / groups.sizes[occupied]), 0.0)
 
         subtracted = (1 - np.sqrt(noise / (noise + groups.sizes * between)))[groups.codes]
-        X = self._mean.X - subtracted[:, None] * self._x_means[groups.codes]
-        y = self._y - subtracted * self._y_means[groups.codes]
+        X = self._mean.X - subtracted[:, None] * x_means[groups.codes]
+        y = self._y - subtracted * y_means[groups.codes]
         return Regression(y, X, X, find_family("gaussian"), self.method, start=self.pilot.b)
 
     def _root_of_means(self) -> Root:

@@ -184,12 +184,50 @@ class _Equations:
         return _Estimates(b, effects, self._matrix @ coefficients, df)
 
 
+# How the variance runs along some covariates.
+
+REWEIGHTINGS = 10  # of reweighted least squares, which settles in about five
+_LARGEST_STEP = 1.0  # in a log variance, so that one wild residual cannot throw the fit
+_CLEAR_TREND = 2.0  # times the Wald statistic's degrees of freedom, as in Akaike's criterion
+
+
+def variance_trend(columns: np.ndarray, squares: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Fit a log variance that is linear in the columns, if squared errors near 1 show one."""
+    features = np.column_stack([np.ones(len(columns)), columns])
+    X = scale(features, ["Intercept", *map(str, range(columns.shape[1]))]).values[:, 1:]
+    slopes, wald = log_variance_slopes(X, squares, df)
+    if wald <= _CLEAR_TREND * len(slopes):
+        return np.ones(len(squares))
+    trend = np.exp(X @ slopes)
+    return trend * np.sum(squares / trend) / df.sum()
+
+
+def log_variance_slopes(
+    X: np.ndarray, squares: np.ndarray, df: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Regress squared errors near 1 on centred columns. Return the slopes, and Wald's statistic.
+
+    This is a gamma regression with a log link and an intercept, by Fisher's scoring.
+    """
+    design = np.column_stack([np.ones(len(X)), X])
+    solver = np.linalg.pinv(design.T * df @ design) @ design.T
+    coefficients = np.zeros(design.shape[1])
+    for _ in range(REWEIGHTINGS):
+        errors = squares * np.exp(-design @ coefficients) - df
+        step = solver @ errors
+        coefficients += step / max(1.0, abs(design @ step).max() / _LARGEST_STEP)
+    slopes = coefficients[1:]
+    cov = np.mean(errors**2) * solver[1:] @ solver[1:].T
+    return slopes, slopes @ np.linalg.lstsq(cov, slopes)[0]
+
+
 # Cells, which are the rows that share all their groups, and what varies within them.
 
 _DETERMINED = 1e-7  # the share of a column's size that rounding leaves after a projection
 _SINGULAR = 1e-10  # an eigenvalue of a cell's cross products, relative to its largest
 _SOLVED = 1e-12  # the tolerance of a projection on crossed groupings
 _MOST_STEPS = 10_000  # of that; weakly connected groups take hundreds
+_WIDEST_TREND = 100.0  # times the typical variance; a rare level's own would be mostly noise
 
 
 class Cells:
@@ -292,6 +330,7 @@ class Within:
     regression: Regression
     combinations: np.ndarray  # (j, k): its coefficients, as combinations of the model's
     weights: np.ndarray  # under which the deviations are orthogonal to the effects
+    accounted: np.ndarray  # (n, j): the part of the predictor that each coefficient accounts for
 
     @classmethod
     def of(
@@ -321,21 +360,38 @@ class Within:
             start=np.zeros(len(varying.names)),
             weights=weights,
         )
-        return cls(regression, combinations, cells.weights)
+        accounted = varying.values
+        if method.design is None:
+            accounted = accounted + _pull_on_effects(regression, cells, X)
+        return cls(regression, combinations, cells.weights, accounted)
 
     @property
-    def fitted(self) -> np.ndarray:
-        """What the deviations explain, at their own estimate."""
-        return self.regression.predictor(self.regression.search.require().params)
-
-    @property
-    def deviations(self) -> np.ndarray:
-        """The (n, k) part of the model's covariates that this regression accounts for."""
-        return self.regression.covariates @ self.combinations
+    def estimate(self) -> np.ndarray:
+        return self.regression.search.require().params
 
     def log_likelihood(self, b: np.ndarray) -> np.ndarray:
         """Evaluate it at the model's (m, k) coefficients."""
         return self.regression.component.log_likelihood(b @ self.combinations.T)[:, 0]
+
+
+def _pull_on_effects(within: Regression, cells: Cells | CrossedCells, X: np.ndarray) -> np.ndarray:
+    """Regress the errors of the cells' fits on those of the slopes within them.
+
+    The two are uncorrelated only if the variance is even. Otherwise the noisiest rows move both,
+    and the likelihoods could not be multiplied.
+    """
+    D, weights = within.covariates, cells.weights
+    squares = weights * (within.y - D @ within.search.params) ** 2
+    if within.search.failure or not squares.any():
+        return np.zeros_like(D)
+    df = np.maximum(1 - cells.absorption.leverage, 0.0) * cells.counted
+    trend = variance_trend(X, squares * df.sum() / squares.sum(), df)
+    if np.ptp(trend) == 0:
+        return np.zeros_like(D)
+    spread = np.clip(trend / np.median(trend), 1 / _WIDEST_TREND, _WIDEST_TREND)[:, None] * D
+    of_rows = spread @ np.linalg.solve(D.T * weights @ spread, D.T * weights @ D)
+    of_cells = of_rows - cells.residuals(of_rows)
+    return of_cells - np.average(of_cells, axis=0, weights=weights)  # the level keeps its own error
 
 
 def too_few_rows(name: str, effects: int, rows: int) -> ValueError:

@@ -13,7 +13,8 @@ from ..calibration.groups import effective_df, shrink_variances
 from ..calibration.tilts import GroupedValues
 from ..data.groupings import Groups, combined
 from ..ops.arrays import Array, namespace
-from .quasi import linear_dispersion, log_variance_slopes
+from .pooled import log_variance_slopes
+from .quasi import linear_dispersion
 from .response import Response
 
 # New observations from their (draws, rows) linear predictors, the run of draws, the rows' positions

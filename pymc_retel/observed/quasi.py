@@ -23,6 +23,7 @@ from ..likelihoods.components import Method
 from ..ops.arrays import Array, indicator_matrix, ratio_or_zero
 from .families import Family, overdispersed_counts, with_normal_errors
 from .pooled import (
+    REWEIGHTINGS,
     Cells,
     MixedFit,
     PooledLikelihood,
@@ -30,16 +31,14 @@ from .pooled import (
     WorkingModel,
     fit_of_effects,
     fit_pilot,
+    variance_trend,
 )
-from .response import Mean, Response, scale
+from .response import Mean, Response
 
 # Estimate how much each row varies around its mean, from a pilot's Pearson residuals.
 
-_REWEIGHTINGS = 10  # of reweighted least squares, which settles in about five
 _FITTED_EXACTLY = 1e-6  # the degrees of freedom of a row that is alone in its cell
 _LEAST_LINEAR_SHARE = 1e-3  # of an amount's variance; with less, the family is the gamma
-_LARGEST_STEP = 1.0  # in a log variance, so that one wild residual cannot throw the fit
-_CLEAR_TREND = 2.0  # times the Wald statistic's degrees of freedom, as in Akaike's criterion
 # With more skewness, a cell's variance reflects the error of its own mean.
 _MOST_SKEWNESS_FOR_OWN_DISPERSIONS = 0.5
 _ENOUGH_WITHIN = 0.5  # the share of the degrees of freedom from which those in cells suffice
@@ -68,7 +67,9 @@ def estimate_variances(response: Response, mean: Mean) -> Variances:
     df = share * within_df + (1 - share) * pilot.df * cells.counted / cells.counted.sum()
 
     family, constant, dispersions = _overdispersion(response, pilot, squares, df)
-    trend = _trend(mean.effect_values, squares / dispersions, df)
+    # The precision of a group's own slope depends on how the variance runs along its covariate.
+    centered = mean.effect_values - mean.effect_values.mean(axis=0)
+    trend = variance_trend(np.hstack([centered, centered**2]), squares / dispersions, df)
     shared = trials / (constant * trend)
     own = _cell_dispersions(within / np.sqrt(dispersions * trend), within_df, cells.codes)
     return Variances(family, shared / own, shared)
@@ -120,45 +121,11 @@ def linear_dispersion(
     observed = squares[used] / df[used]
     design = np.column_stack([np.full(used.sum(), float(most > least)), size[used]])
     fitted = np.ones(used.sum())
-    for _ in range(_REWEIGHTINGS):
+    for _ in range(REWEIGHTINGS):
         weights = np.sqrt(df[used]) / fitted  # a square's sd follows its mean
         coefficients, _ = nnls(weights[:, None] * design, weights * (observed - least))
         fitted = least + np.maximum(design @ coefficients, 0.0)
     return least + coefficients[0], coefficients[1]
-
-
-def _trend(values: np.ndarray, squares: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Fit a log variance that is quadratic in each varying covariate, if the data show one.
-
-    The precision of a group's own slope depends on how the variance runs along its covariate.
-    """
-    centered = values - values.mean(axis=0)
-    features = np.column_stack([np.ones(len(values)), centered, centered**2])
-    X = scale(features, ["Intercept", *map(str, range(2 * values.shape[1]))]).values[:, 1:]
-    slopes, wald = log_variance_slopes(X, squares, df)
-    if wald <= _CLEAR_TREND * len(slopes):
-        return np.ones(len(squares))
-    trend = np.exp(X @ slopes)
-    return trend * np.sum(squares / trend) / df.sum()
-
-
-def log_variance_slopes(
-    X: np.ndarray, squares: np.ndarray, df: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Regress squared errors near 1 on centred columns. Return the slopes, and Wald's statistic.
-
-    This is a gamma regression with a log link and an intercept, by Fisher's scoring.
-    """
-    design = np.column_stack([np.ones(len(X)), X])
-    solver = np.linalg.pinv(design.T * df @ design) @ design.T
-    coefficients = np.zeros(design.shape[1])
-    for _ in range(_REWEIGHTINGS):
-        errors = squares * np.exp(-design @ coefficients) - df
-        step = solver @ errors
-        coefficients += step / max(1.0, abs(design @ step).max() / _LARGEST_STEP)
-    slopes = coefficients[1:]
-    cov = np.mean(errors**2) * solver[1:] @ solver[1:].T
-    return slopes, slopes @ np.linalg.lstsq(cov, slopes)[0]
 
 
 def _cell_dispersions(residuals: np.ndarray, df: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -252,8 +219,8 @@ class QuasiLikelihood(PooledLikelihood):
 
         # What `within` accounts for is held at its estimate here, so as not to count it twice.
         self.within = self._regress_within(mean, variances) if weights is None else None
-        X = mean.X - self.within.deviations if self.within else mean.X
-        self._held = self.within.fitted if self.within else 0.0
+        X = mean.X - self.within.accounted @ self.within.combinations if self.within else mean.X
+        self._held = self.within.accounted @ self.within.estimate if self.within else 0.0
         self.working_model = WorkingModel(
             pilot.working.response - self._held, pilot.working.weights, X, mean.effects
         )

@@ -58,10 +58,13 @@ class WholeLikelihood:
         eta = eta - self.response.offset if np.ndim(self.response.offset) else eta
         found = {}
         if self.regression:
-            name = "within" if self._pooled else "fit"
-            found[name] = self.regression.component.at(pt.dot(self._to_coefficients, eta))
+            b = pt.dot(self._to_coefficients, eta)
+            found["within" if self._pooled else "fit"] = self.regression.component.at(b)
         if self._pooled:
-            found["fit"] = self._pooled.fit_of_rows(eta - self.regressed(eta))
+            within = self._pooled.within
+            found["fit"] = self._pooled.fit_of_rows(
+                eta - pt.dot(within.accounted, b) if within else eta
+            )
         if with_rest:
             found["rest"] = self._quasi_likelihood(self._fitted + self._left_over(eta))
         return found

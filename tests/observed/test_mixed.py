@@ -329,3 +329,21 @@ def test_textbook_models_agree_with_lme4(name):
     for term, value in sds.items():
         assert table["2.5%"][term] < value < table["97.5%"][term]
     assert table["r_hat"].max() < 1.01
+
+
+@pytest.mark.parametrize("steepness", [0, 0.4])
+def test_a_cells_mean_is_taken_given_the_error_of_the_slope_within(steepness):
+    rng = np.random.default_rng(0)
+    g, x = np.repeat(range(40), 100), rng.normal(size=4000)
+    x += rng.normal(size=40)[g] / 2
+    variances = np.exp(2 * steepness * x)
+    data = {"g": g, "x": x, "y": x + rng.normal(size=40)[g] + rng.normal(0, np.sqrt(variances))}
+    likelihood = pr.Model("y ~ x + (1 | g)", data)._analysis.likelihood
+
+    means = np.bincount(g, x) / 100
+    slope_weights = (x - means[g]) / np.sum((x - means[g]) ** 2)
+    covariances = np.bincount(g, variances * slope_weights) / 100
+    right = covariances / (variances @ slope_weights**2)
+    found = means - x.mean() - x.std() * likelihood.working_model.X[:, 1]
+    np.testing.assert_allclose(found, right - right.mean(), atol=0.04)
+    assert (right.std() > 0.1) == (steepness > 0)
