@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 from pytensor.graph.replace import vectorize_graph
+from scipy.optimize import minimize
 
 from ..calibration.conditions import positive_part
 from ..data.graphs import interpret, replaced
 from ..ops.arrays import Array, namespace
-from ..tape.tape import function_of_vector
+from ..tape.tape import Runner, function_of_vector, record
 from .approximation import Geometry, Quadratic
 from .density import Density
 
@@ -86,6 +88,93 @@ def find_conditional(density: Density, geometry: Geometry) -> ConditionalMap | N
     center = pt.linalg.solve_triangular(root, score, lower=True)
     step = pt.linalg.solve_triangular(root.T, center + w[free], lower=False)
     return ConditionalMap(w, at_mode[free].inc(sds * step), -pt.log(pt.diag(root)).sum())
+
+
+# Do the same for a PyMC model's non-centred effects, as in ``sd * z[group]``.
+#
+# Where the groups' data are clear, z must shrink as sd grows, and fall as the intercept rises.
+
+_MOST_SCALES = 30  # entries of bounded variables that might scale the effects
+_EXACT_CURVATURES = 200  # effects, up to which each is probed by itself
+_PROBES = 16  # of more effects, all at once and with random signs
+_NUDGE = 1e-4  # in the sampler's coordinates
+_SCALES_IT = (
+    0.25  # a power of a scale in an effect's slope; it is 1 for an sd, and ½ for a variance
+)
+
+
+def find_recentring(density: Density, geometry: Geometry) -> ConditionalMap | None:
+    """Return the map if the model has pooled effects that a scale multiplies."""
+    scales = np.flatnonzero(density.transformed)
+    effects = np.flatnonzero(~(geometry.free | density.transformed | density.hyperparameters))
+    if not (density.observed and len(effects) and 0 < len(scales) <= _MOST_SCALES):
+        return None
+    shapes = dict(zip(density.variables, density.packing.shapes, strict=True))
+    tape = record(shapes, [sum(x.sum() for x in density.by_values(density.model.potentials))])
+    if tape is None:
+        return None
+    likelihood = _InEffects(Runner(tape), effects)
+    origin = _moved(geometry.mode, effects, -geometry.mode[effects])
+    with np.errstate(all="ignore"):
+        shrunk = [likelihood.information(_moved(origin, j, -1.0)) for j in scales]
+        powers = np.nan_to_num(
+            np.log(likelihood.information(origin) / shrunk) / 2, posinf=0, neginf=0
+        )
+    own = abs(powers).argmax(axis=0)  # each effect's scale
+    powers = powers[own, np.arange(len(own))]
+    if not (abs(powers) > _SCALES_IT).all():
+        return None
+
+    # The data's word on each effect, as a normal likelihood around the effects' joint mode.
+    mode = likelihood.mode_from(origin)
+    information = np.maximum(likelihood.information(mode), 0.0)
+    scores = likelihood.score(mode) + information * mode[effects]
+    free = np.flatnonzero(geometry.free)
+    steps = _NUDGE * np.linalg.norm(geometry.factor[free], axis=1)
+    changes = [likelihood.score(_moved(mode, *x)) for x in zip(free, steps, strict=True)]
+    # One grouping makes up for a change in the coefficients. Several would overshoot.
+    slopes = (changes - likelihood.score(mode)) * (own == np.bincount(own).argmax())
+    if not np.isfinite([information, scores, *slopes]).all():
+        return None
+
+    w = pt.vector(shape=mode.shape, dtype="float64")
+    growth = pt.exp(powers * (w[scales] - mode[scales])[own])
+    variances = 1 / (1 + information * growth**2)
+    scores = scores + pt.dot(slopes.T / steps, w[free] - mode[free])
+    values = variances * growth * scores + pt.sqrt(variances) * w[effects]
+    return ConditionalMap(w, w[effects].set(values), pt.log(variances).sum() / 2)
+
+
+class _InEffects(NamedTuple):
+    """The log likelihood as a function of the effects, whose prior is about standard normal."""
+
+    runner: Runner
+    effects: np.ndarray
+
+    def score(self, x: np.ndarray) -> np.ndarray:
+        return self.runner.value_and_gradient(x)[1][self.effects]
+
+    def information(self, x: np.ndarray) -> np.ndarray:
+        """Return minus the Hessian's diagonal."""
+        count = len(self.effects)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, count))
+        probes = np.eye(count) if count <= _EXACT_CURVATURES else signs
+        falls = self.score(x) - [self.score(_moved(x, self.effects, _NUDGE * v)) for v in probes]
+        return np.sum(probes * falls, axis=0) / np.sum(probes**2, axis=0) / _NUDGE
+
+    def mode_from(self, origin: np.ndarray) -> np.ndarray:
+        def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self.runner.value_and_gradient(_moved(origin, self.effects, z))
+            return z @ z / 2 - value, z - gradient[self.effects]
+
+        found = minimize(loss, np.zeros(len(self.effects)), jac=True, method="L-BFGS-B")
+        return _moved(origin, self.effects, found.x)
+
+
+def _moved(x: np.ndarray, entries: ArrayLike, step: np.ndarray | float) -> np.ndarray:
+    x = x.copy()
+    x[np.asarray(entries)] += step
+    return x
 
 
 # Straighten the funnel that an endogenous coefficient makes.
@@ -187,7 +276,7 @@ class Whitening:
     block: np.ndarray
     dense: np.ndarray
     funnel: Funnel | None = None  # only if the block is all of x
-    conditional: ConditionalMap | None = None  # applied last, in place of a dense block
+    conditional: ConditionalMap | None = None  # applied last
 
     @classmethod
     def around(
@@ -219,7 +308,8 @@ class Whitening:
         if straighten and geometry.complete and len(geometry.quadratics) == 1:
             (quadratic,) = geometry.quadratics.values()
             dense, funnel = find_funnel(quadratic, center, dense)
-        return cls(center, scales, block, dense, funnel)
+        recentring = find_recentring(density, geometry) if straighten else None
+        return cls(center, scales, block, dense, funnel, recentring)
 
     def __call__(self, z: Array) -> Array:
         x = self._linear(self.funnel(z) if self.funnel else z)

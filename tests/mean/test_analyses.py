@@ -140,6 +140,8 @@ def test_the_estimates_are_near_the_usual_tools(analysis):
     with pm.Model():
         right = analysis()
         posterior = pr.sample(compute_convergence_checks=False, **QUIET).posterior
+    if analysis is not orthodont:  # its correlated effects mix slowly, and the fit warns of that
+        assert max(np.nanmax(x) for x in az.rhat(posterior).data_vars.values()) < 1.02
     for name, (estimate, error) in right.items():
         assert az.rhat(posterior[name].values) < 1.02
         assert posterior[name].median() == pytest.approx(estimate, abs=NEAR * error)

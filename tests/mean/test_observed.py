@@ -12,6 +12,7 @@ from traces import as_idata
 import pymc_retel as pr
 from pymc_retel.data.graphs import interpret
 from pymc_retel.posterior.nodes import records_of_observed, refreshed
+from pymc_retel.posterior.sampling import _prepare
 
 QUIET = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
 N, G = 240, 20
@@ -255,3 +256,20 @@ def test_many_groups_take_few_steps_whichever_mass_matrix_they_get(count):
         pr.Observed("y", pm.Normal("level", 0, 10) + effects[group], observed=response)
         idata = pr.sample(200, max_treedepth=7, compute_convergence_checks=False, **QUIET)
     assert idata.sample_stats["n_steps"].mean() < 32
+
+
+def test_recentring_the_effects_counts_its_own_jacobian():
+    with pm.Model() as model:
+        mean = pm.Normal("level") + pm.Normal("slope") * x
+        for name, codes in ("first", g), ("second", h):
+            mean += (pm.HalfNormal(f"{name}_sd") * pm.Normal(name, shape=codes.max() + 1))[codes]
+        pr.Observed("y", mean, observed=y)
+    whitening = _prepare(model, 1, {}, None).whitening
+    points = np.random.default_rng(0).normal(size=(1, 3, len(whitening.center)))
+    steps = 1e-6 * np.eye(points.shape[-1])
+    determinants = [
+        np.linalg.slogdet([whitening(z + dz) - whitening(z - dz) for dz in steps])[1]
+        for z in points[0]
+    ]
+    assert np.ptp(determinants) > 1
+    assert np.ptp(determinants - whitening.log_jacobians(points)[0]) < 1e-5
