@@ -15,7 +15,8 @@ from pytensor.tensor import TensorVariable
 
 from . import _pickles
 from ._runtime import is_shown, new_garbage_only, shows_progress, working
-from .areas.indicators import Functions, IndicatorOptions, indicators
+from .areas.indicators import IndicatorOptions, indicators
+from .areas.measures import Functions
 from .areas.report import report
 from .data import checks
 from .data.designs import Design
@@ -222,7 +223,7 @@ class Model:
         Intercept         3     1.52753
         RETEL on 3 rows, with robust errors, corrected for leverage.
         """
-        return estimate_analysis(self._analysis)
+        return replace(estimate_analysis(self._analysis), _again=self.estimate)
 
     @shows_progress("Evaluating the likelihood")
     def log_likelihood(
@@ -318,15 +319,16 @@ class Model:
             a probability with `trials`, and the quantile with `quantile`. "response" draws new
             observations from the residuals, on the response's own scale.
         groups : {"own", "population", "typical"}, default "own"
-            GroupChoice pooled effects a row gets: those of its own groups, an average over the
+            Which pooled effects a row gets: those of its own groups, an average over the
             population of groups, or effects of zero. The last two need no column of labels.
         sampled : bool, optional
             Whether an average stands for a population from which its rows were drawn, and so has
             their sampling error too. By default it does for the fitted rows under a design other
             than a time series.
-        benchmark : float or Series, optional
+        benchmark : float, Series or mapping, optional
             A published mean or rate, to which the areas of `by` must average in every draw. For one
-            in each region, give a Series whose index is named after the column of regions.
+            in each region, give a Series whose index is named after the column of regions. Write
+            totals as ``{"total": ...}``.
         random_seed : int or Generator, default 0
             With a number, a new group's draws follow from its label, in every call.
 
@@ -366,7 +368,8 @@ class Model:
     ) -> xr.Dataset:
         """Draw measures of poverty and inequality for each area's actual population.
 
-        For each draw, everybody in the census gets a new observation, as from `predict`.
+        For each draw, everybody in the census gets a new observation, which is then bent toward
+        the area's own sampled rows.
 
         Parameters
         ----------
@@ -458,8 +461,8 @@ class Model:
             For each area, the sample size ``n``, the ``direct`` estimate with ``direct_se``, the
             posterior mean ``estimate`` with its ``sd``, ``cv``, ``lower`` and ``upper``, the limits
             ``rank_lower`` and ``rank_upper`` of its rank from the lowest, and a ``flag``.
-            ``direct_se`` comes from the spread between the area's rows or sampling units, and
-            follows any design. One row of trials gets the binomial error.
+            ``direct_se`` follows any design. One row of trials gets the binomial error. The survey
+            needs the columns of `by` and `household_size`, but the formula need not use them.
         """
         checks.level(level)
         if indicator is None:
@@ -661,7 +664,7 @@ class Model:
             The ``observed`` response on the formula's scale, its ``fitted`` posterior mean, and the
             ``residual``. For a quantile q, that is q less 1 if the row lies below the fit.
         """
-        return residuals(self._prediction(idata))
+        return residuals(self._prediction(idata))[self._analysis.response.counted]
 
     def residual_means(self, idata: Trace) -> pd.DataFrame:
         """Average the residuals along the fit, along each covariate and in each area.
@@ -709,8 +712,7 @@ class Model:
             "attributes": _pickles.dumps(own),
         }
         if "pymc_model" in vars(self):
-            built = [x for x in self._built if self.pymc_model.named_vars.get(x.name) is x]
-            state["additions"] = _pickles.dumps(_pickles.additions_to(self.pymc_model, built))
+            state["additions"] = _pickles.dumps(self._additions())
         return state
 
     def __setstate__(self, state: dict[str, bytes] | bytes) -> None:
@@ -739,6 +741,10 @@ class Model:
                 f"not be recovered ({error}). Add that again before you fit it."
             )
 
+    def _additions(self) -> dict[str, Any]:
+        built = [x for x in self._built if self.pymc_model.named_vars.get(x.name) is x]
+        return _pickles.additions_to(self.pymc_model, built)
+
     def _extend(self, additions: dict[str, Any]) -> None:
         if not additions["stand_ins"]:  # the user had put another model in its place
             self.pymc_model = pm.Model(model=None)
@@ -749,11 +755,18 @@ class Model:
         """Return the same model without the flagged ones of its rows."""
         model = object.__new__(Model)
         model._hold(self._analysis.without(hidden))
+        if "pymc_model" in vars(self) and (additions := self._additions())["kinds"]:
+            if not additions["stand_ins"] or any(
+                x.type.shape != model.pymc_model[x.name].type.shape for x in additions["stand_ins"]
+            ):
+                raise ValueError("What was added to its `pymc_model` needs all of its groups.")
+            model._extend(additions)
         return model
 
     def _draws(self, idata: Trace) -> Draws:
         draws = Draws(idata, self.terms, lambda: self.estimate().params)
         self._analysis.identity.require(idata)
+        self._analysis.setting.require(idata)
         return draws
 
     def _prediction(self, idata: Trace, *details: Any) -> Prediction:

@@ -2,109 +2,41 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from .._runtime import working
-from ..data.groupings import Groups
+from ..data import checks
+from ..data.groupings import Groups, split_by
 from ..data.inputs import as_array
 from ..data.surveys import checked_weights
-from ..formula.observations import Simulator
+from ..formula.observations import Simulator, runs_of
 from ..formula.prediction import (
     Benchmark,
     Prediction,
     Targets,
+    is_total,
     region_column,
     with_new_groups,
     without_unestimable,
 )
 from ..formula.tables import read_columns
 from ..observed.families import Family, find_family
-
-# Measures of poverty and inequality, in several populations at once.
-
-Functions: TypeAlias = Mapping[str, Callable[[np.ndarray, np.ndarray], float]]
-
-NAMES = "mean", "head_count", "poverty_gap", "gini", "quintile_share"
-_ROUNDING = 1e-9
-
-
-class Incomes:
-    """(populations, people) values, with (people,) or (populations, people) weights.
-
-    The Gini coefficient, the quintile share and the poverty gap count a loss as zero.
-    """
-
-    def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
-        shares = np.atleast_2d(weights / weights.sum(axis=-1, keepdims=True))
-        if np.ptp(shares) == 0:  # a plain sort is several times quicker
-            self.values, self.shares = np.sort(values), shares[:1]
-        else:
-            order = np.argsort(values)
-            self.values = np.take_along_axis(values, order, axis=1)
-            self.shares = np.take_along_axis(shares, order, axis=1)
-
-    def measures(
-        self, lines: np.ndarray, levels: Sequence[float], functions: Functions
-    ) -> dict[str, np.ndarray]:
-        """Return every measure, given each population's poverty line."""
-        lines = lines[:, None]
-        with np.errstate(divide="ignore", invalid="ignore"):  # the poorest may have nothing
-            found = {
-                "mean": self._mean(self.values),
-                "head_count": self._mean(self.values < lines),
-                "poverty_gap": 1 - self._mean(np.minimum(self._gains, lines)) / lines[:, 0],
-                "gini": self._gini(),
-                "quintile_share": self._total_between(0.8, 1) / self._total_between(0, 0.2),
-                "quantiles": self.quantiles(levels),
-            }
-        found["poverty_gap"] = np.where(lines[:, 0] > 0, found["poverty_gap"].clip(0, 1), np.nan)
-        pairs = list(zip(*np.broadcast_arrays(self.values, self.shares), strict=True))
-        return found | {name: np.array([f(*x) for x in pairs]) for name, f in functions.items()}
-
-    def quantiles(self, levels: Sequence[float]) -> np.ndarray:
-        """Return NumPy's weighted quantiles: the least value with that share at or below it."""
-        # Rounding in the running sum must not move a level that falls exactly on a step.
-        wanted = np.asarray(levels, float) * (1 - _ROUNDING)
-        places = np.array([np.searchsorted(at_most, wanted) for at_most in self._at_most])
-        return np.take_along_axis(self.values, places, axis=1)
-
-    @cached_property
-    def _at_most(self) -> np.ndarray:
-        return np.cumsum(self.shares, axis=1)
-
-    @cached_property
-    def _gains(self) -> np.ndarray:
-        return np.maximum(self.values, 0.0)
-
-    def _mean(self, values: np.ndarray) -> np.ndarray:
-        return np.vecdot(values, self.shares)
-
-    def _gini(self) -> np.ndarray:
-        spread = np.vecdot(self._gains, self.shares * (2 * self._at_most - self.shares - 1))
-        mean = self._mean(self._gains)
-        return np.where(mean > 0, spread / mean, 0.0)
-
-    def _total_between(self, low: float, high: float) -> np.ndarray:
-        """Return what the people between two ranks have."""
-        inside = self._at_most.clip(low, high) - (self._at_most - self.shares).clip(low, high)
-        return np.vecdot(self._gains, inside)
-
-
-# The simulated census.
+from .measures import NAMES, Functions, Incomes
+from .shapes import Shapes
 
 _MOST_COPIES = 20_000  # in an area; its actual values then hardly differ from their expectations
 _FOR_THE_MEDIAN = 100_000  # people, whose median is within 0.005 sds of the whole census's
 _MOST_THREADS = 4
+_SHARES_OF_ONE = 1.1  # an area whose weights add up to less has shares, and no counts
+_CACHED, _HELD = 2**17, 2**23  # simulated values at once: of one area, and of all in a group
 _RATES = "head_count", "poverty_gap"
 
 
@@ -142,7 +74,9 @@ class IndicatorOptions:
         """The published figures, by indicator."""
         if self.benchmark is None:
             return {}
-        return self.benchmark if isinstance(self.benchmark, Mapping) else {"mean": self.benchmark}
+        if isinstance(self.benchmark, Mapping) and not is_total(self.benchmark):
+            return self.benchmark
+        return {"mean": self.benchmark}  # type: ignore[dict-item]
 
 
 class Census:
@@ -158,7 +92,7 @@ class Census:
         self.prediction, self.options = prediction, options
         rows = prediction.rows()
         averages = prediction.averages(rows)
-        self._counts = averages.groups.weights
+        self._counts = _as_counts(averages.groups)
         named = [x for x in (options.household_size, options.known) if x is not None]
         table = read_columns(prediction.new_data, named)
         self._sizes = np.ones(len(rows))
@@ -166,12 +100,15 @@ class Census:
             self._sizes = checked_weights(
                 "household_size", table[options.household_size], rows.kept
             )
-        self._known = None if options.known is None else as_array("known", table[options.known])
+        self._known = np.full(len(rows), np.nan)
+        if options.known is not None:
+            self._known = as_array("known", table[options.known])
         self.areas = replace(
             averages, groups=replace(averages.groups, weights=self._counts * self._sizes)
         )
-        self.simulator = Simulator(prediction, rows, np.ones(len(rows)), analysis.own_scale().back)
-        self._rng = self.simulator.request.rng
+        analysis.own_scale()  # it raises if there is none
+        self.simulator = Simulator(prediction, rows, np.ones(len(rows)), continuous=True)
+        self._shapes = None if analysis.response.counts_successes else Shapes(prediction)
 
     @cached_property
     def lines(self) -> np.ndarray:
@@ -179,53 +116,118 @@ class Census:
         lines = np.empty(len(self.prediction.draws))
         if not self.options.share_of_median:
             return np.full(len(lines), self.options.line or 0.0, float)
+        rng = self.simulator.request.generator_for("the line")
         people = self.areas.groups.weights
-        rows, weights = self._copies(np.flatnonzero(people))
-        if len(rows) > _FOR_THE_MEDIAN:
-            rows = self._rng.choice(rows, _FOR_THE_MEDIAN, p=weights / weights.sum())
-            weights = np.ones(len(rows))
-        for run, values in self.simulator.runs(rows, self._rng):
-            lines[run] = Incomes(self._with_known(values, rows), weights).quantiles([0.5])[:, 0]
+        rows = self._in_order(np.flatnonzero(people))
+        counts, sizes = self._counts, self._sizes
+        if counts[rows].sum() > _FOR_THE_MEDIAN:
+            chosen = rng.choice(rows, _FOR_THE_MEDIAN, p=people[rows] / people.sum())
+            counts, sizes = np.bincount(chosen, minlength=len(people)), np.ones(len(people))
+        for run, incomes in self._populations(rows[counts[rows] > 0], counts, sizes, "the line"):
+            lines[run] = incomes.quantiles([0.5])[:, 0]
         return self.options.share_of_median * lines
 
     def measures(self) -> dict[str, np.ndarray]:
         """Return (draws, areas, ...) values of every indicator."""
         groups = self.areas.groups
-        counted = np.flatnonzero(groups.weights)
-        by_area = pd.Series(counted).groupby(groups.codes[counted]).indices
         lines = self.lines
         shape = len(lines), len(groups)
         results = {name: np.full(shape, np.nan) for name in [*NAMES, *self.options.functions]}
         results["quantiles"] = np.full((*shape, len(self.options.quantiles)), np.nan)
 
-        def simulate(area: int, rng: np.random.Generator) -> None:
-            rows, weights = self._copies(counted[by_area[area]])
-            for run, values in self.simulator.runs(rows, rng):
-                incomes = Incomes(self._with_known(values, rows), weights)
+        def simulate(area: int) -> None:
+            rows = self._in_order(groups.members[area])
+            for run, incomes in self._populations(
+                rows, self._counts, self._sizes, *groups.levels[area]
+            ):
                 found = incomes.measures(lines[run], self.options.quantiles, self.options.functions)
                 for name, x in found.items():
                     results[name][run, area] = x
 
         threads = min(os.cpu_count() or 1, _MOST_THREADS)
         with (
-            working("Simulating the areas", total=len(by_area)) as advance,
+            working("Simulating the areas", total=len(groups.members)) as advance,
             threadpool_limits(1, "blas"),
             ThreadPoolExecutor(threads) as pool,
         ):
-            for _ in pool.map(simulate, by_area, self._rng.spawn(len(by_area))):
+            for _ in pool.map(simulate, groups.members):
                 advance()
         return results
 
-    def _copies(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Repeat each row by its count, since each unit has an error of its own."""
-        counts = self._counts[rows]
-        copies = np.ceil(counts * min(1.0, max(_MOST_COPIES, len(rows)) / counts.sum())).astype(int)
-        return np.repeat(rows, copies), np.repeat(counts * self._sizes[rows] / copies, copies)
+    def _in_order(self, rows: np.ndarray) -> np.ndarray:
+        """Give rows an order of their own, so that the table's does not matter."""
+        keys = self._sizes[rows], self._counts[rows], self.simulator.keys[rows]
+        return rows[np.lexsort(keys)]
 
-    def _with_known(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        if self._known is None:
-            return values
-        return np.where(np.isnan(self._known[rows]), values, self._known[rows])
+    def _populations(
+        self, rows: np.ndarray, counts: np.ndarray, sizes: np.ndarray, *labels: object
+    ) -> Iterator[tuple[slice, Incomes]]:
+        """Yield runs of draws of these rows' people. The random numbers follow from the labels."""
+        people = counts * sizes
+        is_known = ~np.isnan(self._known[rows])
+        known, unknown = rows[is_known], rows[~is_known]
+        # Each unit has an error of its own, so a row is repeated by its count.
+        thinning = min(1.0, max(_MOST_COPIES, len(rows)) / counts[rows].sum())
+        parts, totals, widths = [], [], [1]
+        for area, own in split_by(unknown, self.simulator.areas).items():
+            rng = self.simulator.request.generator_for(*labels, self.simulator.area_labels[area])
+            if self._shapes:
+                repeats = np.ceil(thinning * counts[own]).astype(int)
+                weights = np.repeat(people[own] / repeats, repeats)
+                parts.append(self._amounts(np.repeat(own, repeats), weights, area, rng))
+            else:
+                parts.append(self._successes(own, counts[own], people[own], rng))
+            totals.append(people[own].sum())
+            widths.append(repeats.sum() if self._shapes else len(own))
+        if len(known):
+            kept = Incomes.of(self._known[None, known], people[known])
+            parts.append(
+                lambda run: Incomes(kept.values.repeat(run.stop - run.start, 0), kept.shares)
+            )
+            totals.append(people[known].sum())
+            widths.append(len(known))
+
+        held = min(_CACHED * sum(widths) // max(widths), _HELD)
+        for run in runs_of(len(self.prediction.draws), sum(widths), held):
+            yield run, Incomes.joined([part(run) for part in parts], totals)
+
+    def _amounts(
+        self, rows: np.ndarray, weights: np.ndarray, area: int, rng: np.random.Generator
+    ) -> Callable[[slice], Incomes]:
+        draw, shapes = self.simulator.drawer(rows), self._shapes
+        assert shapes is not None
+        return lambda run: shapes(Incomes.of(draw(run, rng), weights), area, run, rng)
+
+    def _successes(
+        self, rows: np.ndarray, counts: np.ndarray, people: np.ndarray, rng: np.random.Generator
+    ) -> Callable[[slice], Incomes]:
+        """Make one binomial draw for each row, however many it stands for."""
+        predictors = self.simulator.predictors(rows)
+        inverse = self.prediction.analysis.response.family.link.inverse
+        trials = np.ceil(counts).astype(int)
+
+        def draw(run: slice) -> Incomes:
+            rates = (
+                rng.binomial(trials, inverse(predictors(run))) @ (people / trials) / people.sum()
+            )
+            rates = rates.clip(0, 1)
+            return Incomes(
+                np.tile([0.0, 1.0], (len(rates), 1)), np.column_stack([1 - rates, rates])
+            )
+
+        return draw
+
+
+def _as_counts(areas: Groups) -> np.ndarray:
+    """Return the rows' weights. If they are shares, every area is taken to be large."""
+    totals = np.bincount(areas.codes, areas.weights)
+    if np.median(totals[totals > 0]) > _SHARES_OF_ONE or not (areas.weights % 1).any():
+        return areas.weights
+    checks.warn(
+        "The `weights` look like shares, so each area is taken to have very many people. For the "
+        "variation of its actual people, give their counts."
+    )
+    return areas.weights * _MOST_COPIES / totals[totals > 0].min()
 
 
 def indicators(prediction: Prediction, options: IndicatorOptions) -> xr.Dataset:
@@ -258,6 +260,8 @@ def labelled_measures(census: Census, only_mean: bool = False) -> xr.Dataset:
 
     unknown = areas.matrix @ census.simulator.unestimable > 0
     without_unestimable(prediction.analysis, found["mean"], unknown)
+    if areas.groups.name in (*found, "quantile"):  # the result has such a name already
+        areas = replace(areas, groups=replace(areas.groups, name=f"{areas.groups.name}_level"))
     arrays = {}
     for name in ["mean", *options.functions] if only_mean else found:
         found[name][:, unknown] = np.nan

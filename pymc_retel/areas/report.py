@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from ..data.checks import listing
+from ..data import checks
+from ..data.labels import near_match
+from ..data.surveys import checked_weights
 from ..formula.prediction import Averages, Prediction, predict
-from .indicators import NAMES, Census, Incomes, IndicatorOptions, labelled_measures
+from .indicators import Census, IndicatorOptions, labelled_measures
+from .measures import NAMES, Incomes
 
-_BOOTSTRAPS = 400  # a standard error is then right to 4%
+_Z = 1.96  # Woodruff's interval is a 95% one
 
 
 def report(
@@ -24,10 +27,17 @@ def report(
     analysis = prediction.analysis
     if not prediction.by_columns:
         raise ValueError("A report needs areas. Name their column with `by`.")
-    draws, line = _draws_of(prediction, options, indicator)
-    index = draws.get_index(draws.dims[-1])
-    values = draws.values.reshape(-1, len(index))
-    table = direct_estimates(prediction, indicator, line).reindex(index)
+    sampled = replace(prediction, new_data=None, weights=None).averages(analysis.frame.rows)
+    draws, line, areas = _draws_of(prediction, options, indicator)
+    values = draws.values.reshape(-1, len(areas))
+    places = sampled.groups.positions_of(areas)
+    pair = near_match(areas.labels[places < 0], sampled.groups.labels)
+    if pair:
+        checks.warn(
+            f"The census has {pair[0]!r} where the survey has {pair[1]!r}. Spell them alike."
+        )
+    table = direct_estimates(sampled, options.household_size, indicator, line).reindex(places)
+    table.index = draws.get_index(draws.dims[-1])
     table["n"] = table["n"].fillna(0).astype(int)
     table.index.name = ":".join(prediction.by_columns)
 
@@ -49,7 +59,7 @@ def report(
 
 
 def _draws_of(prediction: Prediction, options: IndicatorOptions, indicator: str | float) -> tuple:
-    """Return the indicator's draws, and the poverty line."""
+    """Return the indicator's draws, the poverty line and the census's areas."""
     is_quantile = not isinstance(indicator, str)
     if not (is_quantile or indicator in NAMES):
         raise ValueError(f"`indicator` must be a quantile's level, or one of {', '.join(NAMES)}.")
@@ -61,68 +71,58 @@ def _draws_of(prediction: Prediction, options: IndicatorOptions, indicator: str 
     if prediction.analysis.response.standard_errors is not None and indicator == "mean":
         if options.household_size or options.known:
             raise ValueError("A model with `se` has no people, so leave out their columns.")
-        return predict(prediction, options.benchmark), 0.0  # type: ignore[arg-type]
+        areas = prediction.averages(prediction.rows()).groups
+        return predict(prediction, options.benchmark), 0.0, areas  # type: ignore[arg-type]
     options = replace(options, quantiles=[indicator] if is_quantile else [])  # type: ignore[list-item]
     if options.benchmark is not None:
         options = replace(options, benchmark={str(indicator): options.benchmark})  # type: ignore[dict-item]
-    found = labelled_measures(Census(prediction, options))
+    census = Census(prediction, options)
+    found = labelled_measures(census)
     draws = found["quantiles"].isel(quantile=0) if is_quantile else found[indicator]
-    return draws, found.attrs.get("line", 0.0)
+    return draws, found.attrs.get("line", 0.0), census.areas.groups
 
 
-def direct_estimates(prediction: Prediction, indicator: str | float, line: float) -> pd.DataFrame:
-    """Return each sampled area's size, its estimate from its own rows, and that one's error."""
-    analysis = prediction.analysis
-    response = analysis.response
-    missing = [x for x in prediction.by_columns if x not in analysis.frame.table]
-    if missing:
-        raise ValueError(
-            f"The direct estimates need '{listing(missing)}' from the survey, but the model does "
-            f"not use it. Add it to the formula, as in (1 | {missing[0]})."
-        )
-    areas = replace(prediction, new_data=None, weights=None).averages(analysis.frame.rows)
-    groups = areas.groups
-    y = analysis.own_scale().values
-    per_row = {
-        "mean": y,
-        "head_count": 1.0 * (y < line),
-        "poverty_gap": np.clip(1 - y / line, 0, 1) if line > 0 else np.nan * y,
-    }
-    if isinstance(indicator, str) and indicator in per_row:
-        direct = areas.matrix @ per_row[indicator]
-        errors = areas.direct_errors(per_row[indicator])
-    else:
-        rng = prediction.request(analysis.frame.rows).rng
-        direct, variances = _bootstrap(areas, y, analysis.sampling_units, indicator, rng)
-        errors = np.where(areas.unit_counts > 1, np.sqrt(variances), np.nan)
-    sizes = np.bincount(groups.codes, response.row_trials * response.counted)
+def direct_estimates(
+    areas: Averages, household_size: str | None, indicator: str | float, line: float
+) -> pd.DataFrame:
+    """Return each sampled area's size, its estimate from its own rows, and the design's error."""
+    analysis, response = areas.analysis, areas.analysis.response
+    sizes = np.bincount(areas.groups.codes, response.row_trials * response.counted)
     if response.standard_errors_df is not None:
-        sizes = np.bincount(groups.codes, response.standard_errors_df + 1)
-    return pd.DataFrame({"n": sizes, "direct": direct, "direct_se": errors}, groups.labels)
+        sizes = np.bincount(areas.groups.codes, response.standard_errors_df + 1)
+    table = pd.DataFrame({"n": sizes, "direct": np.nan, "direct_se": np.nan})
+    if household_size is not None:
+        if not analysis.has_column(household_size):
+            checks.warn(
+                f"The survey has no column '{household_size}', so there are no direct estimates "
+                "for people. Make the model from data that has it."
+            )
+            return table
+        column = analysis.columns([household_size])[household_size]
+        people = checked_weights("household_size", column, analysis.frame.rows.kept)
+        areas = replace(areas, groups=replace(areas.groups, weights=areas.groups.weights * people))
 
-
-def _bootstrap(
-    areas: Averages,
-    y: np.ndarray,
-    units: np.ndarray,
-    indicator: str | float,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Return the estimates and variances of what is no mean, by reweighting the sampling units."""
-    groups = areas.groups
-    results = np.full((2, len(groups)), np.nan)
-    for area in np.flatnonzero(groups.sizes):
-        rows = np.flatnonzero((groups.codes == area) & (groups.weights > 0))
-        _, own = np.unique(units[rows], return_inverse=True)
-        factors = rng.exponential(size=(1 + _BOOTSTRAPS, own.max() + 1))
-        factors[0] = 1.0
-        incomes = Incomes(
-            np.tile(y[rows], (len(factors), 1)), factors[:, own] * groups.weights[rows]
-        )
+    y = analysis.own_scale().values
+    linearized = np.zeros(len(y))
+    incomes = {}
+    for area, rows in areas.groups.members.items():
+        incomes[area] = own = Incomes.of(y[None, rows], areas.groups.weights[rows])
         if isinstance(indicator, str):
-            values = incomes.measures(np.zeros(len(factors)), [], {})[indicator]
+            table.loc[area, "direct"] = own.measures(np.array([line]), [], {})[indicator].item()
+            linearized[rows] = own.linearized(indicator, line, y[rows])
         else:
-            values = incomes.quantiles([indicator])[:, 0]
-        with np.errstate(invalid="ignore"):  # a quintile share may be infinite
-            results[:, area] = values[0], values[1:].var()
-    return results
+            table.loc[area, "direct"] = quantile = own.quantiles([indicator]).item()
+            linearized[rows] = y[rows] <= quantile
+    errors = areas.direct_errors(np.nan_to_num(linearized, posinf=0, neginf=0))
+    if not isinstance(indicator, str):
+        for area, own in incomes.items():
+            errors[area] = _woodruff(own, indicator, errors[area])
+    return table.assign(direct_se=np.where(np.isfinite(table["direct"]), errors, np.nan))
+
+
+def _woodruff(incomes: Incomes, level: float, error: float) -> float:
+    """Turn the error of the share below a quantile into its own, by Woodruff's (1952) interval."""
+    if not error > 0:  # no row lies above it, so the sample cannot say how far off it is
+        return error if np.ptp(incomes.values) == 0 else np.nan
+    ends = np.clip([level - _Z * error, level + _Z * error], 0, 1)
+    return float(error * np.ptp(incomes.quantiles(ends)) / np.ptp(ends))

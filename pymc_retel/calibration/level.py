@@ -114,7 +114,9 @@ def find_level(
     trials: np.ndarray | float = 1.0,
     frequencies: np.ndarray | None = None,
 ) -> Level:
-    """Find the level, whose shift acts on each row's predictor. The finest grouping comes last."""
+    """Find the level, whose shift acts on each row's predictor."""
+    # The finest grouping's intercept comes last, in whatever order the terms were written.
+    effects = sorted(effects, key=lambda x: (len(x.estimates), np.ptp(x.values) == 0, x.sd))
     predictors = fit.predictors
     leverage, own_share = np.zeros((2, len(y)))
     for codes, values, estimates, sd in effects:

@@ -3,20 +3,24 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 from joblib import Parallel, delayed
+from numpy.typing import ArrayLike
 
 from .._runtime import working
 from ..data import checks
-from ..data.designs import TimeSeries
+from ..data.designs import Design, TimeSeries
 from ..data.groupings import combined, sampling_units
+from ..data.inputs import factorize
+from ..data.surveys import Replicates
 from ..formula.analysis import Analysis
 from ..formula.observations import Simulator
-from ..formula.plots import axes_or_new
+from ..formula.plots import as_text, axes_or_new
 from ..formula.prediction import Prediction
 from ..mean.robustify import recalibrated
 from ..model import Model
@@ -40,7 +44,7 @@ _MOST_UNSCORED = 0.1  # of the rows; with more, the ranking would be about other
 def compare(
     models: Mapping[str, Model | pm.Model],
     *,
-    folds: int = 5,
+    folds: int | str | ArrayLike = 5,
     by: str | None = None,
     score: Claim | None = None,
     n_jobs: int | None = None,
@@ -57,7 +61,8 @@ def compare(
     models : mapping of str to Model or pm.Model
         They must have the same rows, response and design. A PyMC model needs one `Observed`
         variable, and is judged by its mean.
-    folds : int, default 5
+    folds : int, str or array_like, default 5
+        Their number, or each row's own fold, as labels or as the name of a column.
     by : str, optional
         Hold out whole groups of this column, to ask how well unsampled areas are predicted.
     score : {"mean", "quantile", "distribution"}, optional
@@ -83,8 +88,10 @@ def compare(
     >>> list(pr.compare(models, folds=2, random_seed=0, progressbar=False).index)
     ['line', 'flat']
     """
-    if not (isinstance(models, Mapping) and len(models) > 1 and folds > 1):
-        raise ValueError("Give at least two models, as a dict by name, and at least two `folds`.")
+    if not (isinstance(models, Mapping) and len(models) > 1):
+        raise ValueError("Give at least two models, as a dict by name.")
+    if by is not None and not isinstance(folds, Integral):
+        raise ValueError("Your own `folds` say which rows are held out, so leave out `by`.")
     rng = np.random.default_rng(random_seed)
     if all(isinstance(x, Model) for x in models.values()):
         analyses = {name: model._analysis for name, model in models.items()}
@@ -148,7 +155,7 @@ def plot_comparison(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     places = np.arange(len(table))
     ax.axvline(0, color="0.6", linewidth=1)
     ax.errorbar(table["difference"], places, xerr=2 * table["difference_se"], fmt="o")
-    ax.set_yticks(places, list(map(str, table.index)))
+    ax.set_yticks(places, list(map(as_text, table.index)))
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.set_xlabel(f"Excess {table.attrs.get('score', 'loss')} over the best, ± 2 standard errors")
     return ax
@@ -207,13 +214,21 @@ def _held_out_losses(
             part = model._without(hidden)
         except ValueError as error:
             raise ValueError(f"'{model.formula}' cannot be fitted to a fold. {error}") from error
-        idata = part.fit(random_seed=int(seed), compute_convergence_checks=False, **_SAMPLING)
+        idata = _whole_run(part.fit, seed)
         prediction = replace(part._prediction(idata), seed=int(seed))
         scored = held_out & _has_known_levels(part._analysis, whole)
         losses = np.full(len(held_out), np.nan)
         if scored.any():
             losses[scored] = _losses(prediction, whole, scored, claim)
     return losses[held_out]
+
+
+def _whole_run(fit: Callable[..., Any], seed: int) -> Any:
+    """Fit a fold. A sampler answers an interruption with fewer draws, which must stop us too."""
+    idata = fit(random_seed=int(seed), compute_convergence_checks=False, **_SAMPLING)
+    if idata.posterior.sizes["draw"] < _SAMPLING["draws"]:
+        raise KeyboardInterrupt
+    return idata
 
 
 def _has_known_levels(part: Analysis, whole: Analysis) -> np.ndarray:
@@ -238,9 +253,8 @@ def _losses(
         return errors**2 if level is None else errors * (level - (errors < 0))
     response = whole.response
     sizes = response.row_trials if response.standard_errors is None else response.standard_errors
-    simulator = Simulator(prediction, rows, sizes[scored], prediction.analysis.own_scale().back)
-    runs = simulator.runs(np.arange(len(rows)), simulator.request.rng)
-    draws = np.sort(np.vstack([values for _, values in runs]), axis=0)
+    blocks = Simulator(prediction, rows, sizes[scored]).by_row()
+    draws = np.sort(np.hstack([prediction.back(values) for _, values in blocks]), axis=0)
     # The CRPS is E|X - y| less half of E|X - X'|, and the sorted draws give the second at once.
     m = len(draws)
     return abs(draws - y).mean(axis=0) - (2 * np.arange(m) + 1 - m) @ draws / (m * (m - 1))
@@ -281,9 +295,7 @@ def _held_out_errors(
     entries = np.flatnonzero(record.kept)
     with checks.silenced():
         part = recalibrated(model, np.isin(np.arange(len(record.kept)), entries[hidden]))
-        idata = sample(
-            model=part, random_seed=int(seed), compute_convergence_checks=False, **_SAMPLING
-        )
+        idata = _whole_run(partial(sample, model=part), seed)
     draws, _ = read_draws(idata, part, stride=1)
     mean_at = function_of_draws(part, draws[0], [marker_of(part[name]).inputs[0]])  # type: ignore[union-attr]
     means = np.mean([mean_at(*draw)[0].ravel()[entries[held_out]] for draw in draws], axis=0)
@@ -338,40 +350,75 @@ class Folds(NamedTuple):
 
 
 def make_folds(
-    analyses: Sequence[Analysis], count: int, by: str | None, rng: np.random.Generator
+    analyses: Sequence[Analysis], folds: Any, by: str | None, rng: np.random.Generator
 ) -> Folds:
-    """Fold by the column `by`, or else by time, by the design's clusters or by rows."""
+    """Take the user's folds, or fold by `by`, or else by time, by clusters or by rows."""
+    first = analyses[0]
+    kept, clusters = first.frame.rows.kept, first.sampling_units
+    _warn_if_units_are_hidden(first.design, clusters)
+    if not isinstance(folds, Integral):
+        labels = first.columns([folds])[folds] if isinstance(folds, str) else folds
+        return _as_given(labels, kept, clusters)
     times = _times(analyses)
     if by is None and times is not None:
-        return _forward(times, count, analyses[0].sampling_units)
-    units = analyses[0].sampling_units if by is None else _labels(analyses, by)
-    noun = by or ("rows" if units.max() + 1 == len(units) else "clusters")
-    if by is not None:
-        _require_whole_clusters(analyses[0].sampling_units, units, by)
-    return _at_random(units, noun, count, rng)
+        return _forward(times, int(folds), clusters)
+    if by is None:
+        return _at_random(clusters, int(folds), rng)
+    holder = next((x for x in analyses if x.has_column(by)), first)
+    groups = pd.factorize(holder.columns([by])[by][kept], sort=True, use_na_sentinel=False)[0]
+    _require_whole_clusters(clusters, groups, "by")
+    return _at_random(groups, int(folds), rng, by)
 
 
-def _folds_of_observed(record: MeanRecord, count: int, rng: np.random.Generator) -> Folds:
+def _folds_of_observed(record: MeanRecord, folds: Any, rng: np.random.Generator) -> Folds:
     units = _units_of(record)
+    _warn_if_units_are_hidden(record.design, units)
+    if not isinstance(folds, Integral):
+        return _as_given(folds, record.kept, units)
     if isinstance(record.design, TimeSeries):
-        return _forward(units, count, units)
-    return _at_random(units, "rows" if units.max() + 1 == len(units) else "clusters", count, rng)
+        return _forward(units, int(folds), units)
+    return _at_random(units, int(folds), rng)
+
+
+def _as_given(labels: Any, kept: np.ndarray, clusters: np.ndarray) -> Folds:
+    if np.shape(labels) != kept.shape:
+        raise ValueError(f"`folds` must be a whole number, or label each of the {len(kept)} rows.")
+    codes = combined([factorize("folds", labels, len(kept), needed=kept)[0].codes[kept]])
+    _require_several(codes.max() + 1)
+    _require_whole_clusters(clusters, codes, "folds")
+    return Folds(codes, clusters, False, f"{codes.max() + 1} given folds")
+
+
+def _require_several(count: int) -> None:
+    if count < 2:
+        raise ValueError("There must be at least two `folds`, and so two clusters or groups.")
+
+
+def _warn_if_units_are_hidden(design: Design | None, units: np.ndarray) -> None:
+    if isinstance(design, Replicates) and 2 * units.max() > len(units):
+        checks.warn(
+            "The replicate weights show no clusters, so single rows are held out. If the survey "
+            "has clusters, the errors are too small: give them as a Survey design."
+        )
 
 
 def _units_of(record: MeanRecord) -> np.ndarray:
     return sampling_units(record.likelihood.chosen.method.design, int(record.kept.sum()))
 
 
-def _at_random(units: np.ndarray, noun: str, count: int, rng: np.random.Generator) -> Folds:
+def _at_random(
+    units: np.ndarray, count: int, rng: np.random.Generator, noun: str | None = None
+) -> Folds:
+    noun = noun or ("rows" if units.max() + 1 == len(units) else "clusters")
     count = min(count, units.max() + 1)
-    if count < 2:
-        raise ValueError(f"There is only one of the {noun}, so nothing can be held out.")
+    _require_several(count)
     codes = (rng.permutation(units.max() + 1) % count)[units]
     return Folds(codes, units, False, f"{count} folds of {noun}")
 
 
 def _forward(times: np.ndarray, count: int, clusters: np.ndarray) -> Folds:
     """Cut the later part of a series into runs of times."""
+    _require_several(count)
     steps = times.max() + 1
     first = int(np.ceil(_FIRST_TRAINING * steps))
     count = min(count, steps - first)
@@ -393,19 +440,8 @@ def _times(analyses: Sequence[Analysis]) -> np.ndarray | None:
     return None
 
 
-def _labels(analyses: Sequence[Analysis], by: str) -> np.ndarray:
-    for analysis in analyses:
-        if by in analysis.frame.table:
-            column = analysis.frame.table[by][analysis.frame.rows.kept]
-            return pd.factorize(column, sort=True, use_na_sentinel=False)[0]
-    raise ValueError(
-        f"`by` must be a column that some model uses, and '{by}' is not. To fold by it all the "
-        f'same, give the models design=pr.design.Clusters("{by}").'
-    )
-
-
-def _require_whole_clusters(clusters: np.ndarray, groups: np.ndarray, by: str) -> None:
+def _require_whole_clusters(clusters: np.ndarray, groups: np.ndarray, argument: str) -> None:
     if combined([clusters, groups]).max() > clusters.max():
         raise ValueError(
-            f"Folding by '{by}' would split the design's clusters. Leave out `by` to fold by those."
+            f"This `{argument}` would split the design's clusters. Leave it out to fold by those."
         )

@@ -13,7 +13,9 @@ from scipy.sparse.linalg import lsmr
 from ..ops.arrays import indicator_matrix, ratio_or_zero
 from .designs import Absorption, Design, Means, TimeSeries
 from .inputs import NO_GROUPS, is_nested
+from .labels import positions_among
 from .sample import Sample
+from .surveys import Replicates
 
 
 class Located(NamedTuple):
@@ -72,6 +74,21 @@ class Groups:
         positions[unseen] = len(self) + np.arange(unseen.sum())
         return Located(positions[codes], list(_labels(levels[unseen])))
 
+    def positions_of(self, other: "Groups") -> np.ndarray:
+        """Find another table's groups among these, whatever their labels' types. -1 is none."""
+        codes = [
+            positions_among(name, theirs, ours)[of_groups]
+            for name, ours, theirs, of_groups in zip(
+                self.factors,
+                self.levels.levels,
+                other.levels.levels,
+                other.levels.codes,
+                strict=True,
+            )
+        ]
+        own = pd.MultiIndex.from_arrays(self.levels.codes)
+        return own.get_indexer(pd.MultiIndex.from_arrays(codes))
+
     def is_nested_in(self, codes: np.ndarray) -> bool:
         """Tell whether each group lies within one of the groups that have these codes."""
         return is_nested(self.codes, codes)
@@ -87,6 +104,11 @@ class Groups:
         """The effective number of rows in each group."""
         squares = np.bincount(self.codes, self.shares**2)
         return ratio_or_zero(1, squares)
+
+    @cached_property
+    def members(self) -> dict[int, np.ndarray]:
+        """The positions of each group's rows that have any weight, if it has such rows."""
+        return split_by(np.flatnonzero(self.weights), self.codes)
 
     def means(self, x: np.ndarray) -> np.ndarray:
         return self._averager @ x
@@ -112,10 +134,18 @@ def combined(codes: Sequence[np.ndarray]) -> np.ndarray:
     return result
 
 
+def split_by(rows: np.ndarray, codes: np.ndarray) -> dict[int, np.ndarray]:
+    """Split some rows' positions by their codes, and keep their order."""
+    found = pd.Series(rows).groupby(codes[rows]).indices
+    return {code: rows[places] for code, places in found.items()}
+
+
 def sampling_units(design: Design | None, n: int) -> np.ndarray:
     """Return each row's cluster, or its own position if the design has none."""
     if design is None or isinstance(design, TimeSeries):
         return np.arange(n)
+    if isinstance(design, Replicates):
+        return design.clusters(n)
     return combined([design.units(n, NO_GROUPS, None).members.codes])
 
 
@@ -129,7 +159,10 @@ def _combinations(columns: Sequence[pd.Categorical]) -> tuple[pd.MultiIndex, np.
 def _labels(levels: pd.MultiIndex) -> pd.Index:
     if levels.nlevels == 1:
         return levels.get_level_values(0)
-    return pd.Index([":".join(map(str, combination)) for combination in levels])
+    labels = pd.Index([":".join(map(str, combination)) for combination in levels])
+    if labels.is_unique:
+        return labels
+    return pd.Index([":".join(repr(str(x)) for x in combination) for combination in levels])
 
 
 _TOLERANCE = 1e-14

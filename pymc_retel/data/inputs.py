@@ -14,8 +14,9 @@ from pytensor.graph.traversal import ancestors
 
 from ..ops.arrays import Array, Grouping
 from ..solver.problem import Problem
-from .checks import name_rows, warn
+from .checks import name_rows
 from .graphs import parameters_of, plain, preview, with_observations
+from .labels import warn_of_double_spellings
 
 # Turn whatever holds the user's numbers into a float array or tensor.
 
@@ -33,16 +34,32 @@ def as_pandas(value: Any) -> Any:
     Whole numbers stay whole beside missing values, and categories keep their order.
     """
     if library_of(value) == "pyarrow" and hasattr(value, "to_pandas"):
-        return value.to_pandas(integer_object_nulls=True)
+        converted = value.to_pandas(integer_object_nulls=True)
+        if isinstance(converted, pd.Series):
+            return _without_encoding(converted)
+        for name in converted.select_dtypes("category"):
+            converted[name] = _without_encoding(converted[name])
+        return converted
     if library_of(value) != "polars":
         return value
     kind = type(value.dtype).__name__
     if kind in ("Categorical", "Enum"):
         order = value.dtype.categories.to_list() if kind == "Enum" else None
         return pd.Series(pd.Categorical(value.to_list(), categories=order))
+    if kind.endswith("Int128"):  # NumPy has no such type
+        return pd.Series(value.to_list(), dtype=object).convert_dtypes()
     if value.dtype.is_integer() and value.null_count():
         return pd.Series(pd.array(value.to_list()))
     return pd.Series(value.to_numpy() if value.dtype.is_numeric() else value.to_list())
+
+
+def _without_encoding(column: pd.Series) -> pd.Series:
+    """Sort a dictionary that only lists its labels as they first appear, which nobody chose."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or column.cat.ordered:
+        return column
+    labels = column.cat.categories
+    as_they_appear = list(column.dropna().unique()) == list(labels)
+    return column.cat.reorder_categories(labels.sort_values()) if as_they_appear else column
 
 
 def as_array(name: str, value: Values, keep_observed: bool = False) -> Array:
@@ -255,27 +272,6 @@ def factorize(
         raise ValueError(f"`{name}` has no label in {name_rows(missing)}. Label them or drop them.")
     warn_of_double_spellings(name, categorical.categories)
     return Grouping.of(categorical.codes, len(categorical.categories)), categorical.categories
-
-
-def warn_of_double_spellings(name: str, labels: pd.Index) -> None:
-    """Warn of labels that differ only in type or in spaces, as pieces of one file can deliver."""
-    kind = pd.api.types.infer_dtype(labels)
-    if kind == "string":
-        meanings = labels.str.strip()
-    elif kind.startswith("mixed") and not any(isinstance(x, tuple) for x in labels):
-        text = labels.map(str).str.strip()
-        numbers = pd.to_numeric(text, errors="coerce")
-        exact = abs(numbers) < 2**53  # longer ones would be rounded together
-        meanings = text.where(~exact, numbers.astype(float).astype(str))
-    else:
-        return
-    twice = meanings.duplicated()
-    if twice.any():
-        first, second, *_ = labels[meanings == meanings[twice][0]]
-        warn(
-            f"'{name}' has both {first!r} and {second!r}, which count as different labels. If they "
-            "are the same, give the column one spelling, as `.astype(str).str.strip()` does."
-        )
 
 
 def as_categorical(labels: Values) -> pd.Categorical:

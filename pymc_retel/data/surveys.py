@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..ops.arrays import Array, Grouping, namespace
+from ..ops.arrays import Array, Grouping, namespace, ratio_or_zero
 from . import checks
 from .designs import Design, Sums, Units, cross, same_groups
 from .inputs import NO_GROUPS, as_array, factorize, is_nested
@@ -350,6 +350,14 @@ class Replicates(Design):
 
     def sampling_weights(self, n: int) -> np.ndarray:
         return checked_weights("weights", self.weights, self._kept_of(n))
+
+    def clusters(self, n: int) -> np.ndarray:
+        """Recover the sampling units, as the rows that every replicate weighs about alike."""
+        weights = self.sampling_weights(n)
+        changes = ratio_or_zero(self._checked_replicates(self._kept_of(n)) - weights, weights)
+        typical = np.median(abs(changes).max(axis=0)[weights > 0]) or 1.0
+        patterns = np.round(2 * changes / typical).astype(int)
+        return np.unique(patterns, axis=1, return_inverse=True)[1].ravel()
 
     def _units(self, kept: np.ndarray, grouping: Grouping, frequencies: np.ndarray | None) -> Units:
         if not grouping.single:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from types import CellType, FunctionType
 from typing import Any
 
@@ -120,7 +121,9 @@ def estimate(
             warn_if_weak(conditions, root, names)
     found = estimate_from(criterion, root, names, np.eye(origin.size), origin.shape)
     moments = _with_todays_variables(moments)  # `function` calls this one from now on
-    return found
+    layout = {"weights": weights, "groups": groups, "design": design}
+    again = partial(estimate, moments, origin, method=method, names=names)
+    return replace(found, _again=partial(again, **layout, **options))
 
 
 def _with_todays_variables(function: Callable) -> Callable:

@@ -1,9 +1,12 @@
 """An estimate, with chi-square tests and intervals that profile out the rest."""
 
+import pickle
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cache
+from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -14,6 +17,7 @@ from .._runtime import shows_progress
 from ..calibration.roots import CLOSE_ENOUGH, Root
 from ..calibration.specification import Test
 from ..data.checks import level as check_level
+from ..data.checks import silenced
 from .criterion import Criterion, maximize
 from .hypotheses import Hypothesis, read_hypothesis, read_quantity, restrict
 
@@ -58,6 +62,20 @@ class Estimate:
     _sums: np.ndarray  # of the moments there
     _moment_test: Test | None  # Hansen's, if the likelihood is calibrated
     _remarks: tuple[str, ...] = ()
+    _again: Callable[[], "Estimate"] | None = None  # the public call that made it
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the results and that call, so that a pickle holds no private class."""
+        public = {name: getattr(self, name) for name in ("params", "log_ratio", "names", "cov")}
+        return public | {"call": vars(self).get("call") or cloudpickle.dumps(self._again)}
+
+    def __getattr__(self, name: str) -> Any:
+        """Estimate again when a loaded copy first needs more than its results."""
+        if name not in {x.name for x in fields(self)} or "call" not in vars(self):
+            raise AttributeError(f"'Estimate' object has no attribute '{name}'")
+        with silenced():  # the warnings were given before
+            vars(self).update(vars(pickle.loads(vars(self)["call"])()) | vars(self))
+        return vars(self)[name]
 
     @property
     def stderr(self) -> np.ndarray:

@@ -30,7 +30,7 @@ from .priors import Priors, draws_from, require_one_distribution
 from .syntax import Spec, parse
 from .tables import Table, index_of, names_of, read_columns
 from .terms.base import PooledTerm, Predictor
-from .terms.fixed import AbsorbedTerm, FixedTerms
+from .terms.fixed import AbsorbedTerm, FixedTerms, OffsetTerm
 from .terms.pooled import GroupSpecificTerm, StructuredTerm
 
 
@@ -98,7 +98,7 @@ class Analysis:
                 return False
             return True
 
-        spec = parse(arguments.formula, other_columns, is_authors)
+        spec = parse(arguments.formula, other_columns, is_authors, len(data))
         self.ranked = spec.ranked
         (self.fixed,) = (x for x in spec.terms if isinstance(x, FixedTerms))
         self.pooled = [x for x in spec.terms if isinstance(x, GroupSpecificTerm | StructuredTerm)]
@@ -126,6 +126,8 @@ class Analysis:
         ]  # a dot follows their order
         seen = table if masked is None else table.mask(pd.Series(masked), axis=0)
         self.frame = Frame(expressions, seen, index_of(data), namespace)
+        # A report may ask for other columns. This copy is safe from sorting, and takes no memory.
+        self._source = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
         self._warn_of_lags([*arguments.absorb, *(design.required_labels() if design else [])])
         if held_out is not None:
             self.frame.rows = self.frame.rows.only(~held_out)
@@ -138,7 +140,12 @@ class Analysis:
         if spec.ranked:
             scores, scale = normal_scores(response.name, response.y, response.sampling_weights)
             response = replace(response, y=scores)
-        self._scale = scale if spec.ranked else scale_of(spec.response, response.y, self.frame)
+        given = self.frame.rows.numbers(spec.response, "response") / response.row_trials
+        self._scale = (
+            scale._replace(values=given)
+            if spec.ranked
+            else scale_of(spec.response, given, self.frame)
+        )
         self.response = response  # before any term has changed it
 
         predictor = Predictor(response)
@@ -148,6 +155,9 @@ class Analysis:
         priors.require_all_used()
         if not (self.fixed.covariates.names or self.pooled):
             raise ValueError("The formula leaves no term to estimate. Add one that varies.")
+        self._offset = sum(
+            x.values_at(self.frame.rows) for x in self.terms if isinstance(x, OffsetTerm)
+        )
         self.coarse_first = sorted(predictor.pooled, key=lambda term: len(term.groups))
         self.mean = self._mean_of(predictor)
         self.method = Method(arguments.likelihood, options, design)
@@ -209,6 +219,11 @@ class Analysis:
         return Identity.of(", ".join(parts), self.response, replace(self.mean, effects=columns))
 
     @cached_property
+    def setting(self) -> Identity:
+        """The same for its likelihood, design and offset, which version 0.2 did not store."""
+        return Identity.of_setting(self.method, self.response, self._offset)
+
+    @cached_property
     def sampling_units(self) -> np.ndarray:
         """Each fitted row's cluster, or its own position if the design has none."""
         return sampling_units(self.design, len(self.frame.rows))
@@ -247,6 +262,20 @@ class Analysis:
     def data(self) -> pd.DataFrame:
         """The columns that it uses, from which it can be made again."""
         return self.frame.table.set_axis(self.frame.rows.index)
+
+    def has_column(self, name: str) -> bool:
+        return name in names_of(self._source)
+
+    def columns(self, names: Sequence[str]) -> pd.DataFrame:
+        """Return any columns of the data, in all its rows."""
+        for name in names:
+            if not self.has_column(name):
+                raise ValueError(
+                    f"The data that the model holds has no column '{name}'. Make the model from "
+                    "data that has it. A pickled model keeps only the columns that it uses."
+                )
+        table = read_columns(self._source, [x for x in names if x not in self.frame.table])
+        return table.assign(**{x: self.frame.table[x] for x in names if x in self.frame.table})
 
     def _read_response(self, family: Family, spec: Spec, design: Design | None) -> Response:
         arguments, rows, name = self.arguments, self.frame.rows, spec.response_name
@@ -361,6 +390,8 @@ def _checked_options(arguments: ModelArguments) -> dict[str, Any]:
 
 # The response, with its trials or its standard errors, checked against the family.
 
+_ONLY_ROUNDING = 1e-10  # of the largest standard error
+
 
 def read_response(
     rows: Rows, code: str, name: str, family: Family, trials: np.ndarray | None, counted: np.ndarray
@@ -399,6 +430,8 @@ def read_positive(
     if code is None:
         return None
     values = rows.numbers(code, f"`{role}` column")
+    if role == "se":  # a design gives such an error to an area of one cluster
+        values = np.where(abs(values) < _ONLY_ROUNDING * values.max(), 0.0, values)
     flagged = values < 0 if or_zero else values <= 0
     if flagged.any():
         advice = (

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..data.inputs import NO_GROUPS
+from ..likelihoods.components import Method
 from ..observed.response import Mean, Response
 from ..posterior.storage import Trace, format_version
+from .priors import variable_name
 
 FEW = 40  # draws, whose mean is within a sixth of an sd of all the draws'
 
@@ -25,6 +28,10 @@ class Draws:
             found, "attrs", {}
         )
         self.format = format_version(idata)
+        attributes = getattr(found, "attrs", {})
+        self.are_of_version_2 = (
+            _OF_THE_MEAN[0] in attributes and _OF_THE_SETTING[0] not in attributes
+        )
         self.estimate = estimate
         beta = self.labelled("beta")
         if "term" not in beta.coords or list(beta["term"].values) != terms:
@@ -67,7 +74,7 @@ class Draws:
         shape = [len(x) for x in self.coords.values()]
         all_coords = {**self.coords, **coords}
         values = values.reshape(*shape, *values.shape[1:])
-        return xr.DataArray(values, all_coords, list(all_coords), name=name)
+        return xr.DataArray(values, all_coords, list(all_coords), name=variable_name(name))
 
 
 def _not_this_models(name: str) -> ValueError:
@@ -78,7 +85,8 @@ def _not_this_models(name: str) -> ValueError:
 
 # What a fit remembers of its model and data, so that another model's draws can be refused.
 
-_MODEL, _DATA = "pymc_retel_model", "pymc_retel_data"
+_OF_THE_MEAN = "pymc_retel_model", "pymc_retel_data"
+_OF_THE_SETTING = "pymc_retel_setting", "pymc_retel_setting_data"
 _SAME = 1e-7  # of a spread: more than another machine's or another order's rounding
 _ROUNDING = 1e-12  # of a size
 
@@ -89,6 +97,7 @@ class Identity(NamedTuple):
     model: str
     averages: np.ndarray
     scales: np.ndarray  # against which differences in each are measured
+    keys: tuple[str, str]  # of the attributes that hold the first two
 
     @classmethod
     def of(cls, model: str, response: Response, mean: Mean) -> "Identity":
@@ -109,25 +118,49 @@ class Identity(NamedTuple):
         for column in mean.effects:
             totals = np.bincount(column.codes, column.values * z)
             pairs.append((np.linalg.norm(totals), np.linalg.norm(column.values)))
-        return cls(model, *np.array(pairs, float).T)
+        averages, scales = np.array(pairs, float).T
+        return cls(model, averages, scales, _OF_THE_MEAN)
+
+    @classmethod
+    def of_setting(
+        cls, method: Method, response: Response, offset: np.ndarray | float
+    ) -> "Identity":
+        """Know a design by the variance that it gives the response's total."""
+        y = response.y[response.counted]
+        z = (response.y - y.mean()) / y.std()
+        size = np.mean(np.abs(offset))
+        pairs = [(np.mean(offset), size), (np.mean(offset * z), size)]
+        text = method.describe()
+        if method.design:
+            units = method.design.units(len(z), NO_GROUPS, None)
+            totals = units.recenter(units.totals(z[None, :, None]))
+            spread = np.linalg.norm(totals) / response.sampling_weights.mean()
+            pairs.append((spread, spread))
+            text += f", under {type(method.design).__name__}"
+        averages, scales = np.array(pairs, float).T
+        return cls(text, averages, scales, _OF_THE_SETTING)
 
     def store(self, idata: Trace) -> None:
-        idata.posterior.attrs.update({_MODEL: self.model, _DATA: self.averages.tolist()})
+        idata.posterior.attrs.update(
+            zip(self.keys, (self.model, self.averages.tolist()), strict=True)
+        )
 
     def require(self, idata: Trace) -> None:
         """Raise if the draws say that they come from another fit. Older ones cannot tell."""
         attributes = getattr(getattr(idata, "posterior", idata), "attrs", {})
-        if _MODEL not in attributes:
+        model, averages = map(attributes.get, self.keys)
+        if model is None:
             return
-        if attributes[_MODEL] != self.model:
+        if model != self.model:
             raise ValueError(
-                f"`idata` comes from another model ({attributes[_MODEL]}) than this one "
-                f"({self.model}). Pass the result of this model's `fit`."
+                f"`idata` comes from another model ({model}) than this one ({self.model}). Pass "
+                "the result of this model's `fit`."
             )
-        stored = np.asarray(attributes[_DATA])
+        stored = np.asarray(averages)
         tolerances = _SAME * self.scales + _ROUNDING * abs(self.averages)
         if stored.shape != tolerances.shape or (abs(stored - self.averages) > tolerances).any():
             raise ValueError(
-                "`idata` comes from a fit to other data. Pass the result of this model's `fit`. To "
-                "predict other rows, give them to the model that was fitted, as `new_data`."
+                "`idata` comes from a fit to other data, or with another offset or design. Pass "
+                "the result of this model's `fit`. To predict other rows, give them to the model "
+                "that was fitted, as `new_data`."
             )

@@ -128,6 +128,7 @@ def _completed(idata: Trace, analysis: Analysis, estimate: Callable[[], Estimate
     if not hasattr(idata, "posterior"):
         return idata
     analysis.identity.store(idata)
+    analysis.setting.store(idata)
     needed = [x for term in analysis.pooled for x in [*term.names, *term.summarized()]]
     if all(name in idata.posterior for name in ["beta", *needed]):
         draws = Draws(idata, analysis.fixed.covariates.names, lambda: estimate().params)

@@ -11,9 +11,10 @@ from scipy.special import ndtri
 
 from ..data import checks
 from ..data.groupings import Groups, Located
-from ..data.inputs import warn_of_double_spellings
+from ..data.labels import LARGEST_EXACT, warn_of_double_spellings
+from ..observed.predictive import HEAP
 from .expressions import Evaluated, Expression, Reach, columns_in, parse_code, same, take
-from .tables import LARGEST_EXACT, Table, as_column, index_of, is_number, like_fitted, read_columns
+from .tables import Table, as_column, index_of, is_number, like_fitted, read_columns
 
 # The values of a formula's expressions, in the rows that have them all.
 
@@ -66,6 +67,12 @@ class Rows:
         """Find these rows among the groups of others."""
         return groups.locate([self.labels(code) for code in groups.factors])
 
+    def digests(self, codes: Iterable[str]) -> np.ndarray:
+        """Return a number for each row, which follows from its values of these expressions."""
+        columns = [np.asarray(x) for code in codes for x in columns_in(self.values[code])]
+        table = pd.DataFrame(dict(enumerate([np.zeros(len(self)), *columns])), copy=False)
+        return pd.util.hash_pandas_object(table, index=False).to_numpy()
+
     def require_finite(self, matrix: np.ndarray, names: list[str]) -> None:
         infinite = np.isinf(matrix)
         if infinite.any():
@@ -115,7 +122,8 @@ class Frame:
         self._namespace = namespace
         self.expressions = expressions
         self.table = table
-        self.rows = _complete({code: x.fit(table) for code, x in expressions.items()}, index)
+        self.complete = _complete({code: x.fit(table) for code, x in expressions.items()}, index)
+        self.rows = self.complete  # of which cross-validation may hold some out
         if not len(self.rows):
             raise ValueError(
                 "No row of the data is complete. Check the columns for missing values, and the "
@@ -130,6 +138,9 @@ class Frame:
             raise ValueError(
                 f"The formula uses '{error.name}', which is not defined where the model is made."
             ) from None
+
+    def expression(self, code: str) -> Expression:
+        return Expression(code, list(self.table), self._namespace)
 
     def columns_of(self, codes: Iterable[str], lagged: bool = True) -> list[str]:
         """List the columns that these expressions use, with or without those that they lag."""
@@ -182,7 +193,9 @@ _INVERSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "log10": lambda x: 10.0**x,
     "sqrt": lambda x: np.maximum(x, 0.0) ** 2,
 }
-_HEAP = 3  # rows at an extreme, from which it is taken for a bound
+# Functions after which a response that is made from several columns is still in their units.
+_SAME_UNITS = {"I", "np", "abs", "where", "maximum", "minimum", "clip", "round", "fillna"}
+_SAME_UNITS |= {"astype", "float", "int", "lag", "shift", "mean", "sum"}
 _TAIL = 1.0  # the range of normal scores whose slope is continued beyond an extreme
 _LARGEST_SCORE = 8.0
 _TABLE = 2**16  # scores at which the way back is tabulated; a search would be ten times slower
@@ -200,17 +213,18 @@ def scale_of(code: str, y: np.ndarray, frame: Frame) -> Scale | None:
     """Undo ``log(y)``, ``log(y + c)`` or ``sqrt(y)``. Return None for another transformation."""
     expression = frame.expressions[code]
     function, argument = ("", None) if expression.is_a_column else _call_in(code)
-    if function in _INVERSES and argument is not None:
-        argument, shift = _without_constant(argument, frame)
-        inverse = _INVERSES[function]
-        name = ast.unparse(argument) if len(expression.columns) > 1 else expression.columns[0]
-        if len(expression.columns) > 1 or _is_a_name(argument):
-            return Scale(name, inverse(y) - shift, lambda x: inverse(x) - shift)
+    if function not in _INVERSES or argument is None:
+        is_plain = _is_in_own_units(expression) or np.isin(y, [0, 1]).all()
+        return Scale(code.strip("`"), y, lambda x: x) if is_plain else None
+
+    argument, shift = _without_constant(argument, frame)
+    inner = frame.expression(ast.unparse(argument))
+    if not _is_in_own_units(inner):
         return None
-    # What is made from several columns, or is true or false, has no other scale.
-    if expression.is_a_column or len(expression.columns) > 1 or np.isin(y, [0, 1]).all():
-        return Scale(code.strip("`"), y, lambda x: x)
-    return None
+    name = inner.columns[0] if inner.is_a_column else inner.code
+    # The inverse would not return a value that lies exactly on a poverty line.
+    values = np.asarray(inner.fit(frame.table).value)[frame.rows.kept].astype(float)
+    return Scale(name, values, lambda x: _INVERSES[function](x) - shift)
 
 
 def normal_scores(name: str, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Scale]:
@@ -228,7 +242,7 @@ def normal_scores(name: str, y: np.ndarray, weights: np.ndarray) -> tuple[np.nda
     grid = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _TABLE)
     table = np.interp(grid, knots, heights)
     for end, side in (0, -1), (-1, 1):
-        if ties[end] < _HEAP:
+        if ties[end] < HEAP:
             slope = heights[end] - np.interp(knots[end] - side * _TAIL, knots, heights)
             table += slope / _TAIL * np.maximum(side * (grid - knots[end]), 0.0)
     if values[0] >= 0:
@@ -239,6 +253,12 @@ def normal_scores(name: str, y: np.ndarray, weights: np.ndarray) -> tuple[np.nda
         return table.take(positions.astype(np.intp), mode="clip")
 
     return scores, Scale(name, y, back)
+
+
+def _is_in_own_units(expression: Expression) -> bool:
+    """Tell whether it is a column, or plain arithmetic on several, as income per head is."""
+    is_arithmetic = expression.spellings <= _SAME_UNITS and "**" not in expression.code
+    return expression.is_a_column or (len(expression.columns) > 1 and is_arithmetic)
 
 
 def _call_in(code: str) -> tuple[str, ast.expr | None]:
@@ -259,7 +279,3 @@ def _without_constant(tree: ast.expr, frame: Frame) -> tuple[ast.expr, float]:
             if isinstance(constant, ast.Constant) or is_name:
                 return rest, float(frame.constant(text)) * (1 if adds else -1)
     return tree, 0.0
-
-
-def _is_a_name(tree: ast.expr) -> bool:
-    return isinstance(tree, ast.Name | ast.Attribute) or ast.unparse(tree).startswith("Q(")

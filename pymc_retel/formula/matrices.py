@@ -101,11 +101,12 @@ def inside(text: str, opening: str) -> str | None:
 
 # Far above real use. The matrix then takes 16 GB, and a fit holds a few such.
 _MOST_ENTRIES = 2e9
-_MOST_COLUMNS = 10_000
+MOST_COLUMNS = 10_000
 _CHUNK = 2**22  # entries of a new matrix that are dense at one time
 _SPARSE = 0.5  # the share of zeros from which a sparse matrix is the smaller
 _MOST_BINS = 10
-_NUMBER = re.compile(r"\s*[-+$€£]?\s*\d[\d,]*\.?\d*(e[-+]?\d+)?\s*%?\s*|\s*[-+]?\.\d+\s*", re.I)
+# Any country's way of writing a number: a sign or a currency, digits in groups, and a unit.
+_NUMBER = re.compile(r"\s*[-+$€£]?\s*[.,]?\d+([.,'\u2019\s]\d+)*\.?(e[-+]?\d+)?\s*[%$€£]?\s*", re.I)
 
 
 class Coding:
@@ -226,12 +227,12 @@ class Coding:
         }
         k = sum(by_term.values())
         enough_rows = k < len(rows) or may_saturate
-        if enough_rows and k <= _MOST_COLUMNS and k * len(rows) <= _MOST_ENTRIES:
+        if enough_rows and k <= MOST_COLUMNS and k * len(rows) <= _MOST_ENTRIES:
             return
         widest = max(by_term, key=by_term.__getitem__)
         limit = "There must be more rows than terms"
         if enough_rows:
-            limit = f"The limits are {_MOST_COLUMNS:,} terms and {_MOST_ENTRIES:.0e} entries"
+            limit = f"The limits are {MOST_COLUMNS:,} terms and {_MOST_ENTRIES:.0e} entries"
         if by_term[widest] == 1:
             raise ValueError(f"There are too many terms: {k:,.0f} for {len(rows):,} rows. {limit}.")
         raise ValueError(

@@ -5,11 +5,15 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.compile import Mode
 
+from ..data import checks
+from ..data.groupings import Located
 from ..data.inputs import storable
+from ..observed.effects_prior import NORMAL
 from ..observed.predictive import NewRows, drawer_for
 from ..observed.quasi import ExactLikelihood
 from ..posterior import storage
@@ -21,60 +25,92 @@ from .frame import Rows
 from .prediction import (
     Prediction,
     by_row,
-    linear_predictors,
     means,
     require_room,
     unestimable_rows,
     with_new_groups,
     without_unestimable,
 )
-from .priors import variable_name
 from .tables import read_columns
 
-_CHUNK = 2**17  # observations that are drawn at once, which then stay in the cache
+_CHUNK = 2**18  # observations that are drawn at once, which then stay in the cache
+
+
+def runs_of(count: int, width: int, held: int) -> list[slice]:
+    """Cut so many draws or rows, each of so many floats, into runs that hold about `held`."""
+    length = max(held // width, 1)
+    return [slice(first, min(first + length, count)) for first in range(0, count, length)]
 
 
 class Simulator:
-    """New observations for some rows. `sizes` has their trials or standard errors."""
+    """New observations for some rows, on the model's scale. `sizes` has their trials or errors.
+
+    If they are to be `continuous`, each count is spread over the interval up to the next.
+    """
 
     def __init__(
-        self,
-        prediction: Prediction,
-        rows: Rows,
-        sizes: np.ndarray,
-        back: Callable[[np.ndarray], np.ndarray] = np.asarray,
+        self, prediction: Prediction, rows: Rows, sizes: np.ndarray, continuous: bool = False
     ) -> None:
         if prediction.groups != "own":
             raise ValueError(
                 "New observations need groups of their own. For one from the population of groups, "
                 "give the row a label that the fit has not seen."
             )
-        analysis = prediction.analysis
-        self.request = prediction.request(rows)
-        self.unestimable = unestimable_rows(analysis, self.request)
-        self._back = back
-        parts = [term.part(self.request) for term in analysis.terms]
+        self._analysis = analysis = prediction.analysis
+        self._spreads_counts = continuous and analysis.response.are_counts
+        self.request = request = prediction.request(rows)
+        self.unestimable = unestimable_rows(analysis, request)
+        self.keys = rows.digests(prediction.codes)
+        parts = [term.part(request) for term in analysis.terms]
         self._parts = [(x.matrix, x.coefficients(slice(None)).T.copy()) for x in parts]
         areas = analysis.areas
+        located = rows.locate(areas) if areas else Located(np.zeros(len(rows), int), [])
+        self.areas, unseen = located.codes, located.unseen
+        self.area_labels = [*(areas.labels if areas else [""]), *unseen]
         new = NewRows(
-            predictors=linear_predictors(analysis, self.request),
+            predictors=np.sum([matrix @ x.mean(axis=1) for matrix, x in self._parts], axis=0),
             sizes=sizes,
-            areas=None if areas is None else rows.locate(areas).codes,
-            draws=len(prediction.draws),
-            rng=self.request.rng,
+            areas=self.areas if areas else None,
+            scores=request.drawer_by_label("scale", unseen, NORMAL.draw)(slice(None)),
+            rng=request.generator_for("the errors"),
         )
         self._draw = drawer_for(analysis.response, areas, prediction.fitted_predictors, new)
 
-    def runs(
-        self, rows: np.ndarray, rng: np.random.Generator
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield runs of draws, each with (run, rows) observations for the rows at these places."""
+    def back(self, values: np.ndarray) -> np.ndarray:
+        """Return values to the response's own scale and range."""
+        family = self._analysis.response.family
+        values = self._analysis.own_scale().back(values.clip(family.low, family.high))
+        return np.floor(values) if self._spreads_counts else values
+
+    def predictors(self, rows: np.ndarray | slice) -> Callable[[slice], np.ndarray]:
+        """Return the function from a run of draws to these rows' (run, rows) linear predictors."""
         parts = [(matrix[rows], coefficients) for matrix, coefficients in self._parts]
-        length = max(_CHUNK // len(rows), 1)
-        for first in range(0, len(self.request.draws), length):
-            run = slice(first, first + length)
-            eta = np.ascontiguousarray(sum(matrix @ x[:, run] for matrix, x in parts).T)  # type: ignore[union-attr]
-            yield run, self._back(self._draw(eta, run, rows, rng))
+        return lambda run: np.ascontiguousarray(sum(matrix @ x[:, run] for matrix, x in parts).T)  # type: ignore[union-attr]
+
+    def drawer(self, rows: np.ndarray) -> Callable[[slice, np.random.Generator], np.ndarray]:
+        """Return the function that draws a run of these rows' observations from a stream."""
+        predictors = self.predictors(rows)
+
+        def draw(run: slice, rng: np.random.Generator) -> np.ndarray:
+            eta = predictors(run)
+            values = self._draw(eta, run, rows, rng.random(eta.shape, np.float32))
+            return values + rng.random(eta.shape) if self._spreads_counts else values
+
+        return draw
+
+    def by_row(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield blocks of rows with all their draws, which follow from their index and values."""
+        rows = self.request.rows
+        named = pd.DataFrame({"index": rows.index[rows.kept], "values": self.keys})
+        named["repeat"] = named.groupby(list(named), dropna=False, sort=False).cumcount()
+        keys = pd.util.hash_pandas_object(named, index=False).to_numpy()
+        everything, places = slice(None), np.arange(len(rows))
+        for block in runs_of(len(rows), len(self.request.draws), _CHUNK):
+            eta, levels = (
+                self.predictors(block)(everything),
+                self.request.levels_by_key(keys[block]),
+            )
+            yield block, self._draw(eta, everything, places[block], levels)
 
 
 def predict_observations(prediction: Prediction, own_scale: bool = True) -> xr.DataArray:
@@ -86,15 +122,20 @@ def predict_observations(prediction: Prediction, own_scale: bool = True) -> xr.D
     averages = prediction.averages(rows) if prediction.is_averaged else None
     require_room(draws, len(averages.groups if averages else rows))
     sizes = _sizes(prediction, rows)
-    back = analysis.own_scale().back if own_scale else np.asarray
     name = analysis.own_scale().name if own_scale else analysis.response.name
-    simulator = Simulator(prediction, rows, sizes, back)
+    simulator = Simulator(prediction, rows, sizes)
 
-    values = np.empty((len(draws), len(averages.groups if averages else rows)))
-    for run, found in simulator.runs(np.arange(len(rows)), simulator.request.rng):
+    values = np.zeros((len(draws), len(averages.groups if averages else rows)))
+    shares = averages.matrix.tocsc() if averages else None
+    for block, found in simulator.by_row():
+        found = prediction.back(found) if own_scale else found
         if analysis.response.trials is not None:
-            found = np.round(found * sizes)
-        values[run] = (averages.matrix @ found.T).T if averages else found
+            found = np.round(found * sizes[block])
+        if averages and shares is not None:
+            touched = np.unique(averages.groups.codes[block])
+            values[:, touched] += (shares[:, block][touched] @ found.T).T
+        else:
+            values[:, block] = found
     unknown = simulator.unestimable
     values = without_unestimable(
         analysis, values, averages.matrix @ unknown > 0 if averages else unknown
@@ -121,6 +162,8 @@ def _sizes(prediction: Prediction, rows: Rows) -> np.ndarray:
 # The groups of ArviZ's objects that its checks read.
 
 _NO_DENSITY = "These are no predictive densities, so LOO does not apply. Use pr.compare."
+_OWN_EFFECTS = "Rows have effects of their own, which these are given, so LOO does not apply."
+_CLEARLY = 3  # standard errors
 _MOST_STORED = 5e7  # floats of draws × rows that a fit stores unasked
 
 
@@ -137,10 +180,44 @@ def add_predictive(prediction: Prediction, idata: Trace) -> None:
         y = np.round(y * response.trials)
     if response.family.name in ("binomial", "poisson") and not (y % 1).any():
         y, replicated = y.astype(np.int64), replicated.astype(np.int64)  # ArviZ goes by the dtype
-    name = variable_name(str(replicated.name))
+    name = str(replicated.name)
     data = xr.DataArray(y, {"row": replicated["row"]})
     storage.update(idata, "posterior_predictive", {name: replicated})
     storage.update(idata, "observed_data", {name: data})
+    _name_densities_as_observed(idata)
+    weights = response.sampling_weights
+    if np.ptp(weights[response.counted]) > 0:
+        storage.update(idata, "constant_data", {"sampling_weight": data.copy(data=weights)})
+        _warn_if_informative(prediction)
+
+
+def _warn_if_informative(prediction: Prediction) -> None:
+    """Warn if the weights follow the residuals, since the sample then differs from the model."""
+    response = prediction.analysis.response
+    means = response.family.link.inverse(prediction.fitted_predictors).mean(axis=0)
+    residuals, weights = (
+        x[response.counted] for x in (response.y - means, response.sampling_weights)
+    )
+    products = (weights - weights.mean()) * (residuals - residuals.mean())
+    if abs(products.sum()) > _CLEARLY * np.linalg.norm(products):
+        checks.warn(
+            "The sampling weights follow the response. The new observations describe the "
+            "population, so even a right model's differ from the unweighted sample. Weigh both by "
+            '`constant_data["sampling_weight"]`, or check `plot_residuals`, which does.'
+        )
+
+
+def _name_densities_as_observed(idata: Trace) -> None:
+    """Give the rows' densities the response's name, by which ArviZ pairs them with its values.
+
+    They stay readable as "fit", but as a coordinate, so that ArviZ has one variable to choose from.
+    """
+    stored = storage.dataset(idata, "log_likelihood")
+    observed = storage.dataset(idata, "observed_data")
+    names = [name for name, x in observed.data_vars.items() if x.dims == ("row",)]
+    if names and "fit" in stored.data_vars and "row" in stored["fit"].dims:
+        densities = stored["fit"].assign_coords(fit=stored["fit"])
+        storage.update(idata, "log_likelihood", {str(names[-1]): densities}, stale=["fit"])
 
 
 def add_log_likelihood(analysis: Analysis, draws: Draws, idata: Trace, always: bool) -> None:
@@ -158,7 +235,13 @@ def add_log_likelihood(analysis: Analysis, draws: Draws, idata: Trace, always: b
         means(analysis, Prediction(analysis, draws).request(fitted))
     )
     coords = {"row": storable(fitted.index[fitted.kept])}
-    storage.update(idata, "log_likelihood", {"fit": draws.as_result(densities, "fit", coords)})
+    stored = draws.as_result(densities, "fit", coords)
+    # Without its one row, a group's effect has only its prior, which reweighting cannot reach.
+    if 2 * len(analysis.mean.areas) > len(fitted) + 1:
+        stored.attrs["note"] = f"{_OWN_EFFECTS} Use pr.compare."
+    earlier = [x for x, y in storage.dataset(idata, "log_likelihood").items() if "fit" in y.coords]
+    storage.update(idata, "log_likelihood", {"fit": stored}, stale=earlier)
+    _name_densities_as_observed(idata)
 
 
 def add_log_prior(model: pm.Model, draws: Draws, idata: Trace) -> None:
@@ -179,6 +262,7 @@ def add_log_prior(model: pm.Model, draws: Draws, idata: Trace) -> None:
             x: draws.as_result(values[:, [k]], x, {f"{x}_sum": [0]}) for k, x in enumerate(outputs)
         }
         storage.update(idata, group, arrays)
+    storage.add_observed_log_likelihood(idata, model)
 
 
 def sample_prior(model: pm.Model, draws: int, seed: Any) -> Trace:

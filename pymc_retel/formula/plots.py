@@ -76,16 +76,21 @@ def plot_areas(
         "from the least to the most precise" if known_errors else "by sample size (in brackets)"
     )
     ordering = ordering if named else f"by pooled mean, with {len(ticks)} of {len(order)} named"
-    ax.set_xlabel(f"{groups.name}, {ordering}")
-    ax.set_ylabel(f"Mean of {analysis.response.name}, with {100 * level:g}% intervals")
+    ax.set_xlabel(as_text(f"{groups.name}, {ordering}"))
+    ax.set_ylabel(as_text(f"Mean of {response.name}, with {100 * level:g}% intervals"))
     ax.legend()
     return ax
+
+
+def as_text(label: object) -> str:
+    """Keep Matplotlib from reading a label as mathematics."""
+    return str(label).replace("$", r"\$")
 
 
 def shortened(labels: list[str]) -> list[str]:
     """Cut long labels, and first what they all begin with, so that they leave room for the plot."""
     if max(map(len, labels)) <= _LONGEST_LABEL:
-        return labels
+        return list(map(as_text, labels))
     words = [x.split(" ") for x in labels]
     shared = 0
     while all(len(x) > shared + 1 and x[shared] == words[0][shared] for x in words):
@@ -93,7 +98,8 @@ def shortened(labels: list[str]) -> list[str]:
     if shared:
         labels = ["…" + " ".join(x[shared:]) for x in words]
     half = _LONGEST_LABEL // 2
-    return [x if len(x) <= _LONGEST_LABEL else f"{x[:half]}…{x[1 - half :]}" for x in labels]
+    cut = [x if len(x) <= _LONGEST_LABEL else f"{x[:half]}…{x[1 - half :]}" for x in labels]
+    return list(map(as_text, cut))
 
 
 def _grouping(analysis: Analysis, name: str | None) -> Groups:
@@ -140,9 +146,11 @@ def plot_mean(scenarios: Scenarios, level: float, ax: "Axes | None") -> "Axes":
         ax.fill_between(grid, low, high, alpha=0.25, linewidth=0, label=interval)
     else:
         arms = np.array([median - low, high - median])
-        ax.errorbar(list(map(str, levels)), median, arms, fmt="o", label=f"median and {interval}")
+        ax.errorbar(
+            list(map(as_text, levels)), median, arms, fmt="o", label=f"median and {interval}"
+        )
         ax.margins(x=0.2)
-    ax.set(xlabel=scenarios.column, ylabel=f"Predicted {analysis.response.name}")
+    ax.set(xlabel=as_text(scenarios.column), ylabel=as_text(f"Predicted {analysis.response.name}"))
     ax.legend()
     return ax
 

@@ -1,7 +1,7 @@
 """Draws of the response's mean, for each row or averaged over groups of rows."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -20,15 +20,16 @@ from ..data.checks import listing, name_rows
 from ..data.designs import TimeSeries
 from ..data.groupings import Groups
 from ..data.inputs import NO_GROUPS, axis_labels
+from ..data.labels import positions_among
 from ..data.surveys import checked_weights
 from ..observed.families import Family
-from ..observed.predictive import Errors
+from ..observed.predictive import Errors, SampleQuantiles
 from ..ops.arrays import indicator_matrix, ratio_or_zero
 from .analysis import Analysis
 from .draws import FEW, Draws
 from .frame import Rows
 from .priors import dimension_for
-from .tables import Table, names_of, read_columns
+from .tables import Table, read_columns
 from .terms.base import MEMBERS, Request
 
 # Weighted means over some rows, and the error that comes of those rows' having been sampled.
@@ -135,7 +136,7 @@ def averages_for(
     names = [by] if isinstance(by, str) else list(by or [])
     wanted = [*names, weights] if isinstance(weights, str) else names
     if new_data is None:
-        table = _fitted_columns(analysis, wanted)
+        table = analysis.columns(wanted)
     else:
         table = read_columns(new_data, wanted)
         if not rows.kept.all():
@@ -196,20 +197,10 @@ def _aligned(weights: ArrayLike, rows: Rows) -> ArrayLike:
     )
 
 
-def _fitted_columns(analysis: Analysis, names: list[str]) -> pd.DataFrame:
-    table = analysis.frame.table
-    for name in names:
-        if name not in names_of(table):
-            raise ValueError(
-                f"The model keeps only the columns that it uses, and '{name}' is not among them. "
-                "Pass the data as `new_data`."
-            )
-    return table
-
-
 # Move each draw of the areas' means so that they average to a published figure.
 
-Benchmark: TypeAlias = float | pd.Series
+Figures: TypeAlias = float | pd.Series
+Benchmark: TypeAlias = Figures | Mapping[str, Figures]  # the mapping is {"total": figures}
 
 _MOST_NEWTON_STEPS = 200  # of Newton's method, which takes about five
 _LONGEST_STEP = 2.0  # under a link, in units of the linear predictor
@@ -219,14 +210,20 @@ _AGREEMENT = 1e-11  # relative to the size of the means
 _OTHER_UNITS, _OTHER_UNITS_SDS = 5.0, 10.0
 
 
-def region_column(benchmark: Benchmark | None) -> list[str]:
+def is_total(benchmark: object) -> bool:
+    return isinstance(benchmark, Mapping) and list(benchmark) == ["total"]
+
+
+def region_column(benchmark: Any) -> list[str]:
     """Name the column that a benchmark's regions come from, if it has regions."""
+    benchmark = benchmark["total"] if is_total(benchmark) else benchmark
     if benchmark is None or isinstance(benchmark, Real):
         return []
     if not (isinstance(benchmark, pd.Series) and isinstance(benchmark.index.name, str)):
         raise TypeError(
             "`benchmark` must be a number, or a Series whose index is named after the column of "
-            'regions, as in pd.Series({"north": 0.2, "south": 0.3}).rename_axis("region").'
+            'regions, as in pd.Series({"north": 0.2, "south": 0.3}).rename_axis("region"). Write '
+            'totals as {"total": ...}.'
         )
     return [benchmark.index.name]
 
@@ -240,22 +237,31 @@ class Targets:
     averager: sparse.csr_array  # (cells, regions)
 
     @classmethod
-    def of(cls, benchmark: Benchmark, cells: Groups) -> "Targets":
+    def of(cls, benchmark: Any, cells: Groups) -> "Targets":
         """Take cells whose factors include the column of regions."""
+        figures = benchmark["total"] if is_total(benchmark) else benchmark
         sizes = np.bincount(cells.codes, cells.weights)
-        codes, values = np.zeros(len(sizes), int), np.array([benchmark], object)
-        if isinstance(benchmark, pd.Series):
-            regions = cells.levels.get_level_values(list(cells.factors).index(benchmark.index.name))
+        codes, values = np.zeros(len(sizes), int), np.array([figures], object)
+        if isinstance(figures, pd.Series):
+            regions = cells.levels.get_level_values(list(cells.factors).index(figures.index.name))
             codes, labels = pd.factorize(regions)
-            differ = labels.symmetric_difference(benchmark.index, sort=False)
-            if len(differ) or not benchmark.index.is_unique:
+            places = positions_among("benchmark", labels, figures.index)
+            differ = [*labels[places < 0], *figures.index.delete(places[places >= 0])]
+            if differ:
                 raise ValueError(
                     "`benchmark` must have one figure for each region of the data, and no other. "
-                    f"They differ in {listing(list(map(repr, differ))) or 'repeated labels'}."
+                    f"They differ in {listing(list(map(repr, differ)))}."
                 )
-            values = benchmark.loc[labels].to_numpy()
-        shares = sizes / np.bincount(codes, sizes)[codes]
-        return cls(values.astype(float), codes, indicator_matrix(codes, len(values), shares))
+            values = figures.to_numpy()[places]
+        populations = np.bincount(codes, sizes)
+        alone = np.bincount(codes, sizes > 0)[codes] == 1
+        if alone.any():
+            checks.warn(
+                f"The `benchmark` fixes {listing(list(cells.labels[alone]))}, as the only area in "
+                "its region, so the draws show no error. Publish the benchmark's own."
+            )
+        values = values.astype(float) / (populations if is_total(benchmark) else 1)
+        return cls(values, codes, indicator_matrix(codes, len(values), sizes / populations[codes]))
 
     def met_by(self, means: np.ndarray, family: Family) -> np.ndarray:
         """Shift the (draws, cells) means on the link's scale, each in proportion to its sd."""
@@ -285,7 +291,7 @@ class Targets:
         if not ((family.low < self.values) & (self.values < family.high)).all():
             raise ValueError(
                 f"`benchmark` must be a mean between {family.low:g} and {family.high:g}. If you "
-                "have a total, divide it by the population."
+                'have a total, write {"total": ...}, or divide it by the population.'
             )
         means = found.mean(axis=0)
         apart = abs(self.values - means) > _OTHER_UNITS_SDS * found.std(axis=0)
@@ -295,7 +301,7 @@ class Targets:
             raise ValueError(
                 f"`benchmark` is {self.values[apart][0]:.4g} where the model has "
                 f"{means[apart][0]:.4g}. It must be a mean in the same units. If you have a total, "
-                "divide it by the population."
+                'write {"total": ...}, or divide it by the population.'
             )
 
 
@@ -310,6 +316,7 @@ _ESTIMABLE = 1e-6  # of the spread of the columns in a collinearity
 _ROUNDING = 1e-13  # of their size
 _ALIKE = 1e-9  # relative; predictions that differ by less are the same
 _SCORES = np.linspace(-6, 6, 121)  # at which the mean of a ranked response is tabulated
+_EVEN = (np.arange(200) + 0.5) / 200  # levels of the fitted rows' predictors, which stand for all
 _Result = TypeVar("_Result", xr.DataArray, xr.Dataset)
 _log = logging.getLogger("pymc_retel")
 
@@ -373,14 +380,38 @@ class Prediction:
         if not analysis.ranked:
             link = analysis.response.family.link
             return None if link.name == "identity" else link.inverse
-        back = analysis.own_scale().back
         if analysis.response.quantile is not None:
-            return back
+            return self.back
         # The mean of a normal score would tell nobody anything (Duan's smearing, 1983).
-        errors = Errors(analysis.response, analysis.areas, self.fitted_predictors)
-        scores = _SCORES[:, None] + errors.trend(_SCORES)[:, None] * errors.atoms
-        curve = PchipInterpolator(_SCORES, back(scores).mean(axis=1))
+        curve = PchipInterpolator(_SCORES, self.back(self._scattered(_SCORES)).mean(axis=1))
         return lambda eta: curve(eta.clip(_SCORES[0], _SCORES[-1]))
+
+    @cached_property
+    def back(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The way from the model's scale to the response's own.
+
+        Heaps keep ranks from being normal, so theirs starts from the model's own distribution.
+        """
+        response, scale = self.analysis.response, self.analysis.own_scale()
+        if not self.analysis.ranked or response.quantile is not None:
+            return scale.back
+        weights = response.sampling_weights
+        fitted = self.fitted_predictors
+        typical = np.quantile(
+            fitted, _EVEN, weights=np.broadcast_to(weights, fitted.shape), method="inverted_cdf"
+        )
+        simulated = self._scattered(typical).ravel()
+        quantiles = SampleQuantiles(response, scale.values, scale.back)
+        knots = quantiles.knots(simulated, np.ones(len(simulated)), weights)
+        return lambda values: quantiles(values, knots)
+
+    def _scattered(self, predictors: np.ndarray) -> np.ndarray:
+        """Return a row of equally likely values around each linear predictor."""
+        return predictors[:, None] + self._errors.trend(predictors)[:, None] * self._errors.atoms
+
+    @cached_property
+    def _errors(self) -> Errors:
+        return Errors(self.analysis.response, self.analysis.areas, self.fitted_predictors)
 
     def rows(self) -> Rows:
         frame = self.analysis.frame

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from ..data.groupings import Groups
-from .plots import shortened
+from .plots import as_text, shortened
 from .prediction import Averages, Prediction
 from .tables import is_number
 
@@ -139,7 +139,7 @@ def plot_residuals(prediction: Prediction) -> "Figure":
         _plot_panel(figure.add_subplot(lines, columns, k + 1), name, table.loc[[name]])
     if analysis.pooled:
         _plot_direct(figure.add_subplot(lines, columns, count), prediction)
-    scale = analysis.response.name
+    scale = as_text(analysis.response.name)
     if analysis.ranked:
         scale = f"normal scores of {scale}"
     figure.suptitle(f"Mean residuals of {scale}, ± 2 standard errors; red is clearly not zero")
@@ -164,7 +164,7 @@ def _plot_panel(ax: "Axes", name: str, panel: pd.DataFrame) -> None:
         oddness = (abs(panel["mean"]) / panel["se"] * panel["flagged"]).fillna(0).to_numpy()
         for k in np.argsort(-oddness)[: min(panel["flagged"].sum(), _MOST_NAMED)]:
             ax.annotate(f" {names[k]}", (x[k], panel["mean"].iloc[k]), fontsize="small")
-    ax.set_xlabel(f"{name}, without pooled effects" if are_areas else name)
+    ax.set_xlabel(as_text(f"{name}, without pooled effects" if are_areas else name))
 
 
 def _plot_direct(ax: "Axes", prediction: Prediction) -> None:

@@ -1,11 +1,14 @@
 """Read a formula's text into a response and terms. It touches no data but the columns' names."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from keyword import iskeyword
 
-from .matrices import inside, masked, pieces, quoted, split
+from scipy.special import comb
+
+from .matrices import MOST_COLUMNS, inside, masked, pieces, quoted, split
 from .terms.ar1 import Ar1Term
 from .terms.base import Term
 from .terms.car import CarTerm
@@ -15,6 +18,7 @@ from .terms.pooled import GroupSpecificTerm
 # Each of these is offered every piece of the sum. What none of them takes is a fixed term.
 KINDS: list[type[Term]] = [OffsetTerm, GroupSpecificTerm, CarTerm, Ar1Term]
 
+_SPARE_TERMS = 100  # a small formula is expanded anyway, since some of its terms may cancel
 _DOT = r"(?<![\w.)\]])\.(?![\w.])"  # on its own, and not in a number or before a method
 _POWER = r"\^(?=\s*[-.\d]|\s*\([-+*/.\d\s]+\))|(?<=\b\d)\^|(?<=\b\d\d)\^"  # ^ beside a number
 
@@ -37,6 +41,7 @@ def parse(
     formula: str,
     other_columns: Callable[[Sequence[str]], list[str]],
     is_authors: Callable[[str], bool],
+    rows: int,
 ) -> Spec:
     """Read a formula.
 
@@ -84,7 +89,29 @@ def parse(
         taken = [response, *(code for term in terms for code in term.codes)]
         taken += FixedTerms("1", instrumented).instrument_codes
         text = _replaced(_DOT, f"({' + '.join(map(quoted, other_columns(taken))) or '1'})", text)
+    if _count_terms(text) > min(_SPARE_TERMS + 2 * rows, MOST_COLUMNS):  # too many even to expand
+        raise ValueError(
+            f"There are too many terms: about {_count_terms(text):,.0f} for {rows:,} rows. There "
+            f"must be more rows than terms, and at most {MOST_COLUMNS:,} terms."
+        )
     return Spec(response, [*terms, FixedTerms(text, instrumented)], bool(ranked))
+
+
+def _count_terms(text: str) -> float:
+    """Count the terms of a sum without expanding it. Any that repeat are counted again."""
+    added = [piece for sign, piece in split(text, "+-") if sign != "-" and piece]
+    if added != [text]:
+        return sum(map(_count_terms, added))
+    crossed = pieces(text.replace("**", "^"), "*")
+    if len(crossed) > 1:
+        return math.prod(1.0 + _count_terms(x) for x in crossed) - 1
+    if len(pieces(text, ":")) > 1:
+        return math.prod(map(_count_terms, pieces(text, ":")))
+    base, *power = pieces(crossed[0], "^")
+    count = 1 if inside(base, "(") is None else _count_terms(base[1:-1].strip())
+    if not (power and power[0].isdigit()) or count > MOST_COLUMNS:
+        return count
+    return sum(comb(count, k + 1) for k in range(min(int(power[0]), int(count))))
 
 
 def _with_powers(text: str) -> str:

@@ -3,9 +3,8 @@
 Those are floats, whole numbers, booleans, text, categories and dates.
 """
 
-import datetime
-from collections.abc import Hashable, Iterable, Mapping
-from decimal import Decimal, InvalidOperation
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from difflib import get_close_matches
 from typing import Any, TypeAlias
 
@@ -15,10 +14,10 @@ from pandas.api import types
 
 from ..data.checks import listing
 from ..data.inputs import as_array, as_categorical, as_pandas, library_of
+from ..data.labels import LARGEST_EXACT, known_spellings, meaning, refuse_rounded
 
 Table: TypeAlias = Any  # a pandas or polars data frame, an Arrow table, or a dict of columns
 
-LARGEST_EXACT = 2**53  # floats cannot tell larger whole numbers apart
 _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal"}  # as pandas infers them
 
 
@@ -117,15 +116,12 @@ def like_fitted(name: str, new: pd.Series, fitted: pd.Series) -> pd.Series:
     """Convert a column. A label that the fit did not have is left as it is."""
     if is_number(fitted):
         return _as_numbers(name, new, fitted)
-    if types.is_datetime64_any_dtype(fitted.dtype):
-        dates = pd.to_datetime(new.astype(object))
-        if fitted.dt.tz is not None and dates.dt.tz is None:
-            return dates.dt.tz_localize(fitted.dt.tz)
-        return dates
+    if types.is_datetime64_any_dtype(fitted.dtype) or isinstance(fitted.dtype, pd.PeriodDtype):
+        return _as_times(name, new, fitted)
 
     known = pd.Categorical(fitted).categories
     given = pd.Categorical(new)
-    labels = _known_spellings(name, given.categories, known)
+    labels = known_spellings(name, given.categories, known)
     if not isinstance(fitted.dtype, pd.CategoricalDtype):
         if types.infer_dtype(known) == "string":
             labels = list(map(str, labels))
@@ -140,7 +136,7 @@ def like_fitted(name: str, new: pd.Series, fitted: pd.Series) -> pd.Series:
 def _as_numbers(name: str, new: pd.Series, fitted: pd.Series) -> pd.Series:
     if not is_number(new):
         labels = pd.Categorical(new)
-        numbers = [_meaning(x) for x in labels.categories]
+        numbers = [meaning(x) for x in labels.categories]
         for label, number in zip(labels.categories, numbers, strict=True):
             if not isinstance(number, Decimal):
                 raise ValueError(
@@ -154,38 +150,31 @@ def _as_numbers(name: str, new: pd.Series, fitted: pd.Series) -> pd.Series:
     if types.is_integer_dtype(new.dtype):
         return new
     new = new.astype(float)
-    if (abs(new) > LARGEST_EXACT).any():
-        _refuse_rounded(name)
+    refuse_rounded(name, new)
     return as_column(new.astype("Int64")) if (new.dropna() % 1 == 0).all() else new
 
 
-def _known_spellings(name: str, given: pd.Index, known: pd.Index) -> list[Hashable]:
-    """Replace each label by the known one that means the same, such as "7" for 7.0."""
-    exact = {label: label for label in known}
-    if types.infer_dtype(given) == types.infer_dtype(known):  # then "07" and "7" may well differ
-        return [exact.get(x, x) for x in given]
-    if types.is_float_dtype(given.dtype) and (abs(given) > LARGEST_EXACT).any():
-        _refuse_rounded(name)
-    by_meaning = {_meaning(label): label for label in known}
-    by_text = {str(label): label for label in known}
-    return [exact.get(x, by_text.get(str(x), by_meaning.get(_meaning(x), x))) for x in given]
-
-
-def _meaning(label: Hashable) -> Hashable:
-    """Return the exact number or the date that a label stands for, or else the label."""
-    if isinstance(label, bool | np.bool_):
-        return Decimal(int(label))
-    if isinstance(label, datetime.date):
-        return pd.Timestamp(label)
+def _as_times(name: str, new: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Read dates or periods. Text must be unambiguous, as 01.06.2020 is not."""
+    is_period = isinstance(fitted.dtype, pd.PeriodDtype)
+    if new.dtype == fitted.dtype:
+        return new
     try:
-        number = Decimal(str(label))
-    except InvalidOperation:
-        return label
-    return number if number.is_finite() else label
-
-
-def _refuse_rounded(name: str) -> None:
-    raise ValueError(
-        f"The new data holds '{name}' as floats, which round numbers of 16 digits or more. Read "
-        "it as integers or text, as it was in the fit."
-    )
+        if is_number(new) or isinstance(new.dtype, pd.PeriodDtype):
+            raise ValueError
+        if is_period:
+            known = pd.Series(new.astype(object), dtype=fitted.dtype)
+            if (known.astype(str) == new.astype(str)).all():
+                return known
+        dates = pd.to_datetime(new.astype(object), format="ISO8601")
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"'{name}' held {fitted.dtype} in the fit, but the new data has "
+            f"{new.dropna().head(1).tolist()}, which could be read in several ways. Convert the "
+            "column, as with pd.to_datetime(..., format=...)."
+        ) from None
+    if is_period:
+        return dates.dt.to_period(fitted.dt.freq)
+    if fitted.dt.tz is not None and dates.dt.tz is None:
+        return dates.dt.tz_localize(fitted.dt.tz)
+    return dates

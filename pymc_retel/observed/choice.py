@@ -3,15 +3,21 @@
 The table in ``docs/guides/mixed-models.md`` follows `likelihood_for` line by line.
 """
 
+import numpy as np
+
+from ..data.checks import warn
 from ..data.designs import Clusters, Design, TimeSeries
-from ..data.surveys import Replicates
+from ..data.groupings import Groups, combined, sampling_units
+from ..data.surveys import Replicates, Survey
 from ..likelihoods.components import Method
 from ..likelihoods.retel import RETEL
 from .cell_means import CellMeans
-from .pooled import PooledLikelihood, too_few_rows
+from .pooled import MixedFit, PooledLikelihood, too_few_rows
 from .quasi import ExactLikelihood, QuasiLikelihood, smoothed_precisions
 from .regression import Regression, fit_regression
 from .response import Mean, Response
+
+_ALIKE = 0.3  # a correlation; a survey's clusters seldom have a third of that, and a panel has more
 
 
 def likelihood_for(response: Response, mean: Mean, method: Method) -> Regression | PooledLikelihood:
@@ -19,7 +25,13 @@ def likelihood_for(response: Response, mean: Mean, method: Method) -> Regression
     if not mean.effects:
         return fit_regression(response, mean, method)
     _refuse_dependence(method.design)
+    likelihood = _pooled_likelihood(response, mean, method)
+    if isinstance(method.design, Survey):
+        _warn_of_recurring_units(likelihood.pilot, mean.areas, method.design)
+    return likelihood
 
+
+def _pooled_likelihood(response: Response, mean: Mean, method: Method) -> PooledLikelihood:
     options = _options_in(method)
     # Crossed groups often leave one row in a cell, so only an option gets them a cell's conditions.
     if _can_have_cell_means(response, mean, method.design) and (_are_nested(mean) or options):
@@ -49,6 +61,26 @@ def _refuse_dependence(design: Design | None) -> None:
         raise ValueError(
             f"The design {design!r} cannot be combined with pooled effects. Put the dependence in "
             "the formula, as with + ar1(year) or + (1 | cluster)."
+        )
+
+
+def _warn_of_recurring_units(pilot: MixedFit, areas: Groups, design: Survey) -> None:
+    """Warn if a sampling unit's errors are alike in the different areas that it reaches."""
+    errors = areas.demean(pilot.residuals) * np.sqrt(pilot.working.weights)
+    units = sampling_units(design, len(errors))
+    parts = combined([units, areas.codes])
+
+    def over_pairs(x: np.ndarray) -> float:
+        """Add up the products of rows that share a unit, but not an area."""
+        return np.sum(np.bincount(units, x) ** 2) - np.sum(np.bincount(parts, x) ** 2)
+
+    pairs = over_pairs(np.ones(len(errors)))
+    correlation = over_pairs(errors) / np.mean(errors**2) / pairs if pairs > len(errors) else 0.0
+    if correlation > _ALIKE:
+        warn(
+            f"The survey's units recur across the groups of '{areas.name}', as in a panel, and "
+            f"their errors there have a correlation of {correlation:.2f}. Pooling takes the groups "
+            "as independent, so their intervals are too short. Add + (1 | unit) to the formula."
         )
 
 

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import stats
+from scipy.special import ndtr, ndtri
 
 from ..calibration.groups import effective_df, shrink_variances
 from ..calibration.tilts import GroupedValues
@@ -18,10 +19,11 @@ from .quasi import linear_dispersion
 from .response import Response
 
 # New observations from their (draws, rows) linear predictors, the run of draws, the rows' positions
-# among those that were asked for, and a generator.
-Drawer = Callable[[np.ndarray, slice, np.ndarray, np.random.Generator], np.ndarray]
+# among those that were asked for, and a uniform variate for each observation.
+Drawer = Callable[[np.ndarray, slice, np.ndarray, np.ndarray], np.ndarray]
 
 _ATOMS = 1024  # equally likely values that stand for the residuals
+_HALF_A_LEVEL = 2.0**-25  # single precision's levels begin at 0, where a quantile is infinite
 _CLEAR_TREND = 2.0  # standard errors
 _FEWER_ATOMS = 256  # for a node's table, which is made whether or not it will be used
 _MEANS = 96  # at which quantiles are tabulated; they are nearly linear in between
@@ -30,16 +32,19 @@ _STRETCHES = 10  # whole parts make each stretch only approximate
 _FLAT_FIT = 1e-9  # the fit's sd over the errors'; less is rounding
 _OFF_A_BOUND = 1e-12  # a beta's mean cannot be 0 or 1
 _MOST_DISPERSION = 0.99  # at 1, a beta would have all its mass on 0 and 1
+HEAP = 3  # rows at an extreme, from which it is taken for a bound
+_KNOTS = 400  # of a map to the sample's quantiles, which is straight in between
+_SEEDS = 4  # of a row's variates, which start a stream of its own
 _LEAST_EXCESS = 1e-6  # a negative binomial's variance must exceed its mean
 
 
 class NewRows(NamedTuple):
     """The rows for which observations are wanted."""
 
-    predictors: np.ndarray  # (few draws, rows)
+    predictors: np.ndarray  # their posterior means
     sizes: np.ndarray  # their trials or standard errors
     areas: np.ndarray | None  # their codes, with areas that the fit has not seen after its own
-    draws: int  # how many observations of each
+    scores: np.ndarray  # (draws, those unseen areas): standard normal
     rng: np.random.Generator
 
 
@@ -54,8 +59,11 @@ def drawer_for(
             'Model the whole distribution, as with "ranks(y) ~ x".'
         )
     if response.standard_errors is not None:
-        return lambda eta, run, rows, rng: np.clip(
-            rng.normal(family.link.inverse(eta), new.sizes[rows]), family.low, family.high
+        return lambda eta, run, rows, levels: np.clip(
+            family.link.inverse(eta)
+            + new.sizes[rows] * ndtri(levels.astype(float) + _HALF_A_LEVEL),
+            family.low,
+            family.high,
         )
     if response.counts_successes:
         return _successes(response, fitted, new.sizes)
@@ -110,15 +118,13 @@ class Errors:
 
     def drawer(self, new: NewRows) -> Drawer:
         """Prepare to draw for these rows."""
-        spreads = self.trend(new.predictors.mean(axis=0))
-        atoms = self.atoms[_bootstrapped(self._weights, new.draws, new.rng)]
+        spreads = self.trend(new.predictors)
+        atoms = self.atoms[_bootstrapped(self._weights, len(new.scores), new.rng)]
         atoms -= atoms.mean(axis=1, keepdims=True)
         codes, scales = self._scales_for(new)
 
-        def draw(
-            eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator
-        ) -> np.ndarray:
-            chosen = rng.integers(_ATOMS, size=eta.shape, dtype=np.uint16)
+        def draw(eta: np.ndarray, run: slice, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
+            chosen = (_ATOMS * levels).astype(np.uint16)
             errors = atoms[run].take(chosen + _ATOMS * np.arange(len(eta))[:, None])
             areas = codes[rows]
             errors *= scales[run, areas[:1] if np.ptp(areas) == 0 else areas]
@@ -150,14 +156,61 @@ class Errors:
 
     def _scales_for(self, new: NewRows) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows' areas, and (draws, areas) draws of their scales."""
-        draws, codes = new.draws, new.areas
+        draws, codes = len(new.scores), new.areas
         if self._areas is None or codes is None or np.isinf(self._df).all():
             return np.zeros(len(new.sizes), int), np.ones((draws, 1))
-        own = np.minimum(np.arange(max(len(self._areas), codes.max() + 1)), len(self._areas))
+        scores = np.hstack([new.rng.normal(size=(draws, len(self._areas))), new.scores])
+        own = np.minimum(np.arange(scores.shape[1]), len(self._areas))
         # A lognormal with the posterior's spread, whose mean is the shrunk variance.
         spread = np.sqrt(2 / self._df[own])
-        logs = new.rng.normal(-(spread**2) / 2, spread, (draws, len(own)))
+        logs = spread * scores - spread**2 / 2
         return codes, np.sqrt(self._variances[own] * np.exp(logs))
+
+
+class SampleQuantiles:
+    """A map that gives simulated values the distribution of the sample's, and keeps their order.
+
+    It takes the model's scale to the response's own. Beyond the sample's range, it follows `back`.
+    """
+
+    def __init__(
+        self, response: Response, y: np.ndarray, back: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        order = np.lexsort((response.sampling_weights, y))
+        self._order = order[response.counted[order]]
+        self._back, self._are_counts = back, response.are_counts
+        n = len(self._order)
+        _, first, ties = np.unique(y[self._order], return_index=True, return_counts=True)
+        # Far out in the tails every row is a knot, and so are the ends of any large heap.
+        spaced = n * ndtr(np.linspace(-1, 1, _KNOTS) * ndtri(1 - 0.5 / n))
+        heaped = ties > n / _KNOTS
+        self._kept = np.unique(np.r_[spaced.astype(int), first[heaped], (first + ties - 1)[heaped]])
+        self._values = y[self._order[self._kept]]
+        ends = response.y[self._order[[0, -1]]] + 0.5 * self._are_counts
+        self._ends = np.where(ties[[0, -1]] < HEAP, ends, np.nan)
+
+    def __len__(self) -> int:
+        return len(self._kept)
+
+    def knots(
+        self, simulated: np.ndarray, of_simulated: np.ndarray, of_rows: np.ndarray
+    ) -> np.ndarray:
+        """Return the simulated values that have the same levels as the rows, given both weights."""
+        order = np.argsort(simulated)
+        levels = _middle_levels(of_rows[self._order])[self._kept]
+        return np.interp(levels, _middle_levels(of_simulated[order]), simulated[order])
+
+    def __call__(self, simulated: np.ndarray, knots: np.ndarray) -> np.ndarray:
+        values = np.interp(simulated, knots, self._values)
+        for end, beyond in (0, simulated < knots[0]), (-1, simulated > knots[-1]):
+            if not np.isnan(self._ends[end]) and beyond.any():
+                moved = self._back(self._ends[end] + simulated[beyond] - knots[end])
+                values[beyond] = (np.maximum if end else np.minimum)(moved, self._values[end])
+        return np.round(values) if self._are_counts else values
+
+
+def _middle_levels(weights: np.ndarray) -> np.ndarray:
+    return (np.cumsum(weights) - weights / 2) / weights.sum()
 
 
 def _trend_along(
@@ -201,13 +254,18 @@ def _successes(response: Response, fitted: np.ndarray, trials: np.ndarray) -> Dr
     inverse = response.family.link.inverse
     if (trials % 1).any():
         raise ValueError("New observations need whole numbers of `trials`. Round them.")
-    rho = _correlation_of_trials(response, fitted)
+    rho = min(_correlation_of_trials(response, fitted), _MOST_DISPERSION)
 
-    def draw(eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw(eta: np.ndarray, run: slice, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
         chances = inverse(eta)
-        if rho > 0:
-            chances = _beta(chances, rho).rvs(random_state=rng)
-        return rng.binomial(trials[rows].astype(int), chances) / trials[rows]
+        shares = 1.0 * (levels < chances)
+        for k in np.flatnonzero(trials[rows] > 1):  # a binomial's quantiles would be far slower
+            rng = np.random.default_rng(levels[:_SEEDS, k].copy().view(np.uint32))
+            own = chances[:, k].clip(_OFF_A_BOUND, 1 - _OFF_A_BOUND)
+            if rho > 0:
+                own = rng.beta(own * (1 / rho - 1), (1 - own) * (1 / rho - 1))
+            shares[:, k] = rng.binomial(int(trials[rows[k]]), own) / trials[rows[k]]
+        return shares
 
     return draw
 
@@ -222,10 +280,10 @@ def _correlation_of_trials(response: Response, fitted: np.ndarray) -> float:
 
 def _by_quantiles(response: Response, fitted: np.ndarray, new: NewRows) -> Drawer:
     table = QuantileTable(response, fitted, new.predictors, new.rng, _ATOMS)
-    positions = _bootstrapped(response.sampling_weights[response.counted], new.draws, new.rng)
+    positions = _bootstrapped(response.sampling_weights[response.counted], len(new.scores), new.rng)
 
-    def draw(eta: np.ndarray, run: slice, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        chosen = np.take_along_axis(positions[run], rng.integers(_ATOMS, size=eta.shape), axis=1)
+    def draw(eta: np.ndarray, run: slice, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        chosen = np.take_along_axis(positions[run], (_ATOMS * levels).astype(int), axis=1)
         return table.at(eta, chosen)
 
     return draw
@@ -258,7 +316,11 @@ class QuantileTable:
         levels = np.quantile(levels.ravel(), even, weights=weights, method="inverted_cdf")
         levels = levels.clip(0.0, 1 - np.finfo(float).eps ** 0.75)
 
-        self._grid = np.linspace(wanted.min() - _BEYOND, wanted.max() + _BEYOND, _MEANS)
+        # The fitted rows fix the grid's points, so that other rows asked for change no draw.
+        step = (np.ptp(fitted) + 2 * _BEYOND) / _MEANS
+        ends = (np.array([wanted.min() - _BEYOND, wanted.max() + _BEYOND]) - fitted.min()) / step
+        first, last = ends.clip(-2 * _MEANS, 3 * _MEANS).astype(int)
+        self._grid = fitted.min() + step * np.arange(first - 1, last + 2)
         self._means = link.inverse(self._grid)
         on_grid = working(self._means[:, None])
         table = np.maximum(on_grid.ppf(levels), 0.0)
@@ -273,7 +335,7 @@ class QuantileTable:
     def at(self, eta: Array, chosen: Array) -> Array:
         """Return the observations that these atoms give at these predictors."""
         xp, family, grid = namespace(eta), self._family, self._grid
-        below = ((eta - grid[0]) / (grid[1] - grid[0])).astype("int64").clip(0, _MEANS - 2)
+        below = ((eta - grid[0]) / (grid[1] - grid[0])).astype("int64").clip(0, len(grid) - 2)
         gaps = np.maximum(np.diff(self._means), 1e-300)
         share = (family.link.inverse(eta) - xp.take(self._means, below)) / xp.take(gaps, below)
         atoms = self._table.shape[1]

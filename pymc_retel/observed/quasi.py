@@ -356,8 +356,8 @@ def _correlation_in_clusters(
 # Direct estimates whose standard errors are themselves estimates, and so need smoothing.
 
 # In skewed data, a few rows give a low variance just when they give a low mean, and the error is
-# then too small where it matters most. So a variance is hardly trusted below this many degrees.
-_FEW_DF = 20.0
+# then too small where it matters most. So a variance counts as it would under a kurtosis of 9.
+_DF_PER_EFFECTIVE = 4.0
 
 
 def smoothed_precisions(response: Response) -> np.ndarray:
@@ -376,7 +376,6 @@ def smoothed_precisions(response: Response) -> np.ndarray:
         raise ValueError("Every `se` is zero, so there is no sampling error to smooth. Check them.")
     dispersions = np.where(shown, squares / np.where(shown, expected, 1.0), 0.0)
     pooled = np.average(dispersions, weights=df * shown)
-    _, prior_df = shrink_variances(dispersions[:, None] / pooled, df * shown)
-    trust = df**3 / (df**3 + _FEW_DF**3)
-    own_share = shown * trust * df / (df + prior_df)
-    return (df + 1) / (own_share * dispersions + (1 - own_share) * pooled)
+    effective = df * shown / _DF_PER_EFFECTIVE
+    shrunk = shrink_variances(dispersions[:, None] / pooled, effective).variances[:, 0]
+    return (df + 1) / (pooled * shrunk / np.average(shrunk, weights=df * shown))

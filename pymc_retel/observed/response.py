@@ -261,4 +261,4 @@ class Mean:
     @property
     def areas(self) -> Groups:
         """The grouping that has the most groups."""
-        return max((column.groups for column in self.effects), key=len)
+        return max((column.groups for column in self.effects), key=lambda x: (len(x), x.name))

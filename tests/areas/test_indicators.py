@@ -7,7 +7,7 @@ from scipy import stats
 from traces import fit_at
 
 import pymc_retel as pr
-from pymc_retel.areas.indicators import Incomes
+from pymc_retel.areas.measures import Incomes
 
 QUIET = {"draws": 500, "chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
 OVER_DRAWS = ["chain", "draw"]
@@ -116,7 +116,7 @@ def test_the_measures_are_the_textbooks():
         "gini": np.mean(abs(people - people[:, None])) / (2 * people.mean()),
         "quintile_share": people[80:].sum() / people[:20].sum(),
     }
-    for incomes in Incomes(y[None], counts), Incomes(people[None], np.ones(100)):
+    for incomes in Incomes.of(y[None], counts), Incomes.of(people[None], np.ones(100)):
         found = incomes.measures(np.array([0.8]), [0.37], {})
         assert {name: found[name].item() for name in expected} == pytest.approx(expected)
         assert found["quantiles"].item() == pytest.approx(

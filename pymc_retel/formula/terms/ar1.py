@@ -1,10 +1,11 @@
 """``ar1(year)`` and ``ar1(year, by=area)``: effects that drift over time.
 
 The effects are stationary, with the sd σ. Two that lie d steps apart in one series have the
-correlation ρᵈ. A step is the typical gap between times, and d need not be whole.
+correlation ρᵈ. A step is the typical gap within a series. Unless every d is whole, ρ is positive.
 """
 
 import re
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -14,6 +15,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from ...data.checks import warn
 from ...data.inputs import storable
 from ...observed.effects_prior import NORMAL, ConditionalEffects
 from ...ops.arrays import Array, indicator_matrix, namespace
@@ -26,6 +28,9 @@ from .pooled import StructuredTerm, code_of_labels, effects_in
 _FAR = 1e12  # steps to a neighbour that does not exist
 _MOST_FILLED = 1000  # steps of a forecast that are drawn one by one
 _DIGITS = 6  # of a time in steps; the rest is rounding
+_DATES = "datetime64", "datetime", "date"
+_MONTH = 31  # days, at most
+_CODED_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?"  # as 202012 or 20201231
 
 
 class Bridge(NamedTuple):
@@ -36,10 +41,14 @@ class Bridge(NamedTuple):
     sd: Array
 
     @classmethod
-    def of(cls, log_rho: Array, since: Any, until: Any) -> "Bridge":
+    def of(cls, rho: Array, since: Any, until: Any) -> "Bridge":
         """Take the steps since the earlier effect, and until the later one."""
-        xp = namespace(log_rho)
-        a, b = xp.exp(log_rho * since), xp.exp(log_rho * until)
+        xp = namespace(rho)
+        log_size = xp.log(abs(rho))
+        a, b = (
+            xp.exp(log_size * steps) * (1 - 2.0 * (np.round(steps) % 2) * (rho < 0))
+            for steps in (since, until)
+        )
         both = 1 - (a * b) ** 2
         sd = xp.sqrt((1 - a**2) * (1 - b**2) / both)
         return cls(a * (1 - b**2) / both, b * (1 - a**2) / both, sd)
@@ -89,13 +98,21 @@ class Ar1Term(StructuredTerm):
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Put the groups in order of time, within each series."""
         groups = frame.rows.groups(self.name, self._factors, predictor.response.sampling_weights)
+        self._require_times(groups.levels.get_level_values(-1))
+        self._day = _day_of_the_month(groups.levels.get_level_values(-1))
         times = self._as_numbers(groups.levels.get_level_values(-1))
+        series = groups.levels.codes[0] if groups.levels.nlevels > 1 else 0 * times
+        gaps = pd.Series(times).sort_values().groupby(pd.Series(series)).diff().dropna()
         distinct = np.unique(times)
         if len(distinct) < 2:
             raise ValueError(f"{self.names[0]} needs at least two times. Use (1 | group).")
         self._origin = distinct[0]
-        self._step = np.quantile(np.diff(distinct), 0.5, method="lower")
+        self._step = _lower_median(gaps if len(gaps) else np.diff(distinct))
+        # Version 0.2 measured its steps between the times of all the series together.
+        self._step_of_version_2 = _lower_median(np.diff(distinct))
         self._series, self._times = self._series_and_times(groups.levels)
+        are_whole = not ((gaps / self._step).round(_DIGITS) % 1).any()
+        self.least_share = -1.0 if are_whole else 0.0
         return self.fit_groups(predictor, groups, priors)
 
     def add_variables(self, given: ScoreAndInformation) -> list[TensorVariable]:
@@ -107,7 +124,7 @@ class Ar1Term(StructuredTerm):
         pm.modelcontext(None).add_coord(dimension, storable(self.groups.labels))
         sd, rho = self.add_hyperparameters()
         stages = list(self._stages())
-        bridges = [Bridge.of(pt.log(rho), x.since, x.until) for x in stages]
+        bridges = [Bridge.of(rho, x.since, x.until) for x in stages]
 
         # An effect is also informed by the data of those that are placed beside it later.
         score, information = map(pt.as_tensor, given([]))
@@ -144,13 +161,14 @@ class Ar1Term(StructuredTerm):
         draws = request.draws
         known = effects_in(draws, self.names[0], dimension_for(self.name), self.groups.labels)
         sds, rhos = (draws[name] for name in self.summarized())
+        if draws.are_of_version_2:
+            rhos = rhos ** (self._step / self._step_of_version_2)
         draw = request.drawer_by_label(self.names[0], [f"{s} {t}" for s, t in new], NORMAL.draw)
 
         def effects(run: slice) -> np.ndarray:
             values = np.vstack([known[run].T, sds[run] * draw(run).T])
-            log_rho = np.log(rhos[run])
             for own, earlier, later, since, until in neighbours:
-                bridge = Bridge.of(log_rho, since, until)
+                bridge = Bridge.of(rhos[run], since, until)
                 mean = bridge.earlier * values[earlier] + bridge.later * values[later]
                 values[own] = mean + bridge.sd * values[own]
             return values.T
@@ -159,20 +177,39 @@ class Ar1Term(StructuredTerm):
         return Contribution(indicator_matrix(codes, len(places)), effects)
 
     def describe(self) -> dict[str, str]:
-        return {"Groups": f"{len(self.groups)} of {self.name}, in steps of {self._step:g}"}
+        unit = " months" if self._day else ""
+        return {"Groups": f"{len(self.groups)} of {self.name}, in steps of {self._step:g}{unit}"}
+
+    def _require_times(self, times: pd.Index) -> None:
+        """Warn of dates that are coded as numbers, whose gaps jump at each new year."""
+        if not pd.api.types.is_numeric_dtype(times):
+            return
+        digits = times.map("{:.10g}".format)
+        if digits.str.fullmatch(_CODED_DATE).all() and digits.str[:-2].nunique() > 1:
+            warn(
+                f"The times of {self.names[0]} look like dates in digits, as {digits[0]} does, but "
+                "count as numbers, so each new year or month is a long gap. Convert them, as with "
+                'pd.to_datetime(t, format="%Y%m").'
+            )
 
     def _as_numbers(self, times: pd.Index) -> np.ndarray:
         if isinstance(times, pd.PeriodIndex):
             return times.asi8.astype(float)
-        if times.inferred_type in ("datetime64", "datetime", "date"):
+        if times.inferred_type in _DATES and self._day:
+            dates = pd.DatetimeIndex(times)
+            days = np.where(dates.is_month_end & (self._day == _MONTH), _MONTH, dates.day)
+            return np.asarray(12 * dates.year + dates.month + (days - self._day) / _MONTH, float)
+        if times.inferred_type in _DATES:
             days = (pd.to_datetime(times, utc=True) - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(
                 "1D"
             )
             return days.to_numpy(float)
-        if not pd.api.types.is_numeric_dtype(times):
+        unusable = ~np.isfinite(pd.to_numeric(times.astype(object), errors="coerce").astype(float))
+        if unusable.any() or not pd.api.types.is_numeric_dtype(times):
             raise ValueError(
-                f"The times of {self.names[0]} must be numbers or dates, not {times[0]!r}. "
-                "Convert them with pd.to_numeric or pd.to_datetime."
+                f"The times of {self.names[0]} must be finite numbers or dates, not "
+                f"{times.tolist()[unusable.argmax()]!r}. Drop such rows, or convert the column "
+                "with pd.to_numeric or pd.to_datetime."
             )
         return times.to_numpy(float)
 
@@ -214,10 +251,27 @@ class Ar1Term(StructuredTerm):
         for (series, time), place in places.items():
             by_series.setdefault(series, []).append((time, place))
         for entries in map(sorted, by_series.values()):
+            fitted = [x for x in entries if x[1] < len(self.groups)]
             for k, (time, own) in enumerate(entries):
                 if own < len(self.groups):
                     continue
                 before, earlier = entries[k - 1] if k else (-_FAR, own)
-                fitted = (x for x in entries[k:] if x[1] < len(self.groups))
-                after, later = next(fitted, (_FAR, own))
+                place = bisect(fitted, (time, own))
+                after, later = fitted[place] if place < len(fitted) else (_FAR, own)
                 yield own, earlier, later, time - before, after - time
+
+
+def _day_of_the_month(times: pd.Index) -> int | None:
+    """Return the day on which all the dates fall, if they are whole months apart."""
+    if times.inferred_type not in _DATES:
+        return None
+    dates = pd.DatetimeIndex(times)
+    if len(set(dates.time)) > 1:
+        return None
+    if dates.is_month_end.all():
+        return _MONTH
+    return int(dates.day[0]) if dates.day.nunique() == 1 else None
+
+
+def _lower_median(gaps: Any) -> float:
+    return float(np.quantile(gaps, 0.5, method="lower"))

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.stats import qmc
 
 from ...data.groupings import FixedEffects, Groups
+from ...data.labels import spelling
 from ...observed.pooled import Evidence
 from ...observed.response import EffectColumn, Response, Scaled, scale
 from ..draws import Draws
@@ -78,6 +79,7 @@ class Predictor:
 
 MEMBERS = 128  # groups that stand for the population of them, under a link
 _MOST_EFFECTS = 200  # of one such member
+_LEVEL_BITS = 24  # which single precision holds exactly
 _POOL_BITS = 18  # the pool's own mean is then within 0.002 sds of zero
 
 
@@ -103,6 +105,7 @@ class Request:
 
     def __post_init__(self) -> None:
         self.rng = copy.deepcopy(self.seed)
+        self._number = int(copy.deepcopy(self.seed).integers(2**63))
         self._levels_taken = 0
 
     def afresh(self) -> "Request":
@@ -127,10 +130,21 @@ class Request:
         numbers = np.arange(len(self.draws), dtype=np.uint64)
         if self.draws.format == 2 or not labels:  # that format's predictions stay as they were
             return lambda run: draw(self.rng, (len(numbers[run]), len(labels)))
-        seed = int(copy.deepcopy(self.seed).integers(2**63))
+        seed = self._number
         pool = draw(np.random.default_rng([seed, _digest(name)]), (2**_POOL_BITS,))
         keys = np.array([_digest(f"{seed} {name} {x}") for x in labels], np.uint64)
         return lambda run: pool[_scrambled(keys + numbers[run, None]) >> np.uint64(64 - _POOL_BITS)]
+
+    def generator_for(self, *labels: object) -> np.random.Generator:
+        """Return a stream that follows from the seed and some labels, whatever their types."""
+        return np.random.default_rng([self._number, *(_digest(spelling(x)) for x in labels)])
+
+    def levels_by_key(self, keys: np.ndarray) -> np.ndarray:
+        """Return (draws, keys) uniform variates, each following from the seed and its key."""
+        numbers = np.arange(len(self.draws), dtype=np.uint64)[:, None] + np.uint64(self._number)
+        return (_scrambled(keys + numbers) >> np.uint64(64 - _LEVEL_BITS)).astype(
+            np.float32
+        ) / 2**_LEVEL_BITS
 
 
 class Term:

@@ -5,7 +5,7 @@ conditional autoregression. Both have a typical variance of 1, so σ is the sd b
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,9 +18,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import splu
 
-from ...data.checks import listing
+from ...data.checks import listing, warn
 from ...data.graphs import mark_stable
 from ...data.inputs import storable
+from ...data.labels import known_spellings, near_match, positions_among
 from ...observed.effects_prior import NORMAL, ConditionalEffects
 from ...ops.arrays import indicator_matrix
 from ..frame import Frame
@@ -67,9 +68,11 @@ class CarTerm(StructuredTerm):
         """Find the sampled areas on the map."""
         groups = frame.rows.groups(self.name, self.group_codes, predictor.response.sampling_weights)
         neighbours = frame.constant(self._neighbours)
-        column = frame.rows.values[self._factor]
-        self._map = read_map(neighbours, self._neighbours, groups.labels, column)
-        self._sampled = self._map.labels.get_indexer(groups.labels)
+        # A fold of cross-validation has fewer areas, but the same map.
+        complete = frame.complete
+        areas = complete.labels(self._factor).categories
+        self._map = read_map(neighbours, self._neighbours, areas, complete.values[self._factor])
+        self._sampled, _ = self._map.locate(groups.labels.tolist())
         self._field = _IntrinsicField(self._map.adjacency)
         return self.fit_groups(predictor, groups, priors)
 
@@ -219,20 +222,21 @@ class Map(NamedTuple):
 
     def locate(self, labels: Sequence[object]) -> tuple[np.ndarray, list[object]]:
         """Return these areas' positions. Unlisted islands come after the map's own areas."""
-        positions = self.labels.get_indexer(pd.Index(labels))
+        positions = positions_among(self.name, labels, self.labels)
         missing = [x for x, position in zip(labels, positions, strict=True) if position < 0]
-        spellings = set(map(_plain, self.labels)) if missing else set()
-        if missing and (self.lists_islands or spellings & set(map(_plain, missing))):
+        if missing and (self.lists_islands or near_match(missing, self.labels)):
             raise self.mismatch(missing)
         positions[positions < 0] = len(self.labels) + np.arange(len(missing))
         return positions, missing
 
     def mismatch(self, missing: Sequence[object]) -> ValueError:
+        pair = near_match(missing, self.labels)
+        nearly = f" It has {pair[1]!r} for their {pair[0]!r}." if pair else ""
         return ValueError(
             f"'{self.name}' does not match the data's labels. It lacks {len(missing)} of them "
             f"({listing(list(map(repr, missing)))}), and has "
             f"{listing(list(map(repr, self.labels.tolist())))}. Label every area in it as the data "
-            "do, with the same type."
+            f"do.{nearly}"
         )
 
 
@@ -244,8 +248,7 @@ def read_map(given: Any, name: str, sampled: pd.Index, column: Any) -> Map:
     elif isinstance(given, pd.DataFrame) and given.shape[0] == given.shape[1]:
         found = _from_table(name, given)
     elif isinstance(given, Mapping):
-        found = _from_pairs(name, [(a, b) for a, others in given.items() for b in (a, *others)])
-        found = found._replace(lists_islands=True)
+        found = _from_mapping(name, given)
     elif sparse.issparse(given) or _is_square(given):
         found = _from_matrix(name, _implied_labels(name, np.shape(given), sampled, column), given)
     else:
@@ -254,12 +257,46 @@ def read_map(given: Any, name: str, sampled: pd.Index, column: Any) -> Map:
     _, islands = found.locate(sampled.tolist())
     if len(islands) > max(_MOST_ISLANDS * len(sampled), 1):
         raise found.mismatch(islands)
+    if islands and not found.lists_islands and _are_off_by_one(sampled, found.labels):
+        warn(
+            f"'{name}' lacks {listing(islands)}, but would match the data if its labels moved by "
+            "one. If its pairs count from 0 and the areas from 1, or the reverse, the whole map is "
+            "shifted. Label the pairs as the data do."
+        )
     if not found.adjacency.nnz:
         raise ValueError(f"'{name}' has no neighbours at all. Check it, or write (1 | area).")
     adjacency = found.adjacency.copy()
     adjacency.resize((len(found.labels) + len(islands),) * 2)
     labels = pd.Index([*found.labels, *islands])
     return found._replace(labels=labels, adjacency=adjacency)
+
+
+def _are_off_by_one(sampled: pd.Index, on_map: pd.Index) -> bool:
+    if not all(map(pd.api.types.is_numeric_dtype, (sampled, on_map))):
+        return False
+    return (
+        any((sampled + step).isin(on_map).all() for step in (-1, 1))
+        and not on_map.isin(sampled).all()
+    )
+
+
+def _from_mapping(name: str, given: Mapping) -> Map:
+    """Read each area's neighbours: a list, or a mapping to 1, to 0 or to a border's details."""
+    labels = pd.Index(list(given), tupleize_cols=False)
+    lists = [
+        [b for b, x in others.items() if x != 0] if isinstance(others, Mapping) else others
+        for others in given.values()
+    ]
+    if any(isinstance(x, str) or not isinstance(x, Iterable) for x in lists):
+        raise ValueError(
+            f"'{name}' must give each area a list of neighbours. Split any text into one."
+        )
+    lists = list(map(list, lists))
+    # JSON turns the keys into text, and leaves the numbers in the lists.
+    neighbours = known_spellings(name, pd.Index([b for x in lists for b in x]), labels)
+    areas = labels.repeat(list(map(len, lists)))
+    pairs = [*zip(labels, labels, strict=True), *zip(areas, neighbours, strict=True)]
+    return _from_pairs(name, pairs)._replace(lists_islands=True)
 
 
 def _is_square(given: Any) -> bool:
@@ -329,8 +366,3 @@ def _implied_labels(name: str, shape: tuple, sampled: pd.Index, column: Any) -> 
         "bare matrix needs a row for each, in sorted order. If some areas have no sample, label "
         f"it: pd.DataFrame({name}, index=labels, columns=labels)."
     )
-
-
-def _plain(label: object) -> str:
-    """Spell a label without what files change in it."""
-    return str(label).strip().casefold().removesuffix(".0").lstrip("0")

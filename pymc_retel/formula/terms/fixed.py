@@ -329,14 +329,16 @@ class OffsetTerm(Term):
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Add to any earlier offsets."""
-        values = self.sign * frame.rows.numbers(self.code, "offset")
-        response = replace(predictor.response, offset=predictor.response.offset + values)
-        return replace(predictor, response=response)
+        offset = predictor.response.offset + self.values_at(frame.rows)
+        return replace(predictor, response=replace(predictor.response, offset=offset))
+
+    def values_at(self, rows: Rows) -> np.ndarray:
+        return self.sign * rows.numbers(self.code, "offset")
 
     def part(self, request: Request) -> Contribution:
         """Give every draw the same values."""
-        signs = np.full((len(request.draws), 1), self.sign)
-        return Contribution(request.rows.numbers(self.code, "offset")[:, None], signs.__getitem__)
+        ones = np.ones((len(request.draws), 1))
+        return Contribution(self.values_at(request.rows)[:, None], ones.__getitem__)
 
 
 # ``absorb="firm"``: a fixed effect for each group, which is subtracted and not estimated.

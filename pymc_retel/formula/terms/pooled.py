@@ -16,6 +16,7 @@ from ...data import checks
 from ...data.graphs import label
 from ...data.groupings import Groups
 from ...data.inputs import storable
+from ...data.labels import near_match
 from ...observed.effects_prior import NORMAL, ConditionalEffects, SkewT, estimate_shape
 from ...observed.pooled import Evidence
 from ...observed.response import WIDTH, EffectColumn
@@ -42,11 +43,12 @@ _START_OF_SHARE = 0.5
 class StructuredTerm(Term):
     """Base class of an intercept for each group, in which some groups are nearer than others.
 
-    Its hyperparameters are an sd, and a share between 0 and 1 that says how alike near groups are.
+    Its hyperparameters are an sd, and a share of at most 1 that says how alike near groups are.
     """
 
     stage: ClassVar = 3
     share: ClassVar[str]  # the end of that share's name
+    least_share = 0.0
     to_original = np.eye(1)
 
     groups: Groups
@@ -63,9 +65,11 @@ class StructuredTerm(Term):
         self._default_sd = WIDTH * predictor.response.spread
         self._sd_prior, self._share_prior = map(priors.find, self.summarized())
         self._sd_prior = for_an_sd(self.summarized()[0], self._sd_prior)
-        if self._share_prior is not None and (abs(draws_from(self._share_prior) - 0.5) > 0.5).any():
+        shares = np.zeros(1) if self._share_prior is None else draws_from(self._share_prior)
+        if shares.min() < self.least_share or shares.max() > 1:
             raise ValueError(
-                f"The prior for '{self.summarized()[1]}' must lie between 0 and 1, as a Beta does."
+                f"The prior for '{self.summarized()[1]}' must lie between {self.least_share:g} and "
+                "1, as a Beta does."
             )
         return replace(predictor, pooled=(*predictor.pooled, self))
 
@@ -81,7 +85,10 @@ class StructuredTerm(Term):
         raise NotImplementedError
 
     def add_hyperparameters(self) -> tuple[TensorVariable, TensorVariable]:
-        defaults = pm.HalfNormal.dist(self._default_sd), pm.Beta.dist(1.0, 1.0)
+        uniform = (
+            pm.Uniform.dist(self.least_share, 1.0) if self.least_share else pm.Beta.dist(1.0, 1.0)
+        )
+        defaults = pm.HalfNormal.dist(self._default_sd), uniform
         given = self._sd_prior, self._share_prior
         sd, share = (
             register(name, default if prior is None else prior)
@@ -109,7 +116,7 @@ class StructuredTerm(Term):
         sd, share = self.summarized()
         return {
             sd: described(self._sd_prior, f"HalfNormal({self._default_sd:.4g})"),
-            share: described(self._share_prior, "Uniform(0, 1)"),
+            share: described(self._share_prior, f"Uniform({self.least_share:g}, 1)"),
         }
 
     def summarized(self) -> list[str]:
@@ -394,15 +401,12 @@ class GroupSpecificTerm(Term):
 
     def _warn_of_misspellings(self, unseen: list[object]) -> None:
         """Warn of new labels that differ from known ones only in case or spaces."""
-        known = {str(x).strip().casefold(): x for x in self.groups.labels}
-        for new in unseen:
-            similar = known.get(str(new).strip().casefold())
-            if similar is not None:
-                checks.warn(
-                    f"{new!r} is taken as a new group of '{self.name}', but the fit has "
-                    f"{similar!r}. Spell them alike if they are the same."
-                )
-                return
+        pair = near_match(unseen, self.groups.labels)
+        if pair:
+            checks.warn(
+                f"{pair[0]!r} is taken as a new group of '{self.name}', but the fit has "
+                f"{pair[1]!r}. Spell them alike if they are the same."
+            )
 
     # Printing
 

@@ -1,0 +1,142 @@
+"""Bend the model's simulated values toward the survey's, in each area and then overall.
+
+The model gives every area one shape, which more rows would never mend. So it is taken as an
+auxiliary that is worth τ rows, beside the area's own. Both steps compare the sampled rows with the
+model's simulation of those same rows, and so hold for any census, or any part of one.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import gammaln
+
+from ..data.groupings import split_by
+from ..formula.observations import Simulator, runs_of
+from ..formula.prediction import Averages, Prediction, averages_for
+from ..observed.predictive import SampleQuantiles
+from ..observed.quasi import AreaWeights
+from .measures import Incomes
+
+# The bins' inner edges, as levels. They are narrow in the tails, on which inequality depends.
+_EDGES = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95])
+_WIDTHS = np.diff(np.r_[0, _EDGES, 1])
+_TAUS = np.geomspace(4, 1000, 12)  # equally likely beforehand; at the last, the areas are alike
+_LEAST_COPIES = 5  # of each sampled row; their noise then widens an error by a tenth at most
+_LEAST_SIMULATED = 200  # values in an area, so that each bin has ten
+_HELD = 2**22  # simulated values at once
+
+
+class Shapes:
+    """For each draw, the map from a simulated value to the response's own scale."""
+
+    def __init__(self, prediction: Prediction) -> None:
+        analysis = prediction.analysis
+        response, rows, areas = analysis.response, analysis.frame.rows, analysis.areas
+        prediction = replace(prediction, new_data=None)
+        simulator = Simulator(prediction, rows, np.ones(len(rows)), continuous=True)
+        rng = simulator.request.generator_for("the sample")
+        self._y, self._back = analysis.own_scale().values, simulator.back
+        self._quantiles = SampleQuantiles(response, self._y, self._back)
+
+        errors = response.y - response.family.link.inverse(prediction.fitted_predictors[-1])
+        errors = errors / errors[response.counted].std()
+        weights = response.sampling_weights
+        effective = np.ones(len(rows))
+        design_effect = 1.0
+        if analysis.design:
+            overall = averages_for(analysis, rows, None, None, None, sampled=True)
+            design_effect = _design_effect(overall, errors)
+            if areas:
+                effective = AreaWeights(areas, effective).effective(analysis.design, errors)
+
+        # The rows get an order of their own, so that the table's does not matter.
+        order = np.lexsort((simulator.keys, self._y))
+        order = order[response.counted[order]]
+        members = split_by(order, simulator.areas)
+        copies = {
+            area: np.tile(own, max(_LEAST_COPIES, -(-_LEAST_SIMULATED // len(own))))
+            for area, own in members.items()
+        }
+        drawers = {area: simulator.drawer(x) for area, x in copies.items()}
+        everyone = np.concatenate(list(copies.values()))
+        of_copies = weights[everyone] / np.bincount(everyone)[everyone]
+
+        draws = len(prediction.draws)
+        self._priors = np.empty((draws, len(_WIDTHS))) if areas else None
+        self._bends = {x: np.empty((2, draws, len(_EDGES))) for x in members} if areas else {}
+        self._knots = np.empty((draws, len(self._quantiles)))
+        for run in runs_of(draws, len(everyone), _HELD):
+            simulated = {area: draw(run, rng) for area, draw in drawers.items()}
+            if self._priors is not None:
+                models = {x: Incomes.of(simulated[x], weights[copies[x]]) for x in members}
+                counts = [self._counts(models[x], own, effective) for x, own in members.items()]
+                self._priors[run] = _draw_prior(np.stack(counts, axis=1), rng)
+                for (area, model), own in zip(models.items(), counts, strict=True):
+                    self._bends[area][:, run] = _draw_bend(model, self._priors[run] + own, rng)
+                    simulated[area] = _bent(simulated[area], self._bends[area][:, run])
+            # A Bayesian bootstrap, in which the rows count for their effective number.
+            factors = np.zeros(len(rows))
+            for k, values in enumerate(np.hstack(list(simulated.values())), run.start):
+                factors[order] = rng.gamma(1 / design_effect, size=len(order)) + 1e-300
+                self._knots[k] = self._quantiles.knots(
+                    values, of_copies * factors[everyone], weights * factors
+                )
+
+    def __call__(self, model: Incomes, area: int, run: slice, rng: np.random.Generator) -> Incomes:
+        """Map a run of draws of one area's simulated values, which stay in order."""
+        values = model.values
+        if area in self._bends:
+            values = _bent(values, self._bends[area][:, run])
+        elif self._priors is not None:  # it has no rows, and differs in shape as the others do
+            values = _bent(values, _draw_bend(model, self._priors[run], rng))
+        return Incomes(np.array(list(map(self._quantiles, values, self._knots[run]))), model.shares)
+
+    def _counts(self, model: Incomes, rows: np.ndarray, effective: np.ndarray) -> np.ndarray:
+        """Count an area's sorted rows in the bins of its simulated values, for a run of draws."""
+        cuts = self._back(model.quantiles(_EDGES))
+        running = np.r_[0, np.cumsum(effective[rows])]
+        below, at_most = (
+            running[np.searchsorted(self._y[rows], cuts, x)] for x in ("left", "right")
+        )
+        if (at_most > below).any():  # rows that are tied at a cut are shared out as the model's are
+            values = self._back(model.values)
+            for k, (cut, edge) in enumerate(zip(cuts.T[:, :, None], _EDGES, strict=True)):
+                share = (edge - model.mean(values < cut)) / model.mean(values == cut)
+                below[:, k] += share.clip(0, 1) * (at_most - below)[:, k]
+        return np.maximum(np.diff(below, prepend=0, append=running[-1]), 0.0)
+
+
+def _design_effect(overall: Averages, errors: np.ndarray) -> float:
+    """Return the design's variance of the mean error, over that of independent weighted rows."""
+    pulls = overall.pulls(errors)
+    return float(overall.variances(pulls)[0] / (pulls**2).sum())
+
+
+def _draw_prior(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return τ times the bins' usual shares, from (draws, areas, bins) counts.
+
+    The areas' shares have that Dirichlet distribution. What all the areas have in common says
+    nothing of τ, so its mean is their average.
+    """
+    usual = counts.sum(axis=1) + len(_WIDTHS) * _WIDTHS
+    usual /= usual.sum(axis=1, keepdims=True)
+    sizes = counts[0].sum(axis=1)
+    log_likelihoods = [
+        np.sum(gammaln(counts + tau * usual[:, None]) - gammaln(tau * usual[:, None]), axis=(1, 2))
+        + np.sum(gammaln(tau) - gammaln(sizes + tau))
+        for tau in _TAUS
+    ]
+    # Gumbel's noise turns the largest log likelihood into a draw from the posterior.
+    chosen = np.argmax(log_likelihoods + rng.gumbel(size=(len(_TAUS), len(counts))), axis=0)
+    return _TAUS[chosen, None] * usual
+
+
+def _draw_bend(model: Incomes, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw the bins' shares. Return the values that must move to the edges, and how far."""
+    running = np.cumsum(rng.gamma(counts) + np.finfo(float).tiny, axis=1)
+    knots = model.quantiles(running[:, :-1] / running[:, -1:])
+    return np.array([knots, model.quantiles(_EDGES) - knots])
+
+
+def _bent(values: np.ndarray, bend: np.ndarray) -> np.ndarray:
+    return values + np.array(list(map(np.interp, values, *bend)))
