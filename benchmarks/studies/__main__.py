@@ -30,7 +30,7 @@ STUDIES = {
         *(populations.populations, populations.sampled_populations),
         populations.priors_and_likelihoods,
         *(surveys.informative, surveys.estimated_errors, surveys.maps_and_series),
-        poverty.indicators,
+        *(poverty.indicators, poverty.indicators_by_design),
         moment_tests.moment_tests,
         observed.robust_models,
         *(mixed.counts, mixed.slopes, hierarchy.hierarchy),

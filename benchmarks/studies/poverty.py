@@ -1,6 +1,7 @@
 """Poverty indicators from samples of real populations, beside the usual Box-Cox predictor."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,15 @@ from scipy import optimize, stats
 import pymc_retel as pr
 
 from .runner import Runner
-from .surveys import POPULATIONS, draw_sample, fit_quickly, population
+from .surveys import POPULATIONS, SLOPE, draw_sample, fit_quickly, population
 from .tables import table
 
 NAMES = "Mean", "Head count", "Poverty gap", "Median", "90% quantile", "Gini"
 _POWERS = np.linspace(-0.45, 1.55, 11)
 _RATIOS = np.linspace(0.01, 4, 160) ** 2  # of the areas' variance to the errors'
 _DRAWS = 400
+_MANY, _LARGE = 60, 150  # rows that are sampled, in the areas that have at least so many
+_IN_A_CLUSTER, _CLUSTERS = 5, 4
 
 
 def by_area(values: np.ndarray, areas: np.ndarray, line: float) -> np.ndarray:
@@ -76,17 +79,25 @@ def box_cox(sample: pd.DataFrame, census: pd.DataFrame, rng: np.random.Generator
     return unit * np.maximum(power * np.array(simulated), floor) ** (1 / power) - shift
 
 
-def ours(
-    sample: pd.DataFrame, census: pd.DataFrame, line: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Return the (indicator, draw, area) draws of the model for ranks."""
-    covariates = [x for x in census.filter(like="x") if sample[x].std() > 0]
-    model = pr.Model(f"ranks(y) ~ {' + '.join(covariates)} + (1 | area)", sample)
-    found = model.indicators(fit_quickly(model, rng), census, "area", line=line).isel(chain=0)
+def fitted(sample: pd.DataFrame, rng: np.random.Generator, design: Any = None) -> tuple:
+    """Return the model for ranks, and its draws."""
+    covariates = [x for x in sample.filter(regex="^x") if sample[x].std() > 0]
+    model = pr.Model(f"ranks(y) ~ {' + '.join(covariates)} + (1 | area)", sample, design=design)
+    return model, fit_quickly(model, rng)
+
+
+def ours(model: pr.Model, idata: Any, census: pd.DataFrame, line: float) -> np.ndarray:
+    """Return the (indicator, draw, area) draws."""
+    found = model.indicators(idata, census, "area", line=line).isel(chain=0)
     quantiles = found["quantiles"].transpose("quantile", ...).values
     return np.array(
         [found["mean"], found["head_count"], found["poverty_gap"], *quantiles, found["gini"]]
     )
+
+
+def measured(rows: pd.DataFrame, line: float) -> np.ndarray:
+    """Return the (indicator, area) values of these rows themselves."""
+    return by_area(rows["y"].to_numpy()[None], rows["area"].to_numpy(), line)[:, 0]
 
 
 def scored(truth: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -100,12 +111,13 @@ def indicator_scores(rng: np.random.Generator, size: int, name: str) -> np.ndarr
     """Score both methods on some samples. The line is 60% of the population's median."""
     census = population(name)
     areas, line = census["area"].to_numpy(), 0.6 * census["y"].median()
-    truth = by_area(census["y"].to_numpy()[None], areas, line)[:, 0]
+    truth = measured(census, line)
     results = []
     for _ in range(size):
         sample = draw_sample(census, rng)
         theirs = by_area(box_cox(sample, census, rng), areas, line)
-        results.append([scored(truth, x) for x in (ours(sample, census, line, rng), theirs)])
+        draws = ours(*fitted(sample, rng), census, line)
+        results.append([scored(truth, x) for x in (draws, theirs)])
     return np.array(results)
 
 
@@ -127,3 +139,63 @@ def summary(found: dict[tuple, np.ndarray]) -> str:
 def indicators(run: Runner, folder: Path) -> str:
     """Measure the indicators' coverage and interval scores."""
     return summary(run(indicator_scores, [(name,) for name in POPULATIONS], 20, block=5))
+
+
+def with_many_rows(census: pd.DataFrame, rng: np.random.Generator) -> tuple:
+    """Keep the large areas, and sample each. Return them, the sample and no design."""
+    census = census[census.groupby("area")["y"].transform("size") >= _LARGE]
+    return census, census.groupby("area").sample(_MANY, random_state=rng), None
+
+
+def in_two_stages(census: pd.DataFrame, rng: np.random.Generator) -> tuple:
+    """Form clusters of rows with similar responses, and sample a few whole ones in each area."""
+    ranks = stats.norm.ppf(census.groupby("area")["y"].rank(pct=True).clip(0.01, 0.99))
+    noisy = pd.Series(ranks + rng.normal(0, 1.5, len(census)), census.index)  # a correlation of 0.3
+    census = census.assign(psu=(noisy.groupby(census["area"]).rank() - 1) // _IN_A_CLUSTER)
+    units = census[["area", "psu"]].drop_duplicates()
+    units["w"] = units.groupby("area")["psu"].transform("size") / _CLUSTERS
+    sample = census.merge(units.groupby("area").sample(_CLUSTERS, random_state=rng))
+    return census, sample, pr.design.Survey("w", "psu", "area")
+
+
+def with_informative_weights(census: pd.DataFrame, rng: np.random.Generator) -> tuple:
+    """Favour the rich or the poor sixfold."""
+    return census, draw_sample(census, rng, SLOPE * rng.choice([-1, 1])), pr.design.Survey("w")
+
+
+SAMPLES = {
+    "60 rows an area": with_many_rows,
+    "Two stages": in_two_stages,
+    "Informative weights": with_informative_weights,
+}
+
+
+def design_scores(rng: np.random.Generator, size: int, kind: str, name: str) -> np.ndarray:
+    """Return each indicator's coverage and squared error, and the unweighted sample's error."""
+    results = []
+    for _ in range(size):
+        census, sample, design = SAMPLES[kind](population(name), rng)
+        line = 0.6 * census["y"].median()
+        truth, draws = measured(census, line), ours(*fitted(sample, rng, design), census, line)
+        errors = [np.mean((x - truth) ** 2, 1) for x in (draws.mean(1), measured(sample, line))]
+        results.append([scored(truth, draws)[0], *errors])
+    return np.array(results)
+
+
+def indicators_by_design(run: Runner, folder: Path) -> str:
+    """Measure them with many rows, with clusters and with weights that follow the response."""
+    large = [x for x in POPULATIONS if population(x)["area"].value_counts().iloc[4] >= _LARGE]
+    cells = [(kind, x) for kind in SAMPLES for x in (large if "60" in kind else POPULATIONS)]
+    found = run(design_scores, cells, 8, block=4)
+    rows = []
+    for kind in dict.fromkeys(kind for kind, _ in found):
+        means = np.array([x.mean(axis=0) for cell, x in found.items() if cell[0] == kind])
+        rows.append([f"{kind}: coverage", *(f"{100 * x:.1f}" for x in means[:, 0].mean(axis=0))])
+        rows.append(
+            ["In the worst population", *(f"{100 * x:.0f}" for x in means[:, 0].min(axis=0))]
+        )
+        if "60" in kind:
+            ratios = np.sqrt(means[:, 1] / means[:, 2])
+            rows.append(["RMSE over the direct one", *(f"{x:.2f}" for x in stats.gmean(ratios))])
+            rows.append(["In the worst population", *(f"{x:.2f}" for x in ratios.max(axis=0))])
+    return table(["Sample", *NAMES], rows)

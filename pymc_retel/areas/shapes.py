@@ -8,7 +8,7 @@ model's simulation of those same rows, and so hold for any census, or any part o
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, ndtr, softmax
 
 from ..data.groupings import split_by
 from ..formula.observations import Simulator, runs_of
@@ -20,7 +20,12 @@ from .measures import Incomes
 # The bins' inner edges, as levels. They are narrow in the tails, on which inequality depends.
 _EDGES = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95])
 _WIDTHS = np.diff(np.r_[0, _EDGES, 1])
-_TAUS = np.geomspace(4, 1000, 12)  # equally likely beforehand; at the last, the areas are alike
+_LEVELS = ndtr(np.linspace(-2.6, 2.6, 17))  # of the quantiles between which a bend is straight
+_TINY = 1e-300  # keeps a gamma variate of a small shape from being zero
+# What the model may be worth. Counts in bins cannot tell more rows than that from all of them, and
+# real areas differ in shape by about so much.
+_TAUS = np.geomspace(3, 150, 8)
+_TAU_SPREAD = 1.5  # the sd of an area's log τ, so that a very odd area is left to its own rows
 _LEAST_COPIES = 5  # of each sampled row; their noise then widens an error by a tenth at most
 _LEAST_SIMULATED = 200  # values in an area, so that each bin has ten
 _HELD = 2**22  # simulated values at once
@@ -40,6 +45,7 @@ class Shapes:
 
         errors = response.y - response.family.link.inverse(prediction.fitted_predictors[-1])
         errors = errors / errors[response.counted].std()
+        y = response.y + 0.5 * response.are_counts  # on the scale of the simulated values
         weights = response.sampling_weights
         effective = np.ones(len(rows))
         design_effect = 1.0
@@ -62,22 +68,25 @@ class Shapes:
         of_copies = weights[everyone] / np.bincount(everyone)[everyone]
 
         draws = len(prediction.draws)
-        self._priors = np.empty((draws, len(_WIDTHS))) if areas else None
-        self._bends = {x: np.empty((2, draws, len(_EDGES))) for x in members} if areas else {}
+        self._usual, self._chances = np.empty((draws, len(_WIDTHS))), np.empty((draws, len(_TAUS)))
+        self._bends = {x: np.empty((2, draws, len(_LEVELS))) for x in members} if areas else {}
         self._knots = np.empty((draws, len(self._quantiles)))
         for run in runs_of(draws, len(everyone), _HELD):
             simulated = {area: draw(run, rng) for area, draw in drawers.items()}
-            if self._priors is not None:
+            if areas:
                 models = {x: Incomes.of(simulated[x], weights[copies[x]]) for x in members}
                 counts = [self._counts(models[x], own, effective) for x, own in members.items()]
-                self._priors[run] = _draw_prior(np.stack(counts, axis=1), rng)
-                for (area, model), own in zip(models.items(), counts, strict=True):
-                    self._bends[area][:, run] = _draw_bend(model, self._priors[run] + own, rng)
+                usual, self._chances[run], taus = _draw_priors(np.stack(counts, axis=1), rng)
+                self._usual[run] = usual
+                for (area, own), tau in zip(members.items(), taus.T, strict=True):
+                    prior = _TAUS[tau, None] * usual
+                    bend = _draw_bend(models[area], prior, y[own], effective[own], rng)
+                    self._bends[area][:, run] = bend
                     simulated[area] = _bent(simulated[area], self._bends[area][:, run])
             # A Bayesian bootstrap, in which the rows count for their effective number.
             factors = np.zeros(len(rows))
             for k, values in enumerate(np.hstack(list(simulated.values())), run.start):
-                factors[order] = rng.gamma(1 / design_effect, size=len(order)) + 1e-300
+                factors[order] = rng.gamma(1 / design_effect, size=len(order)) + _TINY
                 self._knots[k] = self._quantiles.knots(
                     values, of_copies * factors[everyone], weights * factors
                 )
@@ -87,8 +96,9 @@ class Shapes:
         values = model.values
         if area in self._bends:
             values = _bent(values, self._bends[area][:, run])
-        elif self._priors is not None:  # it has no rows, and differs in shape as the others do
-            values = _bent(values, _draw_bend(model, self._priors[run], rng))
+        elif self._bends:  # it has no rows, and differs in shape as the others do
+            prior = _TAUS[_choose(self._chances[run], rng), None] * self._usual[run]
+            values = _bent(values, _draw_bend(model, prior, np.empty(0), np.empty(0), rng))
         return Incomes(np.array(list(map(self._quantiles, values, self._knots[run]))), model.shares)
 
     def _counts(self, model: Incomes, rows: np.ndarray, effective: np.ndarray) -> np.ndarray:
@@ -112,30 +122,52 @@ def _design_effect(overall: Averages, errors: np.ndarray) -> float:
     return float(overall.variances(pulls)[0] / (pulls**2).sum())
 
 
-def _draw_prior(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return τ times the bins' usual shares, from (draws, areas, bins) counts.
+def _draw_priors(counts: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """From (draws, areas, bins) counts, draw the bins' usual shares, a typical τ and each area's.
 
-    The areas' shares have that Dirichlet distribution. What all the areas have in common says
-    nothing of τ, so its mean is their average.
+    An area's shares have the Dirichlet distribution of its τ times the usual shares. Those are the
+    areas' average, since what they all have in common says nothing of τ.
     """
     usual = counts.sum(axis=1) + len(_WIDTHS) * _WIDTHS
     usual /= usual.sum(axis=1, keepdims=True)
     sizes = counts[0].sum(axis=1)
     log_likelihoods = [
-        np.sum(gammaln(counts + tau * usual[:, None]) - gammaln(tau * usual[:, None]), axis=(1, 2))
-        + np.sum(gammaln(tau) - gammaln(sizes + tau))
+        np.sum(gammaln(counts + tau * usual[:, None]) - gammaln(tau * usual[:, None]), axis=2)
+        + (gammaln(tau) - gammaln(sizes + tau))
         for tau in _TAUS
     ]
-    # Gumbel's noise turns the largest log likelihood into a draw from the posterior.
-    chosen = np.argmax(log_likelihoods + rng.gumbel(size=(len(_TAUS), len(counts))), axis=0)
-    return _TAUS[chosen, None] * usual
+    likelihoods = softmax(np.stack(log_likelihoods, axis=-1), axis=-1)
+    around = _around()
+    typical = _choose(softmax(np.log(likelihoods @ around.T).sum(axis=1), axis=1), rng)
+    return usual, around[typical], _choose(likelihoods * around[typical, None], rng)
 
 
-def _draw_bend(model: Incomes, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw the bins' shares. Return the values that must move to the edges, and how far."""
-    running = np.cumsum(rng.gamma(counts) + np.finfo(float).tiny, axis=1)
-    knots = model.quantiles(running[:, :-1] / running[:, -1:])
-    return np.array([knots, model.quantiles(_EDGES) - knots])
+def _around() -> np.ndarray:
+    """Return a row of chances of an area's own τ, for each typical one."""
+    logs = np.log(_TAUS)
+    return softmax(-(((logs - logs[:, None]) / _TAU_SPREAD) ** 2) / 2, axis=1)
+
+
+def _choose(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw a position along the last axis, in proportion to the chances."""
+    return np.argmax(chances / rng.exponential(size=chances.shape), axis=-1)
+
+
+def _draw_bend(
+    model: Incomes, prior: np.ndarray, y: np.ndarray, counts: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw from a Dirichlet process. Return the model's quantiles, and how far each must move.
+
+    The model's bins count for `prior` rows each, and the area's own values y for their `counts`.
+    """
+    middles = np.cumsum(model.shares, axis=1) - model.shares / 2
+    of_bins = (rng.gamma(prior) + _TINY) / _WIDTHS
+    of_model = model.shares * np.take_along_axis(of_bins, np.searchsorted(_EDGES, middles), 1)
+    of_rows = rng.gamma(counts, size=(len(prior), len(y)))
+    values = np.hstack([model.values, np.broadcast_to(y, of_rows.shape)])
+    drawn = Incomes.of(values, np.hstack([of_model, of_rows]))
+    knots = model.quantiles(_LEVELS)
+    return np.array([knots, drawn.quantiles(_LEVELS) - knots])
 
 
 def _bent(values: np.ndarray, bend: np.ndarray) -> np.ndarray:

@@ -332,7 +332,10 @@ def design_effects(sample: Sample, rows: GroupedValues, counted: np.ndarray) -> 
     expected *= rows.variances
     own = np.divide(products[:, 0, 0], expected, out=np.ones_like(expected), where=expected > 0)
     df = np.where(expected > 0, rows.df, 0.0)
-    effects = _shrunk(own, df)
+    # A group that has a rare large value with a large weight also has a large variance, so that its
+    # own ratio hides it. The ratio of the totals does not.
+    of_totals = np.average(own, weights=df * rows.variances)
+    effects = _shrunk(own, df) * max(of_totals / np.average(own, weights=df), 1.0)
     # A group that happens to lack the rare large weights is no more precise for that.
     of_weights = np.bincount(rows.codes) / rows.sizes
     return effects * np.maximum(_shrunk(of_weights, np.bincount(rows.codes) - 1) / of_weights, 1.0)
