@@ -20,7 +20,8 @@ from .measures import Incomes
 # The bins' inner edges, as levels. They are narrow in the tails, on which inequality depends.
 _EDGES = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95])
 _WIDTHS = np.diff(np.r_[0, _EDGES, 1])
-_LEVELS = ndtr(np.linspace(-2.6, 2.6, 17))  # of the quantiles between which a bend is straight
+_FEWEST_KNOTS, _MOST_KNOTS = 17, 101  # of a bend, which gets one for each four rows
+_FARTHEST = 2.6  # the normal score of the last knot; a row in 200 lies beyond it
 _TINY = 1e-300  # keeps a gamma variate of a small shape from being zero
 # What the model may be worth. Counts in bins cannot tell more rows than that from all of them, and
 # real areas differ in shape by about so much.
@@ -69,7 +70,8 @@ class Shapes:
 
         draws = len(prediction.draws)
         self._usual, self._chances = np.empty((draws, len(_WIDTHS))), np.empty((draws, len(_TAUS)))
-        self._bends = {x: np.empty((2, draws, len(_LEVELS))) for x in members} if areas else {}
+        sizes = {area: len(_levels_for(own)) for area, own in members.items() if areas}
+        self._bends = {area: np.empty((2, draws, size)) for area, size in sizes.items()}
         self._knots = np.empty((draws, len(self._quantiles)))
         for run in runs_of(draws, len(everyone), _HELD):
             simulated = {area: draw(run, rng) for area, draw in drawers.items()}
@@ -166,8 +168,13 @@ def _draw_bend(
     of_rows = rng.gamma(counts, size=(len(prior), len(y)))
     values = np.hstack([model.values, np.broadcast_to(y, of_rows.shape)])
     drawn = Incomes.of(values, np.hstack([of_model, of_rows]))
-    knots = model.quantiles(_LEVELS)
-    return np.array([knots, drawn.quantiles(_LEVELS) - knots])
+    knots = model.quantiles(_levels_for(y))
+    return np.array([knots, drawn.quantiles(_levels_for(y)) - knots])
+
+
+def _levels_for(rows: np.ndarray) -> np.ndarray:
+    count = np.clip(len(rows) // 4, _FEWEST_KNOTS, _MOST_KNOTS)
+    return ndtr(np.linspace(-_FARTHEST, _FARTHEST, count))
 
 
 def _bent(values: np.ndarray, bend: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ class Rows:
     def labels(self, code: str) -> pd.Categorical:
         """Return an expression as labels, without the levels that no row has."""
         column = as_column(columns_in(self.values[code])[0])
-        if column.dtype == float and abs(column).max() > LARGEST_EXACT:
+        if column.dtype == float and LARGEST_EXACT < abs(column).max() < np.inf:
             checks.warn(
                 f"'{code}' holds labels of 16 digits or more as floats, which may have merged some "
                 "of them. Read the column as integers or text."

@@ -300,10 +300,7 @@ class AreaWeights(NamedTuple):
         weights = self.areas.weights
         kish = weights * self._ratio(self._sum(weights), self._sum(weights**2))
         # Weights that are large where the errors are cost more than Kish's formula says.
-        # Such a row also draws the fit toward itself, more than an evenly weighted one does.
-        even = self._ratio(np.ones(len(self.areas)), np.bincount(self.areas.codes, weights > 0))
-        squares = (pearson * (1 + self.areas.shares - even)) ** 2
-        kish /= np.average(squares, weights=kish**2) / np.average(squares, weights=kish)
+        kish /= np.average(pearson**2, weights=kish**2) / np.average(pearson**2, weights=kish)
         errors = self.areas.demean(pearson)
         if isinstance(design, Replicates):
             return kish / self._effect_of_replicates(design, errors)
