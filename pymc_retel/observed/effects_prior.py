@@ -147,7 +147,8 @@ class ConditionalEffects(NamedTuple):
         That changes no prior, and NUTS meets no funnel, whether a group's data say much or little.
         """
         mean, sd, score, information = self
-        width = sd * pt.sqrt(1 / (1 + sd**2 * information))
-        center = mean + width**2 * (score - information * mean)
-        offset = mark_stable(shape.add(name, (mean - center) / width, sd / width, dim))
-        return center + width * label(offset, f"{name.removesuffix('_offset')}[{{}}]")
+        narrowing = pt.sqrt(1 + sd**2 * information)
+        width = sd / narrowing
+        pull = width * (score - information * mean)  # from the prior's mean, in widths
+        offset = mark_stable(shape.add(name, -pull, narrowing, dim))
+        return mean + width * (pull + label(offset, f"{name.removesuffix('_offset')}[{{}}]"))

@@ -127,7 +127,7 @@ class Splines:
     """G functions of one variable, each with its own knots, and straight beyond them."""
 
     knots: np.ndarray  # (G, K), increasing
-    pieces: np.ndarray  # (5, G × (K + 1)): where each piece starts, and its four coefficients
+    pieces: np.ndarray  # (G, K + 1, 5): where each piece starts, and its four coefficients
 
     @classmethod
     def through(cls, knots: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> "Splines":
@@ -141,14 +141,25 @@ class Splines:
         # The straight piece below the first knot starts there too, and runs backward.
         straight = [np.hstack([x[:, :1], x]) for x in (knots, values, slopes)]
         curved = [np.pad(x, ((0, 0), (1, 1))) for x in (quadratic, cubic)]
-        return cls(knots, np.stack([*straight, *curved]).reshape(5, -1))
+        return cls(knots, np.stack([*straight, *curved], axis=-1))
 
     def __call__(self, x: Array) -> Array:
         """Evaluate each group's function at its entry of x, which has shape (..., G)."""
-        xp = namespace(x)
         groups, count = self.knots.shape
-        below = (x[..., None, :] > self.knots.T.copy()).sum(axis=-2, dtype="int16")
+        below = (x[..., None, :] > self._by_knot).sum(axis=-2, dtype="int16")
         piece = below + (count + 1) * np.arange(groups)
-        start, constant, linear, quadratic, cubic = (xp.take(row, piece) for row in self.pieces)
+        columns = list(self._by_column)
+        if isinstance(x, Variable):
+            columns = list(map(pt.constant, columns))
+            columns[1].tag.pieces = self.pieces  # by which a tape knows the last step below
+        start, constant, linear, quadratic, cubic = (column[piece] for column in columns)
         step = x - start
         return constant + step * (linear + step * (quadratic + step * cubic))
+
+    @cached_property
+    def _by_knot(self) -> np.ndarray:
+        return self.knots.T.copy()
+
+    @cached_property
+    def _by_column(self) -> np.ndarray:
+        return self.pieces.reshape(-1, 5).T.copy()

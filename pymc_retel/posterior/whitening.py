@@ -334,12 +334,14 @@ class Whitening:
     def _linear(self, z: Array) -> Array:
         if len(self.block) == len(self.center):
             return self.center + namespace(z).dot(self.dense, z)
-        steps = self.scales * z
+        scales = self.scales.copy()
+        scales[self.block] = 0.0
+        x = self.center + scales * z
         if len(self.block) and namespace(z) is pt:
-            steps = steps[self.block].set(pt.dot(self.dense, z[self.block]))
+            x = x[self.block].inc(pt.dot(self.dense, z[self.block]))
         elif len(self.block):
-            steps[self.block] = self.dense @ z[self.block]
-        return self.center + steps
+            x[self.block] += self.dense @ z[self.block]
+        return x
 
     def departure(self, density: Density, rng: np.random.Generator) -> float:
         """Return the largest relative error of a standard normal's fall in log density.

@@ -73,7 +73,7 @@ class Code(IntEnum):
     GATHER = 22  # a[b], for constant positions b
     SCATTER = 23  # add each entry of a at the constant position b
     LOOK_UP = 24  # a[b], for a constant table a
-    COUNT_BELOW = 25  # how many in each row of the sorted constant b are below that entry of a
+    SPLINE = 25  # each entry's own spline in the constant b, with room in c for pieces and slopes
     RUNNING_SUM = 26  # along the middle one of a's three axes
     MATRIX_VECTOR = 27  # a @ b, for a constant matrix a
     VECTOR_MATRIX = 28  # b @ a, for the same
@@ -85,7 +85,7 @@ class Code(IntEnum):
 
 
 LAST_BY_ENTRY = Code.AT_MOST.value
-WITHOUT_DERIVATIVE = Code.BELOW, Code.AT_MOST, Code.LOOK_UP, Code.COUNT_BELOW
+WITHOUT_DERIVATIVE = Code.BELOW, Code.AT_MOST, Code.LOOK_UP
 
 # The columns of the table of arrays. The first two are addresses, and the second may be 0.
 VALUES, ADJOINTS, SIZE, SHAPE = range(4)
@@ -158,6 +158,8 @@ def _forward(step: np.ndarray, arrays: np.ndarray) -> None:
         regression_forward(step, arrays)
     elif code == Code.LOG_RATIO:
         log_ratio_forward(step, arrays)
+    elif code == Code.SPLINE:
+        spline_forward(values(result), values(a), three_axes(b), matrix(arrays[step[OPERANDS + 2]]))
     elif code >= Code.MATRIX_VECTOR:
         multiply(code, result, a, b)
     else:
@@ -179,6 +181,8 @@ def _backward(step: np.ndarray, arrays: np.ndarray) -> None:
         regression_backward(step, arrays)
     elif code == Code.LOG_RATIO:
         log_ratio_backward(step, arrays, adjoint_matrix(result))
+    elif code == Code.SPLINE:
+        spline_backward(adjoints(result), adjoints(a), matrix(arrays[step[OPERANDS + 2]]))
     elif code >= Code.MATRIX_VECTOR:
         multiply_backward(code, result, a, b)
     else:
@@ -450,10 +454,7 @@ def whole_forward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -
     elif code == Code.LOOK_UP:
         wanted = values(b)
         for i in range(len(out)):
-            out[i] = x[np.uintp(np.intp(wanted[i]))] if 0 <= wanted[i] < len(x) else np.nan
-    elif code == Code.COUNT_BELOW:
-        for i in range(len(out)):
-            out[i] = _count_below(matrix(b)[i], x[i])
+            out[i] = x[np.intp(wanted[i])] if -len(x) <= wanted[i] < len(x) else np.nan
     elif code == Code.RUNNING_SUM:
         _running_sum(three_axes(a), three_axes(result))
     else:
@@ -556,16 +557,26 @@ def _scatter(source: np.ndarray, positions: np.ndarray, target: np.ndarray) -> N
         target[np.uintp(positions[i])] += source[i]
 
 
-@inlined
-def _count_below(ordered: np.ndarray, x: float) -> int:
-    """Search by halves, in a way that needs no branch."""
-    first = 0
-    length = len(ordered)
-    while length > 1:
-        half = length >> 1
-        first += half * (ordered[np.uintp(first + half - 1)] < x)
-        length -= half
-    return first + (ordered[np.uintp(first)] < x)
+@compiled
+def spline_forward(out: np.ndarray, x: np.ndarray, pieces: np.ndarray, room: np.ndarray) -> None:
+    """Walk from each entry's last piece, since a sampler's next point is seldom far from it."""
+    for i in range(len(out)):
+        k = np.intp(room[0, i])
+        while k > 0 and not pieces[i, k, 0] < x[i]:
+            k -= 1
+        while k + 1 < pieces.shape[1] and pieces[i, k + 1, 0] < x[i]:
+            k += 1
+        step = x[i] - pieces[i, k, 0]
+        linear, quadratic, cubic = pieces[i, k, 2], pieces[i, k, 3], pieces[i, k, 4]
+        out[i] = pieces[i, k, 1] + step * (linear + step * (quadratic + step * cubic))
+        room[0, i] = k
+        room[1, i] = linear + step * (2 * quadratic + 3 * step * cubic)
+
+
+@compiled
+def spline_backward(adjoint: np.ndarray, target: np.ndarray, room: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] += adjoint[i] * room[1, i] if adjoint[i] else 0.0
 
 
 @compiled

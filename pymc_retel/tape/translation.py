@@ -14,11 +14,13 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from ..data.graphs import interpret, without_markers
 from ..solver.problem import Gradients, Problem
-from .machine import WITHOUT_DERIVATIVE, Code
+from .machine import LAST_BY_ENTRY, WITHOUT_DERIVATIVE, Code
 
 # Write down steps. What depends on no input is a NumPy array, and the rest are slots.
 
 Shape: TypeAlias = tuple[int, ...]
+
+_COMPARED = 2**16  # entries of a constant; PyMC repeats a prior's graph, with copies of them
 
 
 class Unsupported(Exception):
@@ -72,13 +74,15 @@ class Recorder:
         """Record a step, unless the same one was recorded before. Return its result."""
         if 0 in shape:
             raise Unsupported("an empty array")
-        key = code, tuple(shape), options, *map(_identity, operands)
+        key = code, tuple(shape) if math.prod(shape) > 1 else (), options, *map(_identity, operands)
+        if code > LAST_BY_ENTRY:
+            key += tuple(shape), *(x.shape for x in operands)
         if key not in self._known:
             carriers = operands[1:] if code == Code.SWITCH else operands
             passed_on = any(isinstance(x, Slot) and x.has_derivative for x in carriers)
             self._known[key] = self.room(shape, passed_on and code not in WITHOUT_DERIVATIVE)
             self.steps[self._known[key].number] = Step(code, self._known[key], operands, options)
-        return self._known[key]
+        return self._known[key].reshape(shape)
 
     def origin_of(self, x: Value) -> tuple:
         """Return the code and the operands of the step that made a value, if one did."""
@@ -134,8 +138,8 @@ def _is_every_position(positions: np.ndarray, size: int) -> bool:
 def _identity(x: Value) -> object:
     """Tell operands apart. A constant lives as long as its step, so its id is not used again."""
     if isinstance(x, Slot):
-        return x
-    return x.tobytes() if x.size == 1 else id(x)
+        return x.number, x.shape if x.size > 1 else ()
+    return (x.shape if x.size > 1 else (), x.dtype, x.tobytes()) if x.size <= _COMPARED else id(x)
 
 
 def _unchanged_operand(code: Code, operands: list[Value]) -> Value | None:
@@ -192,25 +196,34 @@ class Translator:
     def _record(self, node: Apply, inputs: list[Any]) -> Value:
         if any(not isinstance(x, Slot | np.ndarray | slice | None) for x in inputs):
             raise Unsupported("an input that is no array")
-        knots = self._sorted_knots(node)
-        if knots:
-            return self.recorder.add(Code.COUNT_BELOW, (knots[0].size,), *knots)
+        spline = self._spline_ending_in(node)
+        if spline:
+            x, pieces = spline
+            return self.recorder.add(
+                Code.SPLINE, x.shape, x, pieces, self.recorder.room((2, x.size))
+            )
         name = type(getattr(node.op, "core_op", node.op)).__name__
         if name not in _RULES or (hasattr(node.op, "core_op") and name != "Dot"):
             raise Unsupported(name)
         return _RULES[name](self.recorder, node, *inputs)
 
-    def _sorted_knots(self, node: Apply) -> tuple[Slot, np.ndarray] | None:
-        """Recognise a spline's ``(x > knots).sum(axis=0)``, which a search does faster."""
-        comparison = node.inputs[0].owner
-        if type(node.op).__name__ != "Sum" or node.op.axis != (0,) or comparison is None:
+    def _spline_ending_in(self, node: Apply) -> tuple[Slot, np.ndarray] | None:
+        """Recognise ``constant + (x - start) * ...`` in `Splines`, which one step does faster."""
+        if _scalar_op(node) != "Add" or len(node.inputs) != 2:
             return None
-        if type(getattr(comparison.op, "scalar_op", None)).__name__ != "GT":
+        look_up, product = (x.owner for x in node.inputs)
+        pieces = (
+            getattr(look_up.inputs[0].tag, "pieces", None) if look_up and look_up.inputs else None
+        )
+        if pieces is None or _scalar_op(product) != "Mul" or len(product.inputs) != 2:
             return None
-        x, knots = map(self._value_of, comparison.inputs)
-        if isinstance(knots, Slot) or knots.ndim != 2 or x.shape != (1, knots.shape[1]):
-            return None
-        return (x, knots.T.astype(float)) if (np.diff(knots, axis=0) >= 0).all() else None
+        difference = product.inputs[0].owner
+        x = self._value_of(difference.inputs[0]) if _scalar_op(difference) == "Sub" else None
+        return (x, pieces) if isinstance(x, Slot) and x.size == len(pieces) else None
+
+
+def _scalar_op(node: Apply | None) -> str:
+    return type(getattr(node and node.op, "scalar_op", None)).__name__
 
 
 def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
@@ -287,15 +300,7 @@ def _take(recorder: Recorder, node: Apply, x: Value, *indices: Any) -> Value:
         return _rearrange(recorder, node, x, *indices)
     if x.ndim != 1 or len(indices) != 1 or node.inputs[1].dtype == "bool":
         raise Unsupported("a position that varies")
-    return _look_up(recorder, x, indices[0])
-
-
-def _look_up(recorder: Recorder, table: np.ndarray, wanted: Slot) -> Slot:
-    from_end = recorder.by_entry(
-        Code.MULTIPLY, recorder.by_entry(Code.BELOW, wanted, 0), len(table)
-    )
-    positions = recorder.by_entry(Code.ADD, wanted, from_end)
-    return recorder.add(Code.LOOK_UP, wanted.shape, table.astype(float), positions)
+    return recorder.add(Code.LOOK_UP, indices[0].shape, np.asarray(x, float), indices[0])
 
 
 def _increment(recorder: Recorder, node: Apply, x: Value, y: Value, *indices: Any) -> Value:
