@@ -37,6 +37,11 @@ _FOR_THE_MEDIAN = 100_000  # people, whose median is within 0.005 sds of the who
 _MOST_THREADS = 4
 _SHARES_OF_ONE = 1.1  # an area whose weights add up to less has shares, and no counts
 _CACHED, _HELD = 2**17, 2**23  # simulated values at once: of one area, and of all in a group
+_FAR = 2  # times the range of the fitted linear predictors, from their mean
+_USUAL, _SEVERAL = (
+    (0.005, 0.995),
+    20,
+)  # the median of so many sampled values lies between those levels
 _RATES = "head_count", "poverty_gap"
 
 
@@ -109,6 +114,32 @@ class Census:
         analysis.own_scale()  # it raises if there is none
         self.simulator = Simulator(prediction, rows, np.ones(len(rows)), continuous=True)
         self._shapes = None if analysis.response.counts_successes else Shapes(prediction)
+        self._warn_if_unlike_the_survey()
+
+    def _warn_if_unlike_the_survey(self) -> None:
+        """Look for other units or codes: in the covariates, the areas and the known values."""
+        analysis, simulator = self.prediction.analysis, self.simulator
+        if not np.ndim(analysis.offset):  # an exposure may well have another size
+            fitted = self.prediction.fitted_predictors
+            far = abs(simulator.mean_predictors - fitted.mean()) > _FAR * np.ptp(fitted)
+            if far.any() and np.ptp(fitted.mean(axis=0)) > fitted.std(axis=0).mean():
+                checks.warn(
+                    "The census has covariates far outside the survey's in "
+                    f"{checks.name_rows(far)}. Check their units, and any codes for missing values."
+                )
+        areas, unseen = analysis.areas, np.unique(simulator.areas)
+        if areas and unseen[0] >= len(areas) and 2 * len(unseen) >= len(areas):
+            checks.warn(
+                f"None of the census's groups of '{areas.name}' is in the survey, which has labels "
+                f"such as {areas.labels.tolist()[0]!r}. Check that both use the same codes."
+            )
+        known = self._known[~np.isnan(self._known)]
+        low, high = np.quantile(analysis.own_scale().values[analysis.response.counted], _USUAL)
+        if len(known) >= _SEVERAL and not low <= np.median(known) <= high:
+            checks.warn(
+                f"The median of `known` is {np.median(known):.4g}, but the survey's values lie "
+                f"from {low:.4g} to {high:.4g}. Use its units, with NaN for everybody else."
+            )
 
     @cached_property
     def lines(self) -> np.ndarray:

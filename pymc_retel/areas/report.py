@@ -55,6 +55,8 @@ def report(
         table["n"] > 0, flags, np.where(unreliable, "unsampled, unreliable", "unsampled")
     )
     table.attrs = {"response": analysis.response.name, "indicator": indicator, "level": level}
+    if options.line is not None:
+        table.attrs["line"] = line
     return table
 
 

@@ -8,8 +8,10 @@ model's simulation of those same rows, and so hold for any census, or any part o
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 from scipy.special import gammaln, ndtr, softmax
 
+from ..data.checks import warn
 from ..data.groupings import split_by
 from ..formula.observations import Simulator, runs_of
 from ..formula.prediction import Averages, Prediction, averages_for
@@ -29,6 +31,7 @@ _TAUS = np.geomspace(3, 150, 8)
 _TAU_SPREAD = 1.5  # the sd of an area's log τ, so that a very odd area is left to its own rows
 _LEAST_COPIES = 5  # of each sampled row; their noise then widens an error by a tenth at most
 _LEAST_SIMULATED = 200  # values in an area, so that each bin has ten
+_VERY_SKEWED = 3  # an exponential distribution has 2, and medical costs have 10 or more
 _HELD = 2**22  # simulated values at once
 
 
@@ -46,6 +49,8 @@ class Shapes:
 
         errors = response.y - response.family.link.inverse(prediction.fitted_predictors[-1])
         errors = errors / errors[response.counted].std()
+        if response.family.name == "gaussian" and areas:
+            _warn_if_skewed(response.name, errors[response.counted])
         y = response.y + 0.5 * response.are_counts  # on the scale of the simulated values
         weights = response.sampling_weights
         effective = np.ones(len(rows))
@@ -84,7 +89,8 @@ class Shapes:
                     prior = _TAUS[tau, None] * usual
                     bend = _draw_bend(models[area], prior, y[own], effective[own], rng)
                     self._bends[area][:, run] = bend
-                    simulated[area] = _bent(simulated[area], self._bends[area][:, run])
+                    # The bend fits these very values, so new ones must show what it does to others.
+                    simulated[area] = _bent(drawers[area](run, rng), bend)
             # A Bayesian bootstrap, in which the rows count for their effective number.
             factors = np.zeros(len(rows))
             for k, values in enumerate(np.hstack(list(simulated.values())), run.start):
@@ -116,6 +122,16 @@ class Shapes:
                 share = (edge - model.mean(values < cut)) / model.mean(values == cut)
                 below[:, k] += share.clip(0, 1) * (at_most - below)[:, k]
         return np.maximum(np.diff(below, prepend=0, append=running[-1]), 0.0)
+
+
+def _warn_if_skewed(name: str, errors: np.ndarray) -> None:
+    skewness = abs(stats.skew(errors))
+    if skewness > _VERY_SKEWED:
+        warn(
+            f"The errors of '{name}' are very skewed (skewness {skewness:.0f}). On this scale, the "
+            "few largest decide their areas' indicators, which are then no better than the direct "
+            "ones and cover too seldom. Model ranks(...) of the response instead."
+        )
 
 
 def _design_effect(overall: Averages, errors: np.ndarray) -> float:

@@ -16,7 +16,7 @@ from .._runtime import working
 from ..data import checks
 from ..data.designs import Design, TimeSeries
 from ..data.groupings import combined, sampling_units
-from ..data.inputs import factorize
+from ..data.inputs import factorize, in_order
 from ..data.surveys import Replicates
 from ..formula.analysis import Analysis
 from ..formula.observations import Simulator
@@ -357,7 +357,9 @@ def make_folds(
     kept, clusters = first.frame.rows.kept, first.sampling_units
     _warn_if_units_are_hidden(first.design, clusters)
     if not isinstance(folds, Integral):
-        labels = first.columns([folds])[folds] if isinstance(folds, str) else folds
+        if isinstance(folds, str):
+            return _as_given(first.columns([folds])[folds], kept, clusters)
+        labels = in_order(folds, first.frame.rows.index, axis=0)
         return _as_given(labels, kept, clusters)
     times = _times(analyses)
     if by is None and times is not None:

@@ -155,7 +155,7 @@ class Analysis:
         priors.require_all_used()
         if not (self.fixed.covariates.names or self.pooled):
             raise ValueError("The formula leaves no term to estimate. Add one that varies.")
-        self._offset = sum(
+        self.offset = sum(
             x.values_at(self.frame.rows) for x in self.terms if isinstance(x, OffsetTerm)
         )
         self.coarse_first = sorted(predictor.pooled, key=lambda term: len(term.groups))
@@ -221,7 +221,7 @@ class Analysis:
     @cached_property
     def setting(self) -> Identity:
         """The same for its likelihood, design and offset, which version 0.2 did not store."""
-        return Identity.of_setting(self.method, self.response, self._offset)
+        return Identity.of_setting(self.method, self.response, self.offset)
 
     @cached_property
     def sampling_units(self) -> np.ndarray:

@@ -67,8 +67,9 @@ class Simulator:
         located = rows.locate(areas) if areas else Located(np.zeros(len(rows), int), [])
         self.areas, unseen = located.codes, located.unseen
         self.area_labels = [*(areas.labels if areas else [""]), *unseen]
+        self.mean_predictors = np.sum([z @ x.mean(axis=1) for z, x in self._parts], axis=0)
         new = NewRows(
-            predictors=np.sum([matrix @ x.mean(axis=1) for matrix, x in self._parts], axis=0),
+            predictors=self.mean_predictors,
             sizes=sizes,
             areas=self.areas if areas else None,
             scores=request.drawer_by_label("scale", unseen, NORMAL.draw)(slice(None)),

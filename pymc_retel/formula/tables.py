@@ -171,7 +171,7 @@ def _as_times(name: str, new: pd.Series, fitted: pd.Series) -> pd.Series:
         raise ValueError(
             f"'{name}' held {fitted.dtype} in the fit, but the new data has "
             f"{new.dropna().head(1).tolist()}, which could be read in several ways. Convert the "
-            "column, as with pd.to_datetime(..., format=...)."
+            "column, as with pd.to_datetime(..., format=...) or .dt.to_timestamp()."
         ) from None
     if is_period:
         return dates.dt.to_period(fitted.dt.freq)

@@ -227,3 +227,25 @@ def test_a_panel_under_a_survey_design_is_warned_of():
         pr.Model(
             "y ~ (1 | year)", data.assign(y=data.y + 2 * rng.normal(size=40)[unit]), design=design
         )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.assign(x=100 * d.x), "far outside the survey's"),
+        (lambda d: d.assign(area=d.area + 280_000), "same codes"),
+        (lambda d: d.assign(seen=1000 * d.y), "median of `known`"),
+    ],
+)
+def test_a_census_in_other_units_or_codes_is_warned_of(country, change, message):
+    model, idata, census, _ = country
+    census = change(census.assign(seen=np.nan))
+    with pytest.warns(pr.DiagnosticWarning, match=message):
+        model.indicators(idata, census, "area", line=1, known="seen", draws=4)
+
+
+def test_a_very_skewed_scale_is_warned_of(country):
+    survey = country[3].assign(cost=lambda d: d.y**5)
+    model = pr.Model("cost ~ (1 | area)", survey)
+    with pytest.warns(pr.DiagnosticWarning, match="Model ranks"):
+        model.report(model.fit(**QUIET), survey, "area", draws=4)

@@ -27,6 +27,8 @@ def test_given_folds_score_what_least_squares_predicts_for_them():
         for rest in [DATA[DATA.fold != k]]
     ]
     assert table.score["line"] == pytest.approx(np.mean(np.square(errors)), rel=0.02)
+    shuffled = DATA.fold.sample(frac=1, random_state=0)
+    pd.testing.assert_frame_equal(pr.compare(models, folds=shuffled, **QUIET), table)
     with pytest.raises(ValueError, match="label each of the 120 rows"):
         pr.compare(models, folds=[0, 1], **QUIET)
 
