@@ -29,7 +29,6 @@ exclude_patterns = ["_templates"]
 
 html_theme, html_title = "pydata_sphinx_theme", project
 html_show_sourcelink = False
-html_sidebars = {page: [] for page in ("tutorial", "method", "performance", "architecture")}
 html_math_renderer = "mathml"
 html_static_path, html_css_files = ["_static"], ["manual.css"]
 

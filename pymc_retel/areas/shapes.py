@@ -27,8 +27,8 @@ _FARTHEST = 2.6  # the normal score of the last knot; a row in 200 lies beyond i
 _TINY = 1e-300  # keeps a gamma variate of a small shape from being zero
 # What the model may be worth. Counts in bins cannot tell more rows than that from all of them, and
 # real areas differ in shape by about so much.
-_TAUS = np.geomspace(3, 150, 8)
-_TAU_SPREAD = 1.5  # the sd of an area's log τ, so that a very odd area is left to its own rows
+_TAUS = np.geomspace(3, 120, 8)
+_TAU_SPREAD = 0.7  # the sd of an area's log τ, so that an odd area follows its own rows more
 _LEAST_COPIES = 5  # of each sampled row; their noise then widens an error by a tenth at most
 _LEAST_SIMULATED = 200  # values in an area, so that each bin has ten
 _VERY_SKEWED = 3  # an exponential distribution has 2, and medical costs have 10 or more

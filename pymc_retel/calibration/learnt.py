@@ -1,6 +1,6 @@
 """An auxiliary distribution for each group, learnt from all the groups.
 
-It serves moments that are data less something for each group. ``docs/method.md`` gives the
+It serves moments that are data less something for each group. ``docs/calibration.md`` gives the
 steps under "A group's likelihood".
 """
 

@@ -1,4 +1,4 @@
-"""The calibration rule for rows without groups, in the steps of ``docs/method.md``."""
+"""The calibration rule for rows without groups, in the steps of ``docs/calibration.md``."""
 
 from collections.abc import Callable
 from dataclasses import replace

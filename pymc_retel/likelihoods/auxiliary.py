@@ -204,7 +204,7 @@ class Cumulant(Auxiliary):
     """An auxiliary given by its cumulant function, ``K(λ) = log E[exp(λ'X)]``.
 
     It is solved in Python, so it is far slower than the others and does not run
-    under JAX. See ``docs/samplers.md``.
+    under JAX. See ``docs/performance.md``.
 
     Parameters
     ----------

@@ -16,7 +16,6 @@ import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.util import get_random_generator
 from threadpoolctl import threadpool_limits
@@ -188,10 +187,21 @@ if "adaptation" in inspect.signature(nutpie.sample).parameters:  # its name in l
     _LOW_RANK = {"adaptation": "low_rank"}
 
 
+def nutpies_entry() -> Callable[..., Any] | None:
+    """Return nutpie's way to take a plain function. It is not exported, and may have gone."""
+    try:
+        from nutpie.compiled_pyfunc import from_pyfunc
+    except ImportError:
+        return None
+    return from_pyfunc
+
+
 def run_nuts(logp: Tape, settings: Settings, radius: float, low_rank: bool = False) -> list[Chains]:
     """Run chains that start anywhere within `radius` of zero, in each coordinate."""
     size = logp.input.size
-    model = from_pyfunc(
+    from_function = nutpies_entry()
+    assert from_function is not None
+    model = from_function(
         size,
         lambda: Runner(logp).value_and_gradient,
         lambda *seeds_and_chain: _keeper(),

@@ -21,6 +21,7 @@ from .samplers import (
     WARM_UP,
     Settings,
     TapedModel,
+    nutpies_entry,
     passes_trial,
     run_nuts,
     run_split_hmc,
@@ -176,6 +177,8 @@ def _reason_to_compile(task: Task) -> str | None:
     nodes = task.density.nodes
     if not tapes_are_on():
         return "you passed `tape=False`"
+    if nutpies_entry() is None:
+        return "this release of nutpie cannot sample a tape"
     argument = unsupported_argument(task.draws, task.arguments)
     if argument:
         return f"only pm.sample honours this `{argument}`"

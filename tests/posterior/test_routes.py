@@ -170,3 +170,9 @@ def test_the_largest_tree_depth_is_reported(model):
     with warnings.catch_warnings(record=True, action="always") as seen:
         pr.sample(100, model=model, max_treedepth=1, **QUIET)
     assert any("largest tree depth" in str(x.message) for x in seen)
+
+
+def test_pymc_samples_if_nutpie_no_longer_takes_a_function(model, monkeypatch):
+    monkeypatch.delattr("nutpie.compiled_pyfunc.from_pyfunc")
+    plan = sampling.make_plan(_prepare(model, 10, {}, None))
+    assert (plan.density.value, plan.sampler.value) == ("compiled", "pm.sample")
