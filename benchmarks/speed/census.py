@@ -97,7 +97,7 @@ def census() -> Iterator[Row]:
         )
         errors = [[in_new_process(_errors, f, x) for f in (ours, theirs)] for x in POPULATIONS]
     work = f"A census of 2.5 million ({seconds:.0f} s)"
-    yield at_most(work, f"svy-sae ({their_seconds:.0f} s)", seconds / their_seconds, 1)
+    yield at_most(work, f"svy-sae ({their_seconds:.0f} s)", seconds / their_seconds, 0.5)
     yield at_most(work, f"a tenth of it ({tenth:.1f} s)", seconds / tenth, 10)
     yield at_most("Its peak memory", f"svy-sae ({their_memory:.1f} GB)", memory, 2, " GB")
     ratios = stats.gmean([np.sqrt(own / other) for own, other in errors])

@@ -34,14 +34,14 @@ from .shapes import Shapes
 
 _MOST_COPIES = 20_000  # in an area; its actual values then hardly differ from their expectations
 _FOR_THE_MEDIAN = 100_000  # people, whose median is within 0.005 sds of the whole census's
-_MOST_THREADS = 4
 _SHARES_OF_ONE = 1.1  # an area whose weights add up to less has shares, and no counts
-_CACHED, _HELD = 2**17, 2**23  # simulated values at once: of one area, and of all in a group
+_CACHED, _HELD = 2**19, 2**23  # simulated values at once: of one area, and of all in a group
 _FAR = 2  # times the range of the fitted linear predictors, from their mean
 _USUAL, _SEVERAL = (
     (0.005, 0.995),
     20,
 )  # the median of so many sampled values lies between those levels
+_MOST_THREADS = 4
 _RATES = "head_count", "poverty_gap"
 
 
@@ -127,8 +127,12 @@ class Census:
                     "The census has covariates far outside the survey's in "
                     f"{checks.name_rows(far)}. Check their units, and any codes for missing values."
                 )
-        areas, unseen = analysis.areas, np.unique(simulator.areas)
-        if areas and unseen[0] >= len(areas) and 2 * len(unseen) >= len(areas):
+        areas = analysis.areas
+        if (
+            areas
+            and simulator.areas.min() >= len(areas)
+            and 2 * np.ptp(simulator.areas) >= len(areas)
+        ):
             checks.warn(
                 f"None of the census's groups of '{areas.name}' is in the survey, which has labels "
                 f"such as {areas.labels.tolist()[0]!r}. Check that both use the same codes."
@@ -175,11 +179,10 @@ class Census:
                 for name, x in found.items():
                     results[name][run, area] = x
 
-        threads = min(os.cpu_count() or 1, _MOST_THREADS)
         with (
             working("Simulating the areas", total=len(groups.members)) as advance,
             threadpool_limits(1, "blas"),
-            ThreadPoolExecutor(threads) as pool,
+            ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool,
         ):
             for _ in pool.map(simulate, groups.members):
                 advance()
@@ -227,7 +230,14 @@ class Census:
     ) -> Callable[[slice], Incomes]:
         draw, shapes = self.simulator.drawer(rows), self._shapes
         assert shapes is not None
-        return lambda run: shapes(Incomes.of(draw(run, rng), weights), area, run, rng)
+
+        def amounts(run: slice) -> Incomes:
+            # Single precision halves the time to sort, and is plenty for differences.
+            values = draw(run, rng)
+            model = Incomes.of((values - values[:, :1]).astype(np.float32), weights).condensed()
+            return shapes(Incomes(values[:, :1] + model.values, model.shares), area, run, rng)
+
+        return amounts
 
     def _successes(
         self, rows: np.ndarray, counts: np.ndarray, people: np.ndarray, rng: np.random.Generator

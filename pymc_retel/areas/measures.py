@@ -16,6 +16,7 @@ Functions: TypeAlias = Mapping[str, Callable[[np.ndarray, np.ndarray], float]]
 NAMES = "mean", "head_count", "poverty_gap", "gini", "quintile_share"
 _ROUNDING = 1e-9
 _FIFTH = 0.2
+_CONDENSED, _TAIL = 1000, 50  # values that stand for a large area, beside a fiftieth at each end
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +27,12 @@ class Incomes:
     shares: np.ndarray  # the same, or with one row for all
 
     @classmethod
-    def of(cls, values: np.ndarray, weights: np.ndarray) -> "Incomes":
-        """Sort values that have (people,) or (populations, people) weights."""
+    def of(cls, values: np.ndarray, weights: np.ndarray, in_runs: bool = False) -> "Incomes":
+        """Sort values, with weights for each or for all. Sorted runs can be merged more quickly."""
         shares = np.atleast_2d(weights / weights.sum(axis=-1, keepdims=True))
         if np.ptp(shares) == 0:  # a plain sort is several times quicker
             return cls(np.sort(values), shares[:1])
-        order = np.argsort(values)
+        order = np.argsort(values, kind="stable" if in_runs else None)
         return cls(np.take_along_axis(values, order, 1), np.take_along_axis(shares, order, 1))
 
     @classmethod
@@ -44,7 +45,21 @@ class Incomes:
             np.broadcast_to(size * x.shares, (rows, x.shares.shape[1]))
             for x, size in zip(parts, sizes, strict=True)
         ]
-        return cls.of(np.hstack([x.values for x in parts]), np.hstack(weights))
+        return cls.of(np.hstack([x.values for x in parts]), np.hstack(weights), in_runs=True)
+
+    def condensed(self) -> "Incomes":
+        """Let the middle one of each few neighbours stand for them, except in the tails.
+
+        That is only for speed. It moves no share of the people by more than a two-thousandth.
+        """
+        people = self.values.shape[1]
+        step = people // _CONDENSED
+        if step < 2 or len(self.shares) > 1:
+            return self
+        tail = people // _TAIL
+        first = np.r_[:tail, tail : people - tail : step, people - tail : people]
+        middles = (first + np.r_[first[1:], people] - 1) // 2
+        return Incomes(self.values[:, middles], np.add.reduceat(self.shares, first, axis=1))
 
     def measures(
         self, lines: np.ndarray, levels: Sequence[float], functions: Functions

@@ -14,7 +14,7 @@ from scipy.special import gammaln, ndtr, softmax
 from ..data.checks import warn
 from ..data.groupings import split_by
 from ..formula.observations import Simulator, runs_of
-from ..formula.prediction import Averages, Prediction, averages_for
+from ..formula.prediction import Prediction, averages_for
 from ..observed.predictive import SampleQuantiles
 from ..observed.quasi import AreaWeights
 from .measures import Incomes
@@ -30,9 +30,9 @@ _TINY = 1e-300  # keeps a gamma variate of a small shape from being zero
 _TAUS = np.geomspace(3, 120, 8)
 _TAU_SPREAD = 0.7  # the sd of an area's log τ, so that an odd area follows its own rows more
 _LEAST_COPIES = 5  # of each sampled row; their noise then widens an error by a tenth at most
-_LEAST_SIMULATED = 200  # values in an area, so that each bin has ten
+_IN_AN_AREA, _IN_ALL = 200, 10_000  # simulated values, so that a bin has ten and a tail a hundred
 _VERY_SKEWED = 3  # an exponential distribution has 2, and medical costs have 10 or more
-_HELD = 2**22  # simulated values at once
+_HELD = 2**23  # simulated values at once
 
 
 class Shapes:
@@ -40,64 +40,67 @@ class Shapes:
 
     def __init__(self, prediction: Prediction) -> None:
         analysis = prediction.analysis
-        response, rows, areas = analysis.response, analysis.frame.rows, analysis.areas
+        self._response, rows = analysis.response, analysis.frame.rows
         prediction = replace(prediction, new_data=None)
-        simulator = Simulator(prediction, rows, np.ones(len(rows)), continuous=True)
-        rng = simulator.request.generator_for("the sample")
-        self._y, self._back = analysis.own_scale().values, simulator.back
-        self._quantiles = SampleQuantiles(response, self._y, self._back)
-
-        errors = response.y - response.family.link.inverse(prediction.fitted_predictors[-1])
-        errors = errors / errors[response.counted].std()
-        if response.family.name == "gaussian" and areas:
-            _warn_if_skewed(response.name, errors[response.counted])
-        y = response.y + 0.5 * response.are_counts  # on the scale of the simulated values
-        weights = response.sampling_weights
-        effective = np.ones(len(rows))
-        design_effect = 1.0
-        if analysis.design:
-            overall = averages_for(analysis, rows, None, None, None, sampled=True)
-            design_effect = _design_effect(overall, errors)
-            if areas:
-                effective = AreaWeights(areas, effective).effective(analysis.design, errors)
+        self._simulator = Simulator(prediction, rows, np.ones(len(rows)), continuous=True)
+        self._y = analysis.own_scale().values
+        self._quantiles = SampleQuantiles(self._response, self._y, self._simulator.back)
+        self._effective, self._design_effect = _effective_counts(prediction)
 
         # The rows get an order of their own, so that the table's does not matter.
-        order = np.lexsort((simulator.keys, self._y))
-        order = order[response.counted[order]]
-        members = split_by(order, simulator.areas)
-        copies = {
-            area: np.tile(own, max(_LEAST_COPIES, -(-_LEAST_SIMULATED // len(own))))
-            for area, own in members.items()
-        }
-        drawers = {area: simulator.drawer(x) for area, x in copies.items()}
-        everyone = np.concatenate(list(copies.values()))
-        of_copies = weights[everyone] / np.bincount(everyone)[everyone]
+        order = np.lexsort((self._simulator.keys, self._y))
+        self._order = order[self._response.counted[order]]
+        self._members = split_by(self._order, self._simulator.areas)
 
         draws = len(prediction.draws)
         self._usual, self._chances = np.empty((draws, len(_WIDTHS))), np.empty((draws, len(_TAUS)))
-        sizes = {area: len(_levels_for(own)) for area, own in members.items() if areas}
-        self._bends = {area: np.empty((2, draws, size)) for area, size in sizes.items()}
+        self._bends = {
+            area: np.empty((2, draws, len(_levels_for(own))))
+            for area, own in self._members.items()
+            if analysis.areas
+        }
         self._knots = np.empty((draws, len(self._quantiles)))
-        for run in runs_of(draws, len(everyone), _HELD):
-            simulated = {area: draw(run, rng) for area, draw in drawers.items()}
-            if areas:
-                models = {x: Incomes.of(simulated[x], weights[copies[x]]) for x in members}
-                counts = [self._counts(models[x], own, effective) for x, own in members.items()]
-                usual, self._chances[run], taus = _draw_priors(np.stack(counts, axis=1), rng)
-                self._usual[run] = usual
-                for (area, own), tau in zip(members.items(), taus.T, strict=True):
-                    prior = _TAUS[tau, None] * usual
-                    bend = _draw_bend(models[area], prior, y[own], effective[own], rng)
-                    self._bends[area][:, run] = bend
-                    # The bend fits these very values, so new ones must show what it does to others.
-                    simulated[area] = _bent(drawers[area](run, rng), bend)
-            # A Bayesian bootstrap, in which the rows count for their effective number.
-            factors = np.zeros(len(rows))
-            for k, values in enumerate(np.hstack(list(simulated.values())), run.start):
-                factors[order] = rng.gamma(1 / design_effect, size=len(order)) + _TINY
-                self._knots[k] = self._quantiles.knots(
-                    values, of_copies * factors[everyone], weights * factors
-                )
+        size = sum(len(own) * _copies(len(own), _IN_AN_AREA) for own in self._members.values())
+        rng = self._simulator.request.generator_for("the sample")
+        for run in runs_of(draws, size, _HELD):
+            if self._bends:
+                self._bend_toward_own_rows(run, rng)
+            self._match_the_whole_sample(run, rng)
+
+    def _bend_toward_own_rows(self, run: slice, rng: np.random.Generator) -> None:
+        response = self._response
+        models = {}
+        for area, own in self._members.items():
+            rows = np.tile(own, _copies(len(own), _IN_AN_AREA))
+            simulated = self._simulator.drawer(rows)(run, rng)
+            models[area] = Incomes.of(simulated, response.sampling_weights[rows])
+        counts = [self._counts(models[area], own) for area, own in self._members.items()]
+        usual, self._chances[run], taus = _draw_priors(np.stack(counts, axis=1), rng)
+        self._usual[run] = usual
+        for (area, own), tau in zip(self._members.items(), taus.T, strict=True):
+            y = response.y[own] + 0.5 * response.are_counts  # on the scale of the simulated values
+            prior = _TAUS[tau, None] * usual
+            self._bends[area][:, run] = _draw_bend(
+                models[area], prior, y, self._effective[own], rng
+            )
+
+    def _match_the_whole_sample(self, run: slice, rng: np.random.Generator) -> None:
+        """Simulate anew, since a bend fits the very values that it was drawn from."""
+        copies = _copies(len(self._order), _IN_ALL)
+        rows = np.concatenate([np.tile(own, copies) for own in self._members.values()])
+        simulated = self._simulator.drawer(rows)(run, rng)
+        ends = np.cumsum([copies * len(own) for own in self._members.values()])
+        for bend, part in zip(
+            self._bends.values(), np.split(simulated, ends, axis=1), strict=False
+        ):
+            part[:] = _bent(part, bend[:, run])
+
+        # A Bayesian bootstrap, in which the rows count for their effective number.
+        weights = np.zeros(len(self._y))
+        for k, values in enumerate(simulated, run.start):
+            factors = rng.gamma(1 / self._design_effect, size=len(self._order)) + _TINY
+            weights[self._order] = factors * self._response.sampling_weights[self._order]
+            self._knots[k] = self._quantiles.knots(values, weights[rows], weights)
 
     def __call__(self, model: Incomes, area: int, run: slice, rng: np.random.Generator) -> Incomes:
         """Map a run of draws of one area's simulated values, which stay in order."""
@@ -107,17 +110,17 @@ class Shapes:
         elif self._bends:  # it has no rows, and differs in shape as the others do
             prior = _TAUS[_choose(self._chances[run], rng), None] * self._usual[run]
             values = _bent(values, _draw_bend(model, prior, np.empty(0), np.empty(0), rng))
-        return Incomes(np.array(list(map(self._quantiles, values, self._knots[run]))), model.shares)
+        return Incomes(self._quantiles(values, self._knots[run]), model.shares)
 
-    def _counts(self, model: Incomes, rows: np.ndarray, effective: np.ndarray) -> np.ndarray:
+    def _counts(self, model: Incomes, rows: np.ndarray) -> np.ndarray:
         """Count an area's sorted rows in the bins of its simulated values, for a run of draws."""
-        cuts = self._back(model.quantiles(_EDGES))
-        running = np.r_[0, np.cumsum(effective[rows])]
+        cuts = self._simulator.back(model.quantiles(_EDGES))
+        running = np.r_[0, np.cumsum(self._effective[rows])]
         below, at_most = (
             running[np.searchsorted(self._y[rows], cuts, x)] for x in ("left", "right")
         )
         if (at_most > below).any():  # rows that are tied at a cut are shared out as the model's are
-            values = self._back(model.values)
+            values = self._simulator.back(model.values)
             for k, (cut, edge) in enumerate(zip(cuts.T[:, :, None], _EDGES, strict=True)):
                 share = (edge - model.mean(values < cut)) / model.mean(values == cut)
                 below[:, k] += share.clip(0, 1) * (at_most - below)[:, k]
@@ -134,10 +137,25 @@ def _warn_if_skewed(name: str, errors: np.ndarray) -> None:
         )
 
 
-def _design_effect(overall: Averages, errors: np.ndarray) -> float:
-    """Return the design's variance of the mean error, over that of independent weighted rows."""
+def _copies(rows: int, wanted: int) -> int:
+    return max(_LEAST_COPIES, -(-wanted // rows))
+
+
+def _effective_counts(prediction: Prediction) -> tuple[np.ndarray, float]:
+    """Return what each row counts for in its area, and the design effect of the mean error."""
+    analysis, response = prediction.analysis, prediction.analysis.response
+    errors = response.y - response.family.link.inverse(prediction.fitted_predictors[-1])
+    errors = errors / errors[response.counted].std()
+    if response.family.name == "gaussian" and analysis.areas:
+        _warn_if_skewed(response.name, errors[response.counted])
+    counts = np.ones(len(errors))
+    if analysis.design is None:
+        return counts, 1.0
+    if analysis.areas:
+        counts = AreaWeights(analysis.areas, counts).effective(analysis.design, errors)
+    overall = averages_for(analysis, analysis.frame.rows, None, None, None, sampled=True)
     pulls = overall.pulls(errors)
-    return float(overall.variances(pulls)[0] / (pulls**2).sum())
+    return counts, float(overall.variances(pulls)[0] / (pulls**2).sum())
 
 
 def _draw_priors(counts: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -183,7 +201,7 @@ def _draw_bend(
     of_model = model.shares * np.take_along_axis(of_bins, np.searchsorted(_EDGES, middles), 1)
     of_rows = rng.gamma(counts, size=(len(prior), len(y)))
     values = np.hstack([model.values, np.broadcast_to(y, of_rows.shape)])
-    drawn = Incomes.of(values, np.hstack([of_model, of_rows]))
+    drawn = Incomes.of(values, np.hstack([of_model, of_rows]), in_runs=True)
     knots = model.quantiles(_levels_for(y))
     return np.array([knots, drawn.quantiles(_levels_for(y)) - knots])
 

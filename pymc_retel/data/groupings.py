@@ -130,7 +130,7 @@ def combined(codes: Sequence[np.ndarray]) -> np.ndarray:
     """Give a code to each combination of several vectors of codes, in sorted order."""
     result = np.zeros(len(codes[0]), np.int64)
     for each in codes:
-        _, result = np.unique(result * (int(each.max()) + 1) + each, return_inverse=True)
+        result, _ = pd.factorize(result * (int(each.max()) + 1) + each, sort=True)
     return result
 
 
@@ -151,7 +151,8 @@ def sampling_units(design: Design | None, n: int) -> np.ndarray:
 
 def _combinations(columns: Sequence[pd.Categorical]) -> tuple[pd.MultiIndex, np.ndarray]:
     codes = combined([column.codes for column in columns])
-    _, first = np.unique(codes, return_index=True)
+    first = np.empty(codes.max() + 1, int)
+    first[codes] = np.arange(len(codes))  # any row of each will do, and this needs no sort
     levels = [column.categories for column in columns]
     return pd.MultiIndex(levels, [column.codes[first] for column in columns]), codes
 

@@ -403,7 +403,7 @@ class Prediction:
         simulated = self._scattered(typical).ravel()
         quantiles = SampleQuantiles(response, scale.values, scale.back)
         knots = quantiles.knots(simulated, np.ones(len(simulated)), weights)
-        return lambda values: quantiles(values, knots)
+        return lambda values: quantiles(values.reshape(1, -1), knots[None]).reshape(values.shape)
 
     def _scattered(self, predictors: np.ndarray) -> np.ndarray:
         """Return a row of equally likely values around each linear predictor."""

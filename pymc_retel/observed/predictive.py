@@ -201,11 +201,14 @@ class SampleQuantiles:
         return np.interp(levels, _middle_levels(of_simulated[order]), simulated[order])
 
     def __call__(self, simulated: np.ndarray, knots: np.ndarray) -> np.ndarray:
-        values = np.interp(simulated, knots, self._values)
-        for end, beyond in (0, simulated < knots[0]), (-1, simulated > knots[-1]):
-            if not np.isnan(self._ends[end]) and beyond.any():
-                moved = self._back(self._ends[end] + simulated[beyond] - knots[end])
-                values[beyond] = (np.maximum if end else np.minimum)(moved, self._values[end])
+        """Map each row of simulated values by its own row of knots."""
+        pairs = zip(simulated, knots, strict=True)
+        values = np.array([np.interp(*pair, self._values) for pair in pairs])
+        for end, is_beyond, farther in (0, np.less, np.minimum), (-1, np.greater, np.maximum):
+            if not np.isnan(self._ends[end]):
+                beyond = is_beyond(simulated, knots[:, [end]]).nonzero()
+                moved = self._back(self._ends[end] + simulated[beyond] - knots[beyond[0], end])
+                values[beyond] = farther(moved, self._values[end])
         return np.round(values) if self._are_counts else values
 
 

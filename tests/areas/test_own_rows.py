@@ -249,3 +249,11 @@ def test_a_very_skewed_scale_is_warned_of(country):
     model = pr.Model("cost ~ (1 | area)", survey)
     with pytest.warns(pr.DiagnosticWarning, match="Model ranks"):
         model.report(model.fit(**QUIET), survey, "area", draws=4)
+
+
+def test_condensing_a_large_area_hardly_changes_its_measures():
+    whole = Incomes.of(np.random.default_rng(0).lognormal(size=(3, 7777)), np.ones(7777))
+    found, right = (x.measures(np.ones(3), [0.5, 0.99], {}) for x in (whole.condensed(), whole))
+    assert whole.condensed().values.shape[1] < 1500
+    for name, values in right.items():
+        np.testing.assert_allclose(found[name], values, rtol=2e-3)
