@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.specification import first_stage
-from ..data.checks import silenced, warn
+from ..data.checks import name_rows, silenced, warn
 from ..data.designs import NOTHING_ABSORBED, Design, TimeSeries, require_design
 from ..data.groupings import Groups, sampling_units
 from ..data.inputs import common_rows
@@ -23,7 +23,7 @@ from ..observed.families import Family, find_family
 from ..observed.regression import Regression
 from ..observed.response import Mean, Response
 from .draws import Identity
-from .expressions import SHIFTS, Expression
+from .expressions import SHIFTS, Expression, Reach
 from .frame import Frame, Rows, Scale, normal_scores, scale_of
 from .matrices import quoted
 from .priors import Priors, draws_from, require_one_distribution
@@ -129,6 +129,7 @@ class Analysis:
         # A report may ask for other columns. This copy is safe from sorting, and takes no memory.
         self._source = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
         self._warn_of_lags([*arguments.absorb, *(design.required_labels() if design else [])])
+        _warn_if_undefined(expressions[spec.response], seen)
         if held_out is not None:
             self.frame.rows = self.frame.rows.only(~held_out)
         if design:
@@ -390,7 +391,21 @@ def _checked_options(arguments: ModelArguments) -> dict[str, Any]:
 
 # The response, with its trials or its standard errors, checked against the family.
 
+_NEED_POSITIVE = {"log", "log1p", "log2", "log10", "sqrt"}
 _ONLY_ROUNDING = 1e-10  # of the largest standard error
+
+
+def _warn_if_undefined(response: Expression, table: pd.DataFrame) -> None:
+    """Warn of losses under a log or a root. To drop rows by their response biases a fit."""
+    if response.reach != Reach.ROW or not response.spellings & _NEED_POSITIVE:
+        return
+    flagged = response.repeat(table).missing & table[response.columns].notna().all(axis=1)
+    if flagged.any():
+        warn(
+            f"'{response.code}' is undefined in {name_rows(flagged.to_numpy())}, as for a negative "
+            "number, so those are dropped. That biases the fit unless they are codes for missing "
+            "values. For a response with losses, write ranks(y)."
+        )
 
 
 def read_response(

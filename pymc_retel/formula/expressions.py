@@ -367,7 +367,6 @@ _HANDLES_MISSING = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
     *("fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_first", "groupby"),
 }
-_NEED_POSITIVE = {"log", "log1p", "log2", "log10", "sqrt"}
 _PROBED_ROWS = 20  # in each of the subsets on which code is tried again
 
 
@@ -402,7 +401,6 @@ class Expression:
             return self._evaluate(table)
         fitted = self._learn(table)
         if self.reach == Reach.ROW:
-            self._warn_if_undefined(fitted.missing & table.notna().all(axis=1).to_numpy())
             self.reach = self._find_reach(table, fitted)
             if self.reach == Reach.ORDER:
                 return self._learn(table)
@@ -427,14 +425,6 @@ class Expression:
             "center(), scale() or a statistic such as x.mean(), which are remembered."
         )
         return self._evaluate(table)
-
-    def _warn_if_undefined(self, flagged: np.ndarray) -> None:
-        if flagged.any() and not flagged.all() and self.spellings & _NEED_POSITIVE:
-            checks.warn(
-                f"'{self.code}' is undefined in {checks.name_rows(flagged)}, as for a negative "
-                "number, so those are dropped. That biases the fit unless they are codes for "
-                "missing values. For a response with losses, write ranks(y)."
-            )
 
     @property
     def _needs_every_row(self) -> bool:

@@ -69,6 +69,8 @@ def _warn_of_recurring_units(pilot: MixedFit, areas: Groups, design: Survey) -> 
     errors = areas.demean(pilot.residuals) * np.sqrt(pilot.working.weights)
     units = sampling_units(design, len(errors))
     parts = combined([units, areas.codes])
+    if 2 * parts.max() > units.max() * len(areas):  # what most areas share is the level's error
+        return
 
     def over_pairs(x: np.ndarray) -> float:
         """Add up the products of rows that share a unit, but not an area."""

@@ -207,6 +207,7 @@ def test_benchmarks_hold_in_every_draw(country):
         model.predict(idata, census, "area", benchmark=regions[:1])
 
 
+@pytest.mark.slow
 def test_the_report(country):
     model, idata, census, survey = country
     table = model.report(idata, census, by="area")

@@ -221,11 +221,14 @@ def test_smoothing_keeps_errors_apart_that_clearly_differ():
 def test_a_panel_under_a_survey_design_is_warned_of():
     rng, unit = np.random.default_rng(0), np.repeat(range(40), 5)
     data = pd.DataFrame({"unit": unit, "year": np.arange(200) % 5, "y": rng.normal(size=200)})
+    data["state"] = unit // 10
     design = pr.design.Survey(np.ones(200), "unit")
-    pr.Model("y ~ (1 | year)", data, design=design)
+    pr.Model("y ~ (1 | state:year)", data, design=design)
     with pytest.warns(pr.DiagnosticWarning, match="units recur"):
         pr.Model(
-            "y ~ (1 | year)", data.assign(y=data.y + 2 * rng.normal(size=40)[unit]), design=design
+            "y ~ (1 | state:year)",
+            data.assign(y=data.y + 2 * rng.normal(size=40)[unit]),
+            design=design,
         )
 
 

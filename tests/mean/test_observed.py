@@ -262,7 +262,7 @@ def test_recentring_the_effects_counts_its_own_jacobian():
     with pm.Model() as model:
         mean = pm.Normal("level") + pm.Normal("slope") * x
         for name, codes in ("first", g), ("second", h):
-            mean += (pm.HalfNormal(f"{name}_sd") * pm.Normal(name, shape=codes.max() + 1))[codes]
+            mean += (pm.HalfNormal(f"{name}_sd") * pm.Normal(name, shape=len(set(codes))))[codes]
         pr.Observed("y", mean, observed=y)
     whitening = _prepare(model, 1, {}, None).whitening
     points = np.random.default_rng(0).normal(size=(1, 3, len(whitening.center)))
