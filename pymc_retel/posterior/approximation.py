@@ -201,6 +201,8 @@ def find_geometry(density: Density, free: np.ndarray | None = None) -> Geometry 
 
     if free is None:
         informed = _informed(stand_ins, density.start) | (near_the_pilots != density.start)
+        if density.observed:  # the effects start at their pilot, so a scale would seem informed
+            informed &= ~density.transformed
         held = ~determined & (density.hyperparameters | ~informed)
     else:
         determined = ~held

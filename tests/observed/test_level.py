@@ -61,7 +61,9 @@ def excess_of_own_weights(y, fitted, rows):
 @pytest.mark.filterwarnings("ignore:.*diverge")  # the sd of six ages that do not differ
 def test_the_total_is_the_designs(survey, formula, family):
     model = pr.Model(formula, survey, family, design=Survey("w", "psu"))
-    idata = model.fit(**QUIET)
+    idata = model.fit(
+        **QUIET | {"draws": 6000}
+    )  # the Monte Carlo error is then 0.02 of the design's
     total = model.predict(idata, survey, weights="w", sampled=False)
     mean, stratified, unstratified = direct(survey[formula.split()[0]], survey)
     excess = excess_of_own_weights(survey[formula.split()[0]], model.predict(idata), survey)
