@@ -53,10 +53,20 @@ class Conditions:
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Return the left sides of the equations, with shape (B, G, p)."""
         sample = self.sample
-        if self.instruments is not None and sample.grouping.single and not sample.units:
-            # A regression's sums need no n × p matrix.
-            return (sample.row_weights * values @ self.instruments)[None, None]
-        return sample.grouping.sum(sample.weighted(self.rows(values)))
+        if self._multiples_in_sum is None:
+            return sample.grouping.sum(sample.weighted(self.rows(values)))
+        return (self._multiples_in_sum * values @ self.instruments)[None, None]
+
+    @cached_property
+    def _multiples_in_sum(self) -> np.ndarray | None:
+        """How often each residual counts in a regression's sums, which then need no n × p rows."""
+        sample = self.sample
+        if self.instruments is None or not sample.grouping.single:
+            return None
+        if not sample.units:
+            return sample.row_weights
+        sums = sample.units.as_sums()
+        return None if sums is None else sums.multiples_in_total(sample.row_weights)
 
     def sizes(self, values: np.ndarray) -> np.ndarray:
         """Return the length of each column of the values."""

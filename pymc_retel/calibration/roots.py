@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from ..data.checks import listing, name_rows
 from ..ops.arrays import ratio_or_zero
-from .conditions import WIDE, Conditions, Linearization, linearize
+from .conditions import WIDE, Conditions, Linearization, as_regression, linearize
 
 _WITHIN_A_JUMP = 1.0  # standard errors; moments that jump may have no nearer point
 _VANISHED = 1e-25  # of their size at the start: the moments have underflowed toward a perfect fit
@@ -25,6 +25,7 @@ _GOOD_FIT = 0.5  # standard errors by which a group's conditions may miss, with 
 _VISIBLE_CHANGE = 1e-3  # of what a step of the same size does along an identified direction
 _AMONG_THE_MOVED = 0.2  # of the rows' root mean square change; a normal's median is 0.67
 _RAN_OFF = 0.9  # a parameter that can shrink by this factor and change nothing has run off
+_MANY_ENTRIES = 10**5  # of the moments; with fewer, a whole search takes under a second
 _BISECTIONS = 40  # they find a parameter's edge even from 1e10 beyond it
 
 _EXACT = (
@@ -217,7 +218,7 @@ def _attempts(
 ) -> Iterator[Linearization]:
     """Try the methods in order of cost."""
     first = linearize(conditions, start, values)
-    yield gauss_newton(conditions, first)
+    yield gauss_newton(conditions, _led_by_residual(conditions, first, values.size))
 
     one_equation_each = first.slopes.shape[1:] == (1, 1, len(start))
     if one_equation_each:
@@ -235,6 +236,21 @@ def _attempts(
     landing = leap(conditions, first)
     if landing.misfit < CLOSE_ENOUGH and landing.rank == len(start):
         yield landing
+
+
+def _led_by_residual(conditions: Conditions, first: Linearization, entries: int) -> Linearization:
+    """Move to the solution, if many moments are multiples of one residual and that finds it.
+
+    Differences of that residual cost a fraction of what those of the whole table do.
+    """
+    regression = as_regression(conditions, first) if entries > _MANY_ENTRIES else conditions
+    if regression is conditions:
+        return first
+    values = regression(first.params)
+    led = gauss_newton(regression, linearize(regression, first.params, values))
+    if led.distance > CLOSE_ENOUGH or led.one_sided:
+        return first
+    return linearize(conditions, led.params, conditions(led.params), led)
 
 
 # Three ways to step toward the solution of moment conditions.

@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
 
 from ..ops.arrays import Array, Grouping, namespace, ratio_or_zero
 from . import checks
@@ -50,6 +51,23 @@ class Sums(NamedTuple):
         matrix.eliminate_zeros()
         matrix.sort_indices()
         return matrix
+
+    def multiples_in_total(self, weights: np.ndarray) -> np.ndarray:
+        """Return each observation's (N,) multiple in the weighted total of the rows."""
+        if self.of_rows is not None:
+            weights = _with_later_uses(self.of_rows, weights)
+        multiples = weights @ self.of_observations
+        if self.inner is None:
+            return multiples
+        of_inner = weights @ self.of_inner
+        if self.among_inner is not None:
+            of_inner = _with_later_uses(self.among_inner, of_inner)
+        return multiples + of_inner @ self.inner
+
+
+def _with_later_uses(uses: Matrix, weights: np.ndarray) -> np.ndarray:
+    """Add to each sum's own weight what it gets through the later sums that use it."""
+    return spsolve_triangular(-sparse.csr_array(uses).T, weights, lower=False, unit_diagonal=True)
 
 
 # What every design must answer, and the units into which it turns the observations.
@@ -345,11 +363,12 @@ class Blocks(Units):
     def totals(self, rows: Array) -> Array:
         """Average each block, as a difference of running sums."""
         xp = namespace(rows)
-        ordered = self.members.spread(rows)
-        running = xp.cumsum(ordered, axis=1)
-        through_last = xp.take(running, self.first + self.length - 1, axis=1)
-        before_first = xp.take(running - ordered, self.first, axis=1)
-        return (through_last - before_first) / self.length[:, None]
+        running = xp.cumsum(self.members.spread(rows), axis=1)
+        means = xp.take(running, np.maximum(self.first - 1, 0), axis=1)
+        means *= np.where(self.first > 0, -1.0, 0.0)[:, None]  # nothing precedes the first block
+        means += xp.take(running, self.first + self.length - 1, axis=1)
+        means /= self.length[:, None]
+        return means
 
     def as_sums(self) -> Sums:
         """Make each block of the one before it, a row that enters and a row that leaves."""

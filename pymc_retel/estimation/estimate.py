@@ -23,6 +23,7 @@ from ..calibration.rule import (
     tuned_design,
 )
 from ..calibration.specification import moment_test, warn_if_weak, warn_of_few_units
+from ..data.checks import warn
 from ..data.designs import Design
 from ..data.inputs import Values, as_array, rows_first
 from ..data.sample import MissingMoments, Sample
@@ -33,6 +34,8 @@ from .criterion import Criterion, criterion_at, maximize
 from .results import Estimate
 
 _NO_TILT = 1e-10  # a log ratio this near 0 is the maximum already
+_SOLVED = 1e-6  # standard errors, which account for a log ratio of 1e-12
+_TILT = 1e-3  # far more than that, or than the solver's own rounding
 
 
 @shows_progress("Estimating")
@@ -188,7 +191,16 @@ def estimate_from(
     best = root.params
     is_solved = root.df == 0 and isinstance(criterion.calibration, NormalCalibration)
     log_ratio = 0.0 if is_solved else criterion(best)
-    if root.df or not abs(log_ratio) < _NO_TILT:
+    # The default RETEL is 0 at a solution, unless some moment is nothing but rounding error there.
+    is_default = criterion.ceiling and criterion.options.get("auxiliary") is None
+    is_exact = root.df == 0 and root.local.misfit < _SOLVED
+    if is_default and is_exact and -np.inf < log_ratio < -_TILT:
+        warn(
+            "Some moment is fitted exactly, as is that of a level with one row or cluster. Its "
+            "variance is then zero, so tests and intervals that involve it are far too sure. "
+            "Pass calibrate=True, or merge that level with another."
+        )
+    elif root.df or not abs(log_ratio) < _NO_TILT:
         best, log_ratio = maximize(criterion, root.local, best, root.local.basis)
     if log_ratio == -np.inf:
         raise RuntimeError(

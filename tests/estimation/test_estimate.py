@@ -143,3 +143,32 @@ def test_a_calibrated_interval_inverts_the_test_without_climbing_far_out(monkeyp
     for end in fit.interval(1):
         assert fit.test({1: end}).pvalue == pytest.approx(0.05, rel=1e-6)
     assert 0 < np.sum(np.array(distances) > 1e5) <= 10
+
+
+def test_a_large_regression_by_hand_is_solved_from_zeros_on_raw_covariates():
+    rng = np.random.default_rng(0)
+    cluster = np.arange(12_000) // 4
+    year, income = rng.integers(1990, 2000, 12_000), rng.lognormal(10, 0.5, 12_000)
+    X = np.c_[np.eye(8)[cluster % 8], year, income]
+    y = rng.poisson(np.exp(3 + (year - 1995) / 10 + income / 1e5 + rng.normal(size=3000)[cluster]))
+    fit = pr.estimate(
+        partial(pr.moments.glm, y, X, family="poisson"),
+        np.zeros(10),
+        design=pr.design.Clusters(cluster),
+    )
+    right = sm.GLM(y, X, sm.families.Poisson()).fit(
+        cov_type="cluster", cov_kwds={"groups": cluster, "use_correction": False}
+    )
+    np.testing.assert_allclose(fit.params, right.params, rtol=1e-6)
+    np.testing.assert_allclose(fit.stderr, right.bse, rtol=1e-4)
+
+
+def test_a_level_with_one_cluster_keeps_the_solution_and_is_warned_of():
+    cluster = np.arange(80) // 4
+    design, with_level = pr.design.Clusters(cluster), np.c_[X, cluster == 0]
+    counts = np.round(np.exp(Y))
+    moments = partial(pr.moments.glm, counts, with_level, family="poisson")
+    with pytest.warns(pr.DiagnosticWarning, match="fitted exactly"):
+        fit = pr.estimate(moments, np.zeros(4), design=design)
+    right = sm.GLM(counts, with_level, sm.families.Poisson()).fit()
+    np.testing.assert_allclose(fit.params, right.params, rtol=1e-6)

@@ -9,7 +9,9 @@ from pytensor.graph.traversal import ancestors
 from scipy.optimize import approx_fprime
 
 import pymc_retel as pr
+from pymc_retel.calibration.conditions import Conditions
 from pymc_retel.data.graphs import interpret
+from pymc_retel.data.sample import Sample
 from pymc_retel.likelihoods import fast_route
 from pymc_retel.ops.regression import RegressionLogRatio
 
@@ -90,6 +92,16 @@ LAYOUTS = {
     "series": {"design": pr.design.TimeSeries(block=4)},
     "series of single rows": {"design": pr.design.TimeSeries(block=1)},
 }
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_regressions_sums_are_those_of_its_rows(layout):
+    rng = np.random.default_rng(0)
+    Z, residuals = rng.normal(size=(N, 3)), rng.normal(size=N)
+    sample = Sample(Z * residuals[:, None], **LAYOUTS[layout])
+    conditions = Conditions(lambda _: residuals, sample, Z)
+    right = sample.row_weights @ sample.rows[0]
+    np.testing.assert_allclose(conditions.sums(conditions(np.zeros(1)))[0, 0], right, rtol=1e-11)
 
 
 @pytest.mark.parametrize("calibrate", [False, True])
