@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 from scipy import sparse
@@ -117,6 +118,20 @@ class Grouping:
     def spread(self, x: Array) -> Array:
         """Give each row its group's entry."""
         return x if self.single else namespace(x, self.codes).take(x, self.codes, axis=1)
+
+
+class Whitener(OpFromGraph):
+    """Map a symmetric, positive definite A to the upper triangular U with U'AU = I.
+
+    It is one Op so that a tape can take it in one step.
+    """
+
+    @classmethod
+    def of(cls, matrix: Variable) -> Variable:
+        given = matrix.type()
+        root = pt.linalg.cholesky(given)
+        inverse = pt.linalg.solve_triangular(root, pt.eye(given.shape[0]), lower=True)
+        return cls([given], [inverse.T], inline=True)(matrix)
 
 
 # A cubic spline for each group, on NumPy arrays or PyTensor variables.

@@ -17,7 +17,7 @@ from ..solver.compiler import source_digest
 from ..solver.kernel import NO_COTANGENT, Output, copy_details
 from ..solver.regression import (
     REGRESSION_DIGEST,
-    define_regression_symbol,
+    load_regression_kernel,
     solve_regression_by_symbol,
 )
 from .base import FIELDS, ProblemOp
@@ -33,8 +33,8 @@ _contiguous = np.ascontiguousarray
 
 
 def _link(op: ProblemOp) -> str:
-    """Define the solver's symbol, which a cached graph needs too, and return the Op's cache key."""
-    kernel.define_symbol()
+    """Load the solver, which each chain's process would else compile, and return the cache key."""
+    kernel.load_kernel()
     return f"pymc_retel_{type(op).__name__}_{op.form.name}_{kernel.DIGEST}_{_DIGEST}"
 
 
@@ -66,7 +66,7 @@ def _log_ratio_and_gradients(
 @register_funcify_and_cache_key(RegressionLogRatio)
 def _regression(op: RegressionLogRatio, **_: object) -> tuple[Callable[..., object], str]:
     form, charged = op.form.value, op.charged
-    define_regression_symbol()
+    load_regression_kernel()
 
     @numba_njit
     def regression(

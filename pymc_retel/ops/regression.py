@@ -102,7 +102,7 @@ class RegressionLogRatio(Op):
         p = len(given.cov)
         if self.arrange:
             moments = residual[:, None] * given.instruments[:, :p]
-            rows = self.arrange(moments[None]) + given.blocks[:, :p]
+            rows = self.arrange(moments[None]) + given.blocks
         else:
             instruments = given.blocks.reshape((-1, p, WIDTH)).mT.reshape((-1, p))[: given.n[0]]
             rows = (residual[:, None] * instruments)[None]

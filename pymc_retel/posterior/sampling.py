@@ -202,7 +202,7 @@ def _reason_to_compile(task: Task) -> str | None:
 
 
 def _sampler_for_a_tape(task: Task) -> Choice:
-    is_round = task.geometry and task.geometry.complete
+    is_round = (task.geometry and task.geometry.complete) or task.whitening.follows_a_ridge
     nodes = task.density.nodes
     has_shared = len(nodes) > 1 and any(x.labels is not None for x in nodes)
     is_by_hand = task.density.observed or (has_shared and not task.is_pooled_formula)
@@ -399,6 +399,8 @@ def _own_starts(task: Task) -> dict[str, Any]:
 def _tuning_for(task: Task) -> _Tuning:
     if task.geometry and task.geometry.complete:
         return _NORMAL if task.departure < _NORMAL_ENOUGH_FOR_SHORT_TUNING else _SHAPE_KNOWN
+    if task.whitening.follows_a_ridge:
+        return _SHAPE_KNOWN
     if task.is_pooled_formula:
         return _MANY_GROUPS if len(task.density.start) > _MANY else _SHAPE_KNOWN
     if task.density.observed and len(task.density.start) > _MANY:

@@ -14,8 +14,8 @@ from pytensor.graph.replace import vectorize_graph
 from scipy.optimize import minimize
 
 from ..calibration.conditions import positive_part
-from ..data.graphs import interpret, replaced
-from ..ops.arrays import Array, namespace
+from ..data.graphs import replaced
+from ..ops.arrays import Array, Whitener, namespace
 from ..tape.tape import Runner, function_of_vector, record
 from .approximation import Geometry, Quadratic
 from .density import Density
@@ -27,7 +27,9 @@ from .density import Density
 # Here each coefficient is its conditional mean plus an offset in conditional standard deviations.
 
 _MOST_COEFFICIENTS = 150  # each gradient takes a Cholesky factor of that size
-_STIFF = 100  # the ratio of the ridge's length to its width from which that repays compiling
+_RIDGE = 10  # the ratio of its length to its width from which a short tape repays its cost
+_STIFF = 100  # the ratio from which even compiling does
+_SHORT_TAPE = 2e5  # floats, which take about a millisecond
 _DIFFERENCE = 1e-3  # of a standard deviation
 
 
@@ -48,7 +50,7 @@ class ConditionalMap:
 
     @cached_property
     def _on_numbers(self) -> Callable[[np.ndarray], list[np.ndarray]]:
-        return interpret([self.w], [self.x])
+        return function_of_vector({self.w: self.w.type.shape}, [self.x])
 
 
 def find_conditional(density: Density, geometry: Geometry) -> ConditionalMap | None:
@@ -63,7 +65,8 @@ def find_conditional(density: Density, geometry: Geometry) -> ConditionalMap | N
         return None
     precision_root = np.linalg.inv(geometry.factor[free])
     sds = 1 / np.linalg.norm(precision_root, axis=0)
-    if np.linalg.cond(precision_root * sds) < _STIFF:
+    narrowness = np.linalg.cond(precision_root * sds)
+    if narrowness < _RIDGE:
         return None
 
     # The moments in standard errors, and their slopes, as functions of the hyperparameters.
@@ -71,7 +74,8 @@ def find_conditional(density: Density, geometry: Geometry) -> ConditionalMap | N
     w = pt.vector(shape=mode.shape, dtype="float64")
     offsets = pt.vector(shape=free.shape, dtype="float64")
     at_mode = w[free].set(mode[free])
-    x = w[free].set(mode[free] + sds * offsets)
+    axes = np.eye(len(mode))[free] * sds[:, None]
+    x = at_mode + offsets @ axes
     (distance,) = density.in_terms_of(x, density.by_values([node.distance]), [w, offsets])
     steps = np.vstack([np.zeros(len(free)), np.eye(len(free))])
     distances = vectorize_graph(distance, {offsets: pt.constant(steps)})
@@ -79,15 +83,18 @@ def find_conditional(density: Density, geometry: Geometry) -> ConditionalMap | N
 
     # The prior's slope and curvature are held at the mode.
     gradient = density.rest(mode)[1]
-    moved = mode + _DIFFERENCE * (np.eye(len(mode))[free] * sds[:, None])
+    moved = mode + _DIFFERENCE * axes
     curvature = np.array([gradient - density.rest(x)[1] for x in moved])[:, free] * sds
     prior_precision = positive_part((curvature + curvature.T) / (2 * _DIFFERENCE))
 
-    root = pt.linalg.cholesky(prior_precision + slopes @ slopes.T)
+    whitener = Whitener.of(prior_precision + slopes @ slopes.T)
     score = sds * gradient[free] - slopes @ distances[0]
-    center = pt.linalg.solve_triangular(root, score, lower=True)
-    step = pt.linalg.solve_triangular(root.T, center + w[free], lower=False)
-    return ConditionalMap(w, at_mode[free].inc(sds * step), -pt.log(pt.diag(root)).sum())
+    step = whitener @ (score @ whitener + w[free])
+    found = ConditionalMap(w, at_mode[free].inc(sds * step), pt.log(pt.diagonal(whitener)).sum())
+    if narrowness > _STIFF:
+        return found
+    tape = record({w: mode.shape}, [found.x])
+    return found if tape and tape.size < _SHORT_TAPE else None
 
 
 # Do the same for a PyMC model's non-centred effects, as in ``sd * z[group]``.
@@ -310,6 +317,11 @@ class Whitening:
             dense, funnel = find_funnel(quadratic, center, dense)
         recentring = find_recentring(density, geometry) if straighten else None
         return cls(center, scales, block, dense, funnel, recentring)
+
+    @property
+    def follows_a_ridge(self) -> bool:
+        """Whether the coefficients are whitened anew for each value of the hyperparameters."""
+        return self.conditional is not None and not len(self.block)
 
     def __call__(self, z: Array) -> Array:
         x = self._linear(self.funnel(z) if self.funnel else z)

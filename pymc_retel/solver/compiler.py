@@ -1,8 +1,11 @@
 """How Numba compiles, caches and calls the kernels. This is speed, not statistics."""
 
-import copy
+import ctypes
 import gc
+import threading
+import traceback
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from hashlib import sha256
 from pathlib import Path
 from typing import TypeVar
@@ -11,7 +14,7 @@ import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import codegen, compiler, cpu
+from numba.core import cgutils, codegen, compiler, cpu
 from numba.core.base import BaseContext
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
@@ -127,9 +130,7 @@ def source_digest(*paths: Path) -> str:
 
 
 def compile_entry(
-    function: Callable[..., object],
-    signature: tuple[types.Type, ...],
-    digest: str,
+    function: Callable[..., object], signature: Signature, digest: str
 ) -> CompileResult:
     """Compile a function, or read it from Numba's cache."""
     if numba.config.DISABLE_JIT:
@@ -163,7 +164,7 @@ def compile_entry(
 
 
 def _read_quickly(
-    dispatcher: numba.core.dispatcher.Dispatcher, signature: tuple
+    dispatcher: numba.core.dispatcher.Dispatcher, signature: Signature
 ) -> CompileResult | None:
     """Read the cache without first loading Numba's whole compiler, which takes 0.2 seconds.
 
@@ -185,7 +186,7 @@ def _checksum(folder: Path, pattern: str) -> bytes:
         return b"unreadable"
 
 
-def _compile(dispatcher: numba.core.dispatcher.Dispatcher, signature: tuple) -> CompileResult:
+def _compile(dispatcher: numba.core.dispatcher.Dispatcher, signature: Signature) -> CompileResult:
     collecting = gc.isenabled()
     gc.disable()  # scanning the compiler's many small objects takes 13% longer
     try:
@@ -194,54 +195,96 @@ def _compile(dispatcher: numba.core.dispatcher.Dispatcher, signature: tuple) -> 
     finally:
         if collecting:
             gc.enable()
-    return dispatcher.overloads[signature]
+    return dispatcher.overloads[signature.args]
 
 
-# Call a compiled kernel through a symbol, as one would a C library.
+# Call a compiled kernel through its address, as one would a C library.
 #
-# Linking the kernel into a graph would have LLVM optimise it again for every model.
+# Linking the kernel into a graph would have LLVM optimise it again for every model. Its caller
+# needs only its signature, so a kernel that a model never reaches is never compiled.
+
+_FOUND, _INTERRUPTED, _FAILED = range(3)
+_finding = threading.Lock()  # chains in several threads may reach a kernel at once
+_symbols: list[object] = []  # compiled code points into these
 
 
 def call_by_symbol(
-    load: Callable[[], CompileResult], symbol: str
-) -> tuple[Callable[..., tuple], Callable[[], None]]:
-    """Return a function that calls the kernel with a tuple of arguments, and one that defines it.
+    load: Callable[[], CompileResult], signature: Signature, symbol: str
+) -> Callable[..., tuple]:
+    """Return a function for compiled code, which calls the kernel with a tuple of arguments."""
+    address = ctypes.c_void_p()
 
-    The second must run in every process, before the compiled caller is loaded.
-    """
+    @ctypes.CFUNCTYPE(ctypes.c_int32)
+    def find() -> int:
+        try:
+            with _finding:
+                kernel = _on_a_large_stack(load)
+            address.value = kernel.library.get_pointer_to_function(kernel.fndesc.llvm_func_name)
+        except KeyboardInterrupt:
+            return _INTERRUPTED
+        except Exception:  # no exception can pass through compiled code
+            traceback.print_exc()
+            return _FAILED
+        return _FOUND
+
+    _symbols.extend([address, find])
+    llvmlite.binding.add_symbol(f"{symbol}_address", ctypes.addressof(address))
+    llvmlite.binding.add_symbol(f"{symbol}_find", ctypes.cast(find, ctypes.c_void_p).value)
 
     @intrinsic
     def call(_: Context, packed: types.Type) -> Lowering:
-        compiled = load()
-        descriptor = copy.copy(compiled.fndesc)
-        descriptor.mangled_name = symbol
-
         def generate(
-            context: BaseContext,
-            builder: ir.IRBuilder,
-            signature: Signature,
-            arguments: Sequence[ir.Value],
+            context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
         ) -> ir.Value:
-            def convert(value: ir.Value, kinds: Sequence, wanted: Sequence) -> list[ir.Value]:
-                parts = []
-                for k, kind in enumerate(wanted):
-                    part = builder.extract_value(value, k)
-                    if isinstance(kind, types.BaseTuple):
-                        parts.append(
-                            context.make_tuple(builder, kind, convert(part, kinds[k], kind))
-                        )
-                    else:
-                        parts.append(context.cast(builder, part, kinds[k], kind))
-                return parts
+            kind = context.call_conv.get_function_type(signature.return_type, signature.args)
+            kernel = builder.bitcast(_address_of(symbol, context, builder), kind.as_pointer())
+            arguments = _converted(context, builder, values[0], packed, signature.args)
+            status, result = context.call_conv.call_function(
+                builder, kernel, signature.return_type, signature.args, arguments
+            )
+            with cgutils.if_unlikely(builder, status.is_error):
+                context.call_conv.return_status_propagate(builder, status)
+            return result
 
-            converted = convert(arguments[0], packed, compiled.signature.args)
-            return context.call_internal(builder, descriptor, compiled.signature, converted)
+        return signature.return_type(packed), generate
 
-        return compiled.signature.return_type(packed), generate
+    return call
 
-    def define() -> None:
-        compiled = load()
-        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-        llvmlite.binding.add_symbol(symbol, address)
 
-    return call, define
+def _on_a_large_stack(load: Callable[[], CompileResult]) -> CompileResult:
+    """Leave a sampler's own thread, whose stack may be too small for the compiler."""
+    if threading.current_thread() is threading.main_thread():
+        return load()
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(load).result()
+
+
+def _address_of(symbol: str, context: BaseContext, builder: ir.IRBuilder) -> ir.Value:
+    """Read the kernel's address, and have Python find it at the first call."""
+    module = builder.module
+    name = f"{symbol}_address"
+    address = module.globals.get(name) or ir.GlobalVariable(module, cgutils.voidptr_t, name)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(address))):
+        kind = ir.FunctionType(cgutils.int32_t, [])
+        outcome = builder.call(cgutils.get_or_insert_function(module, kind, f"{symbol}_find"), [])
+        with builder.if_then(builder.icmp_signed("==", outcome, cgutils.int32_t(_INTERRUPTED))):
+            context.call_conv.return_user_exc(builder, KeyboardInterrupt)
+        with builder.if_then(builder.icmp_signed("==", outcome, cgutils.int32_t(_FAILED))):
+            message = "pymc_retel's solver could not be compiled. The reason is printed above."
+            context.call_conv.return_user_exc(builder, RuntimeError, (message,))
+    return builder.load(address)
+
+
+def _converted(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kinds: Sequence, wanted: Sequence
+) -> list[ir.Value]:
+    """Cast the members of a tuple, and of the tuples in it, to the wanted types."""
+    parts = []
+    for k, kind in enumerate(wanted):
+        part = builder.extract_value(value, k)
+        if isinstance(kind, types.BaseTuple):
+            members = _converted(context, builder, part, kinds[k], kind)
+            parts.append(context.make_tuple(builder, kind, members))
+        else:
+            parts.append(context.cast(builder, part, kinds[k], kind))
+    return parts

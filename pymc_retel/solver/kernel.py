@@ -60,18 +60,22 @@ def _any_array(dtype: types.Type, ndim: int) -> types.Array:
     return types.Array(dtype, ndim, "A", readonly=True)
 
 
+_FIELDS = [_any_array(types.float64, 3)] + [
+    _any_array(numba.from_dtype(x.dtype), x.ndim) for x in Problem._field_defaults.values()
+]
+_RESULTS = types.Tuple([types.float64[:, ::1], types.float64[:, :, ::1], types.float64[::1]])
+_SIGNATURE = _RESULTS(
+    types.NamedTuple(_FIELDS, Problem), types.intp, types.intp, _any_array(types.float64, 2)
+)
+
+
 @cache
 def load_kernel() -> CompileResult:
     """Compile `solve_batch` for one signature, which serves every caller."""
-    fields = [_any_array(types.float64, 3)] + [
-        _any_array(numba.from_dtype(default.dtype), default.ndim)
-        for default in Problem._field_defaults.values()
-    ]
-    problem, cotangent = types.NamedTuple(fields, Problem), _any_array(types.float64, 2)
-    return compile_entry(solve_batch, (problem, types.intp, types.intp, cotangent), DIGEST)
+    return compile_entry(solve_batch, _SIGNATURE, DIGEST)
 
 
-solve_by_symbol, define_symbol = call_by_symbol(load_kernel, f"pymc_retel_{DIGEST}")
+solve_by_symbol = call_by_symbol(load_kernel, _SIGNATURE, f"pymc_retel_{DIGEST}")
 
 
 def log_ratios(problem: Problem, form: Form) -> np.ndarray:

@@ -33,7 +33,7 @@ from .simd import (
     transposed,
 )
 from .tolerances import TOLERANCE
-from .workspace import cholesky, dot, solve_lower, solve_upper
+from .workspace import add_multiple, cholesky, dot, solve_lower, solve_upper
 
 # What the fast route is given, and how its arrays are laid out.
 
@@ -49,7 +49,7 @@ class Constants(NamedTuple):
     last n sums plus `blocks`.
     """
 
-    blocks: np.ndarray  # block b holds WIDTH rows of z by columns; a design's padded shifts by rows
+    blocks: np.ndarray  # block b holds WIDTH rows of z by columns; a design's shifts, by rows
     squares: np.ndarray  # the squared length of each zᵢ
     weights: np.ndarray  # the rows' frequencies, or just WIDTH of them if all are equal
     tau: np.ndarray
@@ -87,9 +87,8 @@ def for_design(
     shifts: np.ndarray,
 ) -> Constants:
     """Lay out (N, p) instruments, the multiples in each sum, and the (n, r) whitened shifts."""
-    rank = whitener.shape[1]
-    padding = (0, 0), (0, -rank % PAIR)
-    constants = _constants(np.pad(shifts, padding), np.empty(0), weights, tau, cov, len(shifts))
+    padding = (0, 0), (0, -whitener.shape[1] % PAIR)
+    constants = _constants(shifts, np.empty(0), weights, tau, cov, len(shifts))
     return constants._replace(
         instruments=instruments @ np.pad(whitener, padding),
         starts=sums.indptr.astype(np.int64),
@@ -611,8 +610,7 @@ def _design_rows_to_blocks(
     for b in range(len(blocks)):
         first = b * WIDTH
         for i in range(first, min(first + WIDTH, n)):
-            for k in range(0, width, WIDTH):
-                store(rows[i], k, load(rows[i], k) + load(shifts[i], k))
+            add_multiple(rows[i, :p], 1.0, shifts[i])
         if first + WIDTH <= n:
             for k in range(0, p, WIDTH):
                 columns = transposed(rows[first, k:], width)
@@ -727,20 +725,23 @@ def solve_regression(
 # The fast route's compiled entry point.
 
 REGRESSION_DIGEST = kernel.DIGEST + source_digest(Path(__file__))
+_VECTOR = types.Array(types.float64, 1, "C", readonly=True)
+_MATRIX = _VECTOR.copy(ndim=2)
+_INTEGERS = _VECTOR.copy(dtype=types.int64)
+_OF_ROWS = _MATRIX, _VECTOR, _VECTOR, _VECTOR, _MATRIX, _INTEGERS
+_OF_DESIGN = _MATRIX, _INTEGERS, _INTEGERS, _VECTOR
+_RESULTS = types.Tuple([types.float64, *[types.float64[::1]] * 3, types.float64])
+_SIGNATURE = _RESULTS(
+    _VECTOR, types.NamedTuple(_OF_ROWS + _OF_DESIGN, Constants), types.intp, types.boolean
+)
 
 
 @cache
 def load_regression_kernel() -> CompileResult:
     """Compile `solve_regression`, which calls the general solver through its symbol."""
-    kernel.define_symbol()
-    vector = types.Array(types.float64, 1, "C", readonly=True)
-    matrix = vector.copy(ndim=2)
-    integers = vector.copy(dtype=types.int64)
-    fields = matrix, vector, vector, vector, matrix, integers, matrix, integers, integers, vector
-    signature = vector, types.NamedTuple(fields, Constants), types.intp, types.boolean
-    return compile_entry(solve_regression, signature, REGRESSION_DIGEST)
+    return compile_entry(solve_regression, _SIGNATURE, REGRESSION_DIGEST)
 
 
-solve_regression_by_symbol, define_regression_symbol = call_by_symbol(
-    load_regression_kernel, f"pymc_retel_regression_{REGRESSION_DIGEST}"
+solve_regression_by_symbol = call_by_symbol(
+    load_regression_kernel, _SIGNATURE, f"pymc_retel_regression_{REGRESSION_DIGEST}"
 )

@@ -321,3 +321,13 @@ def tame_units(work: Workspace, group: Group) -> None:
             work.size[k] *= unit
             for i in range(0, group.end, WIDTH):
                 store(work.points[k], i, unit * load(work.points[k], i))
+
+
+@inlined
+def add_multiple(target: np.ndarray, multiple: float, source: np.ndarray) -> None:
+    """Add to every entry of the target. The source need not be padded."""
+    whole = len(target) // WIDTH * WIDTH
+    for i in range(0, whole, WIDTH):
+        store(target, i, load(target, i) + multiple * load(source, i))
+    for i in range(whole, len(target)):
+        target[i] += multiple * source[i]

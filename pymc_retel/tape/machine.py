@@ -25,7 +25,6 @@ from ..solver.kernel import Output
 from ..solver.problem import Gradients, Problem
 from ..solver.regression import (
     REGRESSION_DIGEST,
-    define_regression_symbol,
     solve_regression_by_symbol,
 )
 from ..solver.simd import (
@@ -43,6 +42,7 @@ from ..solver.simd import (
     total,
     view_at,
 )
+from ..solver.workspace import add_multiple, cholesky, solve_lower
 
 # The kinds of step, and the layout of the two tables that the machine reads.
 
@@ -75,13 +75,14 @@ class Code(IntEnum):
     LOOK_UP = 24  # a[b], for a constant table a
     SPLINE = 25  # each entry's own spline in the constant b, with room in c for pieces and slopes
     RUNNING_SUM = 26  # along the middle one of a's three axes
-    MATRIX_VECTOR = 27  # a @ b, for a constant matrix a
-    VECTOR_MATRIX = 28  # b @ a, for the same
-    MATRIX_MATRIX = 29
+    WHITENER = 27  # the upper triangular U with U'aU = I, with room in b and c
+    MATRIX_VECTOR = 28  # a @ b, for a constant matrix a
+    VECTOR_MATRIX = 29  # b @ a, for the same
+    MATRIX_MATRIX = 30
 
     # Solves. The last operands are room for the derivatives.
-    REGRESSION = 30
-    LOG_RATIO = 31
+    REGRESSION = 31
+    LOG_RATIO = 32
 
 
 LAST_BY_ENTRY = Code.AT_MOST.value
@@ -132,15 +133,14 @@ def _run_forward(workspace: np.ndarray, x: np.ndarray) -> float:
 def _run_backward(workspace: np.ndarray, gradient: np.ndarray) -> None:
     steps = steps_of(workspace)
     arrays = arrays_of(workspace)
-    all_adjoints = all_adjoints_of(workspace)
-    for i in range(0, len(all_adjoints), WIDTH):
-        store(all_adjoints, i, fill(0.0))
+    clear(all_adjoints_of(workspace))
     last = arrays[steps[-1, RESULT]]
     if last[ADJOINTS]:
         adjoints(last)[0] = 1.0
     for j in range(len(steps) - 1, -1, -1):
         if arrays[steps[j, RESULT], ADJOINTS]:
             _backward(steps[j], arrays)
+            clear(adjoints(arrays[steps[j, RESULT]]))  # another array may use this memory next
     _gather_if_single(arrays[0])
     copy(adjoints(arrays[0]), gradient)
 
@@ -160,6 +160,8 @@ def _forward(step: np.ndarray, arrays: np.ndarray) -> None:
         log_ratio_forward(step, arrays)
     elif code == Code.SPLINE:
         spline_forward(values(result), values(a), three_axes(b), matrix(arrays[step[OPERANDS + 2]]))
+    elif code == Code.WHITENER:
+        whitener_forward(result, a, b)
     elif code >= Code.MATRIX_VECTOR:
         multiply(code, result, a, b)
     else:
@@ -183,6 +185,8 @@ def _backward(step: np.ndarray, arrays: np.ndarray) -> None:
         log_ratio_backward(step, arrays, adjoint_matrix(result))
     elif code == Code.SPLINE:
         spline_backward(adjoints(result), adjoints(a), matrix(arrays[step[OPERANDS + 2]]))
+    elif code == Code.WHITENER:
+        whitener_backward(result, a, b, matrix(arrays[step[OPERANDS + 2]]))
     elif code >= Code.MATRIX_VECTOR:
         multiply_backward(code, result, a, b)
     else:
@@ -204,8 +208,7 @@ def _gather_if_single(array: np.ndarray) -> None:
 @cache
 def load_machine() -> CompileResult:
     """Compile `run`, which calls the solvers through their symbols."""
-    define_regression_symbol()
-    return compile_entry(run, (types.int64,) * 4, _DIGEST)
+    return compile_entry(run, types.float64(*[types.int64] * 4), _DIGEST)
 
 
 # View the memory that a row of a table points to.
@@ -448,8 +451,7 @@ def whole_forward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -
         for i in range(len(out)):
             out[i] = x[np.uintp(positions[i])]
     elif code == Code.SCATTER:
-        for i in range(0, len(out), WIDTH):
-            store(out, i, fill(0.0))
+        clear(out)
         _scatter(x, integers(b), out)
     elif code == Code.LOOK_UP:
         wanted = values(b)
@@ -520,13 +522,38 @@ def multiply_backward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarra
 
 
 @compiled
-def add_multiple(target: np.ndarray, multiple: float, source: np.ndarray) -> None:
-    """Add to every entry of the target. The source need not be padded."""
-    whole = len(target) // WIDTH * WIDTH
-    for i in range(0, whole, WIDTH):
-        store(target, i, load(target, i) + multiple * load(source, i))
-    for i in range(whole, len(target)):
-        target[i] += multiple * source[i]
+def whitener_forward(result: np.ndarray, a: np.ndarray, room: np.ndarray) -> None:
+    """Factor a as LL', and solve for each column of L⁻¹, which is a row of U."""
+    out = matrix(result)
+    clear(values(result))
+    copy(values(a), values(room))
+    is_definite = cholesky(matrix(room), out[0])
+    for j in range(len(out)):
+        out[j, j] = 1.0 if is_definite else np.nan
+        solve_lower(matrix(room), out[j])
+
+
+@allocating
+def whitener_backward(
+    result: np.ndarray, a: np.ndarray, room: np.ndarray, more_room: np.ndarray
+) -> None:
+    """Add -U Φ(Ū'U) U', where Φ keeps the lower triangle and half the diagonal. a is symmetric."""
+    whitener = matrix(result)
+    product = matrix(room)
+    np.dot(adjoint_matrix(result).T, whitener, product)
+    for j in range(len(product)):
+        product[j, j] /= 2
+        for k in range(j + 1, len(product)):
+            product[j, k] = 0.0
+    np.dot(whitener, product, more_room)
+    np.dot(more_room, whitener.T, product)
+    add_multiple(adjoints(a), -1.0, values(room))
+
+
+@compiled
+def clear(padded: np.ndarray) -> None:
+    for i in range(0, len(padded), WIDTH):
+        store(padded, i, fill(0.0))
 
 
 @compiled

@@ -1,5 +1,6 @@
 """Give recorded steps their memory, and run them."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,6 +18,8 @@ from .translation import Recorder, Shape, Slot, Step, Translator, Unsupported, V
 _BYTES = 8  # of a float
 _NO_OPERAND = np.zeros(1)
 _ALWAYS_READ = 3  # operands, whether or not the step has them
+_LINEAR = {Code.ADD, Code.SUBTRACT, Code.SUM, Code.GATHER, Code.SCATTER}
+_LINEAR |= {Code.MATRIX_VECTOR, Code.VECTOR_MATRIX}
 
 
 class Tape:
@@ -35,12 +38,11 @@ class Tape:
         self.arrays: list[Value] = [self.input]
         self.steps = np.array([self._row(step) for step in steps], np.int64)
         slots = {x.number: x for x in self.arrays if isinstance(x, Slot)}
-        self.values = _offsets(list(slots.values()))
-        self.adjoints = _offsets([x for x in slots.values() if x.has_derivative])
-
-    @property
-    def size(self) -> int:
-        return self.values[None]
+        self.size = sum(x.size for x in slots.values())  # of all that a run computes
+        kept = [self.input, *self.outputs, copied]
+        read_again = [x for step in steps if not _is_linear(step) for x in _slots_in(step)]
+        self.values = _offsets(steps, kept + read_again, lambda x: True)
+        self.adjoints = _offsets(steps[::-1], kept, lambda x: x.has_derivative)
 
     def _row(self, step: Step) -> list[int]:
         """Enter a step's arrays in the list, and return its row of the table."""
@@ -115,10 +117,42 @@ def _needed(steps: Sequence[Step], outputs: Sequence[Value]) -> list[Step]:
     return kept[::-1]
 
 
-def _offsets(slots: Sequence[Slot]) -> dict[int | None, int]:
-    """Lay padded slots end to end. Return where each starts, and under None where they end."""
-    ends = np.cumsum([0, *(x.size + -x.size % WIDTH for x in slots)]).tolist()
-    return dict(zip([*(x.number for x in slots), None], ends, strict=True))
+def _slots_in(step: Step) -> list[Slot]:
+    return [x for x in (step.result, *step.operands) if isinstance(x, Slot)]
+
+
+def _is_linear(step: Step) -> bool:
+    """Tell whether the step's derivative needs neither its operands' values nor its result."""
+    if step.code == Code.MULTIPLY:
+        return not all(isinstance(x, Slot) for x in step.operands)
+    return step.code in _LINEAR
+
+
+def _offsets(
+    steps: Sequence[Step], kept: Sequence[Value], is_wanted: Callable[[Slot], bool]
+) -> dict[int | None, int]:
+    """Return where each padded slot starts, and under None where they end.
+
+    A slot that is not `kept` passes its memory on after its last step. Thousands of pooled
+    effects then stay in the processor's cache.
+    """
+    last_step = {x.number: j for j, step in enumerate(steps) for x in _slots_in(step)}
+    own = [x for x in kept if isinstance(x, Slot)]
+    lasting = {x.number for x in own}
+    offsets: dict[int | None, int] = {None: 0}
+    vacant: dict[int, list[int]] = defaultdict(list)  # by the size
+    for j, slots in enumerate([own, *map(_slots_in, steps)], start=-1):
+        sizes = {x.number: x.size for x in slots if is_wanted(x)}
+        for number, size in sizes.items():
+            if number not in offsets and vacant[size]:
+                offsets[number] = vacant[size].pop()
+            elif number not in offsets:
+                offsets[number] = offsets[None]
+                offsets[None] += size + -size % WIDTH
+        for number, size in sizes.items():
+            if number not in lasting and last_step[number] == j:
+                vacant[size].append(offsets[number])
+    return offsets
 
 
 def _padded(constant: np.ndarray) -> np.ndarray:

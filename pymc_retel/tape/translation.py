@@ -162,6 +162,7 @@ def _unchanged_operand(code: Code, operands: list[Value]) -> Value | None:
 # The translator, with a rule for each Op.
 
 _MOST_FACTORS = 8  # of a product, which takes a step for each
+_LARGEST_WHITENER = 80  # rows; with more, LAPACK's speed repays compiling
 
 
 class Translator:
@@ -357,11 +358,15 @@ def _running_sum(recorder: Recorder, node: Apply, x: Slot) -> Value:
 
 
 def _product(recorder: Recorder, node: Apply, a: Value, b: Value) -> Value:
-    """Record a product of matrices, of which only the left may have a batch."""
+    """Record a product of matrices, of which only one may have a batch."""
+    if min(len(a.shape), len(b.shape)) < 2 or min(math.prod(x.shape[:-2]) for x in (a, b)) > 1:
+        raise Unsupported("this product")
     *batch, inner = a.shape
     columns = b.shape[-1]
-    if min(len(a.shape), len(b.shape)) < 2 or b.size != inner * columns:
-        raise Unsupported("this product")
+    if b.size > inner * columns:  # ab is the transpose of b'a'
+        b, a = (recorder.gather(x, positions_in(x).mT) for x in (b, a))
+        product = _product(recorder, node, b, a)
+        return recorder.gather(product, positions_in(product).mT)
     a = a.reshape((math.prod(batch), inner))
     b = b.reshape((inner, columns))
     if isinstance(a, np.ndarray) and columns == 1:
@@ -378,6 +383,12 @@ def _matrix_times_vector(recorder: Recorder, matrix: np.ndarray, vector: Value) 
     if matrix.flags.f_contiguous:
         return recorder.add(Code.VECTOR_MATRIX, (len(matrix),), _floats(matrix.T), vector)
     return recorder.add(Code.MATRIX_VECTOR, (len(matrix),), _floats(matrix), vector)
+
+
+def _whitener(recorder: Recorder, node: Apply, x: Slot) -> Slot:
+    if x.shape[0] > _LARGEST_WHITENER:
+        raise Unsupported("a large factorisation")
+    return recorder.add(Code.WHITENER, x.shape, x, recorder.room(x.shape), recorder.room(x.shape))
 
 
 def _floats(x: Value) -> Value:
@@ -424,6 +435,7 @@ _RULES: dict[str, Callable[..., Value]] = {
     "All": _all,
     "CumOp": _running_sum,
     "Dot": _product,
+    "Whitener": _whitener,
     **dict.fromkeys(["CheckParameterValue", "CheckAndRaise", "Assert"], _check),
     "RegressionLogRatio": _regression,
     "LogRatio": _log_ratio,

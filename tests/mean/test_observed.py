@@ -273,3 +273,20 @@ def test_recentring_the_effects_counts_its_own_jacobian():
     ]
     assert np.ptp(determinants) > 1
     assert np.ptp(determinants - whitening.log_jacobians(points)[0]) < 1e-5
+
+
+@pytest.mark.slow
+def test_a_smooth_is_whitened_on_a_tape_and_keeps_its_posterior(monkeypatch):
+    basis = np.exp(-((x[:, None] - np.linspace(-2, 2, 8)) ** 2))
+    with pm.Model():
+        curve = basis @ (pm.HalfNormal("sd", 2) * pm.Normal("z", shape=8))
+        pr.Observed("y", pm.Normal("level", 0, 10) + curve, observed=y)
+        whitened = pr.sample(2000, **QUIET)
+        monkeypatch.setattr("pymc_retel.posterior.whitening._RIDGE", np.inf)
+        plain = pr.sample(4000, target_accept=0.99, **QUIET)
+    assert pr.Plan.of(whitened).density.value == "tape"
+    assert whitened.sample_stats["n_steps"].mean() < plain.sample_stats["n_steps"].mean() / 2
+    for name in "sd", "level":
+        ours, right = whitened.posterior[name], plain.posterior[name]
+        assert abs(ours.mean() - right.mean()) < 0.15 * right.std()
+        assert abs(ours.std() / right.std() - 1) < 0.12

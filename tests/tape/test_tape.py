@@ -12,7 +12,7 @@ from scipy import special
 
 import pymc_retel as pr
 from pymc_retel.data.graphs import interpret
-from pymc_retel.ops.arrays import Splines
+from pymc_retel.ops.arrays import Splines, Whitener
 from pymc_retel.tape.tape import Runner, function_of_vector, record
 
 RNG = np.random.default_rng(0)
@@ -43,8 +43,10 @@ GRAPHS = {
     "by columns": lambda x: pt.dot(np.asfortranarray(A), x) * (x @ A.T),
     "matrices": lambda x: A[:5, :3] @ x.reshape((3, 4)) @ x.reshape((4, 3)) @ A[:3, :2],
     "a batch of matrices": lambda x: x.reshape((2, 2, 3)) @ A[:3, :4],
+    "a batch on the right": lambda x: A[:4, :3] @ x.reshape((2, 3, 2)),
     "two vectors": lambda x: x @ x[::-1],
     "splines": SPLINES,
+    "a whitener": lambda x: Whitener.of(np.eye(3) + x.reshape((3, 4)) @ x.reshape((3, 4)).T),
     "a table": lambda x: x * pt.take(Y, (x > 0) - 2),
     "groups that count unequally": lambda x: pr.RETEL.log_ratio(Y - x[CODES], groups=CODES),
     "options": lambda x: pr.RETEL.log_ratio(
