@@ -23,9 +23,9 @@ def main() -> None:
     from . import census, cliffs, fits, income, kernels, observed, processes, regressions
 
     functions = (
-        *(regressions.regressions, regressions.designs, regressions.counties),
+        *(regressions.regressions, regressions.designs, regressions.counties, regressions.zeros),
         *(fits.bambi, fits.pooled, fits.million, fits.memory),
-        *(cliffs.cliffs, cliffs.maps, census.census, observed.observed),
+        *(cliffs.cliffs, cliffs.maps, census.census, observed.observed, observed.smooths),
         *(income.gradients, income.sampling),
         *(kernels.passes, kernels.rivals, kernels.groups, kernels.batch, kernels.cumulant),
         *(processes.compilation, processes.growth),

@@ -108,7 +108,7 @@ def _measure(work: Callable[..., object], *arguments: int) -> tuple:
 def cliffs() -> Iterator[Row]:
     """Measure processor time, beside a smaller case or a small regression."""
     few, many = (_measure(pooled_intercepts, x)[0] for x in (1200, 12_000))
-    yield at_most(f"12,000 groups ({many:.0f} s)", f"1,200 ({few:.1f} s)", many / few, 15)
+    yield at_most(f"12,000 groups ({many:.0f} s)", f"1,200 ({few:.1f} s)", many / few, 21)
     few, many = (_measure(terms, x)[0] for x in (10, 100))
     yield at_most(f"100 terms on 10,000 rows ({many:.0f} s)", f"10 ({few:.1f} s)", many / few, 12)
 

@@ -90,7 +90,7 @@ def bambi() -> Iterator[Row]:
 def pooled() -> Iterator[Row]:
     """Fit 545 and 1,149 pooled intercepts."""
     for case in POOLED:
-        yield from _beside_bambi(case, 1)
+        yield from _beside_bambi(case, 0.5 if case[0] == "airfare" else 1)
 
 
 def _fit_large(n: int, design: str = "independent", draws: int = 1000) -> tuple[float, float]:
@@ -128,6 +128,4 @@ def memory() -> Iterator[Row]:
     for design in "independent", "clusters", "survey", "sampling weights", "time series":
         with all_cores():
             _, peak = in_new_process(_fit_large, 2 * 10**5, design, 100)
-        yield Row(
-            f"`Model.fit`, {design}, peak extra memory", "the data frame", f"{peak:.3g}×", "", True
-        )
+        yield at_most(f"`Model.fit`, {design}, peak extra memory", "the data frame", peak, 10)
