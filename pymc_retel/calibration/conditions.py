@@ -41,6 +41,7 @@ class Conditions:
             return np.where(dropped[..., None], 0.0, values)
         return np.where(dropped[0], 0.0, values)
 
+    @np.errstate(all="ignore")  # as in the values themselves, which may have overflowed
     def observations(self, values: np.ndarray) -> np.ndarray:
         if self.instruments is None:
             return values
@@ -53,20 +54,12 @@ class Conditions:
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Return the left sides of the equations, with shape (B, G, p)."""
         sample = self.sample
-        if self._multiples_in_sum is None:
-            return sample.grouping.sum(sample.weighted(self.rows(values)))
-        return (self._multiples_in_sum * values @ self.instruments)[None, None]
-
-    @cached_property
-    def _multiples_in_sum(self) -> np.ndarray | None:
-        """How often each residual counts in a regression's sums, which then need no n × p rows."""
-        sample = self.sample
-        if self.instruments is None or not sample.grouping.single:
-            return None
-        if not sample.units:
-            return sample.row_weights
-        sums = sample.units.as_sums()
-        return None if sums is None else sums.multiples_in_total(sample.row_weights)
+        if self.instruments is not None and sample.grouping.single:
+            # A regression's sums need no n × p matrix.
+            multiples = sample.units.multiples_in_total if sample.units else sample.row_weights
+            if multiples is not None:
+                return (multiples * values @ self.instruments)[None, None]
+        return sample.grouping.sum(sample.weighted(self.rows(values)))
 
     def sizes(self, values: np.ndarray) -> np.ndarray:
         """Return the length of each column of the values."""
@@ -500,6 +493,7 @@ _SAME_PRODUCT = 1e-9  # the relative error that forming a product in another ord
 _ROWS_TRIED = 500  # enough to tell which column is the residual
 
 
+@np.errstate(all="ignore")  # a step from a poor start can overflow
 def as_regression(conditions: Conditions, local: Linearization) -> Conditions:
     """Return the same conditions as fixed instruments times one residual, if they are that."""
     sample = conditions.sample
@@ -507,9 +501,10 @@ def as_regression(conditions: Conditions, local: Linearization) -> Conditions:
         return conditions
     steps = local.basis @ np.cos(np.outer(1 + np.arange(local.rank), [1, 2]))
     here, there = (conditions(local.params + step)[0] for step in steps.T)
+    if not (conditions.are_usable(here) and conditions.are_usable(there)):
+        return conditions
     rows = np.arange(len(here))
 
-    @np.errstate(all="ignore")
     def instruments_if(columns: np.ndarray) -> np.ndarray:
         return np.nan_to_num(here / here[rows, columns][:, None])
 

@@ -6,6 +6,7 @@ sampling weights are in `surveys.py`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Integral
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
@@ -116,6 +117,13 @@ class Units:
         A subclass that changes either must change this too. It is not called with groups.
         """
         return Sums(self._matrix())
+
+    @cached_property
+    def multiples_in_total(self) -> np.ndarray | None:
+        """Each observation's (N,) multiple in the weighted total of the rows, if they are sums."""
+        sums = self.as_sums()
+        weights = np.ones(len(self.labels)) if self.weights is None else self.weights[0]
+        return sums.multiples_in_total(weights) if sums else None
 
     def _matrix(self) -> sparse.csr_array:
         """Return the (n, N) matrix of this class's `totals`."""

@@ -91,9 +91,9 @@ def for_design(
     constants = _constants(shifts, np.empty(0), weights, tau, cov, len(shifts))
     return constants._replace(
         instruments=instruments @ np.pad(whitener, padding),
-        starts=sums.indptr.astype(np.int64),
-        sources=sums.indices.astype(np.int64),
-        multiples=sums.data.astype(float),
+        starts=np.asarray(sums.indptr, np.int64),
+        sources=np.asarray(sums.indices, np.int64),
+        multiples=np.asarray(sums.data, float),
     )
 
 
