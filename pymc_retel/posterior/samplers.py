@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
@@ -210,7 +211,7 @@ def run_nuts(logp: Tape, settings: Settings, radius: float, low_rank: bool = Fal
         expanded_names=["z", "clocks"],
         make_initial_point_fn=lambda x: np.random.default_rng(x).uniform(-radius, radius, size),
     )
-    found = nutpie.sample(
+    running = nutpie.sample(
         model,
         draws=settings.draws,
         tune=settings.tune,
@@ -219,10 +220,26 @@ def run_nuts(logp: Tape, settings: Settings, radius: float, low_rank: bool = Fal
         seed=settings.seed,
         save_warmup=settings.keeps_warmup,
         progress_bar=settings.shown,
+        blocking=False,
         **(_LOW_RANK if low_rank else {}),
         **{_NUTPIES_NAMES.get(name, name): value for name, value in settings.nuts.items()},
     )
+    found = _wait_for(running, settings)
     return [_read(found, prefix) for prefix in ["", "warmup_"][: 1 + settings.keeps_warmup]]
+
+
+def _wait_for(running: Any, settings: Settings) -> Trace:
+    """Return nutpie's draws. An interruption shortens them, or is passed on if it is too late."""
+    try:
+        return running.wait()
+    except KeyboardInterrupt:
+        with suppress(ValueError):  # raised if nutpie was already converting its results
+            found = running.abort()
+            if _read(found, "").z.shape[:2] != (settings.chains, settings.draws):
+                return found
+        raise
+    finally:
+        running.cancel()  # whatever else ends the wait must stop the chains too
 
 
 def _keeper() -> Callable[[np.ndarray], dict[str, np.ndarray]]:

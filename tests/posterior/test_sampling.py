@@ -1,9 +1,12 @@
 """`pr.sample` finds the same posterior as `pm.sample` would, from anywhere."""
 
+import threading
 import warnings
+from unittest.mock import Mock
 
 import arviz as az
 import numpy as np
+import nutpie
 import pandas as pd
 import pymc as pm
 import pytest
@@ -292,6 +295,49 @@ def test_the_result_has_the_users_labels_priors_and_log_density():
 def test_an_interruption_keeps_the_most_draws(lengths, chains, draws):
     kept = samplers._most_draws(np.array(lengths))
     assert (kept["chain"].tolist(), kept["draw"].stop) == (chains, draws)
+
+
+@pytest.mark.parametrize("converted", [False, True])
+def test_an_interruption_after_the_last_draw_is_passed_on(converted, monkeypatch):
+    start = nutpie.sample
+
+    def interrupted_late(*args, **options):
+        running = start(*args, **options)
+        found = running.wait()
+        running.wait = Mock(side_effect=KeyboardInterrupt)
+        if not converted:
+            running.abort = lambda: found
+        return running
+
+    monkeypatch.setattr(nutpie, "sample", interrupted_late)
+    with pytest.raises(KeyboardInterrupt):
+        pr.Model("y ~ 1", {"y": Y}).fit(**BRIEF)
+
+
+def test_an_interruption_while_drawing_returns_the_draws_so_far(monkeypatch):
+    start = nutpie.sample
+    keep = samplers._keeper()
+    kept = threading.Semaphore(0)
+
+    def keep_and_count(z):
+        kept.release()
+        return keep(z)
+
+    def interrupt():
+        assert all(kept.acquire(timeout=60) for _ in range(BRIEF["tune"] + 60))
+        raise KeyboardInterrupt
+
+    def interrupted_early(*args, **options):
+        running = start(*args, **options)
+        running.wait = interrupt
+        return running
+
+    monkeypatch.setattr(nutpie, "sample", interrupted_early)
+    monkeypatch.setattr(samplers, "_keeper", lambda: keep_and_count)
+    with warnings.catch_warnings(action="ignore", category=pr.DiagnosticWarning):
+        idata = pr.Model("y ~ 1", {"y": Y}).fit(**BRIEF | {"draws": 10**6})
+    assert 50 < idata.posterior.sizes["draw"] < 10**6
+    assert np.isfinite(idata.posterior["beta"]).all()
 
 
 @pytest.mark.parametrize("calibrate", [False, True])
