@@ -9,7 +9,6 @@ from scipy.special import softmax
 import pymc_retel as pr
 from pymc_retel import demo
 
-from .pooling import by_group
 from .runner import Runner
 from .tables import average, percent, table
 
@@ -17,6 +16,13 @@ LOG_MEANS = np.linspace(np.log(1.5), np.log(24), 201)
 # Close to the survey: the cells' spread on the log scale, and the workers' within a cell.
 SPREAD, WITHIN = 0.2, 0.55
 _DRAWS = 10_000
+
+
+def by_group(model: pr.Model, means: np.ndarray) -> np.ndarray:
+    """Return each group's log likelihood at (K, G) values of its mean."""
+    likelihood = model._analysis.likelihood
+    (column,) = likelihood.working_model.columns
+    return likelihood.by_row(means[:, column.codes]) @ column.matrix
 
 
 def pooled_draws(

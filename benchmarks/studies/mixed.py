@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import pymc_retel as pr
 
@@ -22,8 +23,9 @@ def count_coverage(rng: np.random.Generator, size: int, shape: float) -> np.ndar
         y = rng.poisson(exposure * rates[GROUP] * rng.gamma(shape, 1 / shape, len(GROUP)))
         data = {"y": y, "exposure": exposure, "group": GROUP}
         model = pr.Model("y ~ offset(log(exposure)) + (1 | group)", data, family="poisson")
-        methods = pooling.ours(model), pooling.parametric(model)
-        found = [pooling.area_intervals(model, x, rng) for x in methods]
+        areas = pd.DataFrame({"group": np.arange(30), "exposure": 1.0})
+        rival = pooling.area_intervals(model, pooling.parametric(model), rng)
+        found = pooling.ours(model, areas, rng), rival
         results.append([np.mean((low < rates) & (rates < high)) for _, low, high in found])
     return np.array(results)
 

@@ -1,23 +1,33 @@
-"""Posteriors for one set of pooled intercepts, without MCMC.
+"""Intervals for areas' means: ours from a fit, and a parametric rival's by quadrature.
 
-Each group's mean is integrated on a grid. The coefficients and the sd come from
+For the rival, each group's mean is integrated on a grid. The coefficients and the sd come from
 importance sampling, with a t distribution that is fitted over a few rounds.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 import pymc_retel as pr
-from pymc_retel.calibration.level import Level
 from pymc_retel.observed.effects_prior import NORMAL, SkewT
+from pymc_retel.observed.pooled import WorkingModel
 from pymc_retel.ops.arrays import indicator_matrix
 
 _GRID = np.sinh(np.linspace(-3.6, 3.6, 141))[:, None] / 2  # in rough posterior sds
 _ROUNDS, _PROPOSED = 20, 400
-_RESAMPLED, _REPEATS = 100, 20
+_RESAMPLED = 100
+
+
+def ours(model: pr.Model, areas: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    """Fit the model. Return the posterior mean and 95% interval at each row of `areas`."""
+    with warnings.catch_warnings(action="ignore", category=pr.DiagnosticWarning):
+        idata = model.fit(chains=2, cores=1, progressbar=False, random_seed=rng)
+    draws = model.predict(idata, areas).values
+    return np.vstack([draws.mean(axis=(0, 1)), np.quantile(draws, [0.025, 0.975], (0, 1))])
 
 
 class Pooled(NamedTuple):
@@ -26,38 +36,22 @@ class Pooled(NamedTuple):
     by_group: Callable[[np.ndarray], np.ndarray]  # at (K, G) means
     within: Callable[[np.ndarray], np.ndarray]  # at (S, k) scaled coefficients
     shape: SkewT  # of the effects
-    level: Level | None = None
-
-
-def by_group(model: pr.Model, means: np.ndarray) -> np.ndarray:
-    """Return each group's log likelihood at (K, G) values of x̄'b + u."""
-    likelihood = model._analysis.likelihood
-    (column,) = likelihood.working_model.columns
-    return likelihood.by_row(means[:, column.codes]) @ column.matrix
-
-
-def ours(model: pr.Model) -> Pooled:
-    """Return the model's own likelihood."""
-    within = model._analysis.likelihood.within
-    (shape,) = model._analysis.pooled[0].shapes
-    learnt = getattr(model._analysis.likelihood, "learnt", None)
-    of_slopes = within.log_likelihood if within else _zero
-    return Pooled(lambda m: by_group(model, m), of_slopes, shape, learnt and learnt.level)
+    working_model: WorkingModel  # which gives x̄, and places the grid
 
 
 def parametric(model: pr.Model) -> Pooled:
     """Return a normal, binomial or Poisson likelihood, with normal effects."""
     analysis = model._analysis
     observed, groups, X = analysis.response, analysis.pooled[0].groups, analysis.fixed.covariates
+    working_model = analysis.likelihood.working_model
     if observed.family.name != "gaussian":  # these have no covariates that vary within groups
 
         def rows(means: np.ndarray) -> np.ndarray:
             eta = means[:, groups.codes] + observed.offset
             return observed.family.quasi_likelihood(observed.y, eta)
 
-        return Pooled(
-            lambda m: rows(m) @ indicator_matrix(groups.codes, len(groups)), _zero, NORMAL
-        )
+        members = indicator_matrix(groups.codes, len(groups))
+        return Pooled(lambda m: rows(m) @ members, _zero, NORMAL, working_model)
 
     y, deviations = groups.demean(observed.y), groups.demean(X.values)
     slopes, _, rank, _ = np.linalg.lstsq(deviations, y, rcond=1e-8)
@@ -67,6 +61,8 @@ def parametric(model: pr.Model) -> Pooled:
         lambda m: -groups.sizes * (m - groups.means(observed.y)) ** 2 / (2 * variance),
         lambda b: -np.sum((b - slopes) @ gram * (b - slopes), axis=1) / 2,
         NORMAL,
+        # The plain means. Ours are adjusted for the error of the slopes.
+        working_model._replace(response=groups.means(observed.y), X=groups.means(X.values)),
     )
 
 
@@ -79,7 +75,7 @@ def area_intervals(
     """
     analysis = model._analysis
     fixed, pilot, groups = analysis.fixed, analysis.likelihood.pilot, analysis.pooled[0].groups
-    working_model = analysis.likelihood.working_model
+    working_model = pooled.working_model
     (column,) = working_model.columns
     summer = indicator_matrix(column.codes, len(column.groups), working_model.weights).T
     precisions = summer.sum(axis=1)
@@ -118,32 +114,9 @@ def area_intervals(
     conditional = joint(points)
     conditional /= conditional.sum(axis=1, keepdims=True)
     shifts = 0.0 if targets is None else (points[:, :-1] @ (targets - x_means).T)[:, None]
-    if pooled.level:
-        draws = _with_level(grid, conditional, own, pooled.level, rng) + shifts
-        return np.vstack([draws.mean(axis=(0, 1)), np.quantile(draws, [0.025, 0.975], (0, 1))])
     values = analysis.response.family.link.inverse(grid + shifts + 0 * conditional)
     by_area = zip(values.T, conditional.T, strict=True)
     return np.transpose([_summary(x, p / len(points), targets is None) for x, p in by_area])
-
-
-def _with_level(
-    grid: np.ndarray,
-    conditional: np.ndarray,
-    own: np.ndarray,
-    level: Level,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Draw (S, repeats, G) means, and move each set so that its level is drawn by its own curve."""
-    points, knots, groups = conditional.shape
-    uniform = rng.random((points, _REPEATS, 1, groups))
-    below = np.cumsum(conditional, axis=1)[:, None] < uniform
-    chosen = below.sum(axis=2).clip(max=knots - 1), np.arange(groups)
-    draws = grid[chosen] + np.gradient(grid, axis=0)[chosen] * (rng.random(chosen[0].shape) - 0.5)
-
-    errors = level.curve.standard_errors * np.linspace(-12, 12, 2000)
-    masses = special.softmax(level.curve.log_ratios(errors[:, None])[:, 0])
-    totals = level.shares @ own + rng.choice(errors, (points, _REPEATS), p=masses)
-    return draws + (totals - draws @ level.shares)[..., None] * level.shift.direction
 
 
 def _resample(
