@@ -7,6 +7,7 @@ steps under "A group's likelihood".
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from ..data.designs import Design
 from ..data.graphs import take_rows
@@ -23,6 +24,10 @@ _LEAST_LEARNT_TAU = 10.0  # with less, a few rows that lie close together give a
 _SMOOTHING = 0.3  # in sds; with less, a bound of the data is a wall that NUTS diverges on
 _OVERLAP = 2.0  # the largest sd of the groups' means, in sds within groups, that tilts can span
 
+_GRID = np.sinh(np.linspace(-3.6, 3.6, 61)) / 2  # gaps out to 9 standard errors, densest near 0
+_ROUGH_DF = 4.0  # tails heavy enough that an outlying group does not set the scale
+_EM_STEPS = 30  # the scale may still be falling toward zero, but the gaps then hardly move
+
 
 @dataclass(frozen=True, eq=False)
 class LearntCalibration:
@@ -38,6 +43,7 @@ class LearntCalibration:
     frequencies: np.ndarray  # (n,): of those rows
     precisions: np.ndarray  # (G,): of the groups' means, or 0
     level: Level
+    held_shift: np.ndarray | float = 0.0  # (G,): takes the place of the gaps' common shift
 
     root = None  # no pilot estimate is needed
     tails = None  # the curves fall by themselves
@@ -56,8 +62,13 @@ class LearntCalibration:
 
     def log_ratios(self, gaps: Array) -> Array:
         """Return what each group says of its difference from the rest, and of the level."""
-        differences = gaps - self.level.shift.part_of(gaps)
-        return self.own_log_ratios(differences) + self.level.shares * self.level.log_ratio(gaps)
+        at_the_means = self.own_log_ratios(self._differences(np.zeros(len(self.occupied))))
+        of_differences = self.own_log_ratios(self._differences(gaps)) - at_the_means
+        return of_differences + self.level.shares * self.level.log_ratio(gaps)
+
+    def _differences(self, gaps: Array) -> Array:
+        """Replace the gaps' common shift by a constant."""
+        return gaps - self.level.shift.part_of(gaps) + self.held_shift
 
     def own_log_ratios(self, gaps: Array) -> Array:
         """Return each group's log ratio if it stood alone, which is 0 if it has no rows."""
@@ -71,7 +82,7 @@ class LearntCalibration:
     def solve(self, moments: np.ndarray) -> tuple[np.ndarray, Details]:
         """Return what the solver would, for (B, N, 1) moments. Its effort is NaN."""
         gaps = self.gaps(moments)
-        differences = gaps - self.level.shift.part_of(gaps)
+        differences = self._differences(gaps)
         multiplier = np.zeros_like(gaps)
         probabilities = np.zeros((len(gaps), len(self.frequencies)))
         counted = self.frequencies > 0
@@ -124,6 +135,9 @@ def learn_calibration(
     standardizer[0, groups, 0, 0] = 1 / (total_weights[groups] * curves.standard_errors)
     precisions = np.zeros(count)
     precisions[groups] = curves.standard_errors**-2
+    level = level_of_means(sample, data, precisions, overall)
+    expected_gaps = np.zeros(count)
+    expected_gaps[groups] = _expected_gaps(curves, rows.means)
     return LearntCalibration(
         curves=curves,
         occupied=np.isin(np.arange(count), groups),
@@ -134,8 +148,31 @@ def learn_calibration(
         grouping=sample.grouping,
         frequencies=frequencies,
         precisions=precisions,
-        level=level_of_means(sample, data, precisions, overall),
+        level=level,
+        held_shift=level.shift.part_of(expected_gaps),
     )
+
+
+def _expected_gaps(curves: Curves, means: np.ndarray) -> np.ndarray:
+    """Return the gaps' posterior means, in a rough pooling of the groups' own likelihoods.
+
+    A skewed likelihood has most of its mass on one side of its peak. Holding the common shift at
+    zero would push all the groups toward their short sides, and shorten their intervals.
+
+    The true means are Student's t, whose centre and scale are found by the EM algorithm.
+    """
+    gaps = _GRID[:, None] * curves.standard_errors
+    log_masses = curves.log_ratios(-gaps) + np.log(np.gradient(_GRID))[:, None]
+    candidates = means - gaps
+    center = means.mean()
+    squared_scale = means.var() + np.mean(curves.standard_errors**2)
+    for _ in range(_EM_STEPS):
+        squares = (candidates - center) ** 2
+        precisions = (_ROUGH_DF + 1) / (_ROUGH_DF + squares / squared_scale)
+        posterior = softmax(log_masses + (_ROUGH_DF + 1) / 2 * np.log(precisions), axis=0)
+        center = np.average(candidates, weights=posterior * precisions)
+        squared_scale = np.sum(posterior * precisions * squares) / len(means)
+    return np.sum(posterior * gaps, axis=0)
 
 
 def learn_auxiliaries(rows: GroupedValues) -> GroupAuxiliaries:

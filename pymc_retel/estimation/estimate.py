@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._runtime import shows_progress
 from ..calibration.conditions import Conditions, as_regression
+from ..calibration.learnt import LearntCalibration
 from ..calibration.normal import NormalCalibration
 from ..calibration.roots import Root, find_root, share_of_rows_undetermined
 from ..calibration.rule import (
@@ -167,6 +168,9 @@ def _calibrated(
         candidates = [conditions(x)[0] for x in (np.zeros_like(start), np.ones_like(start), start)]
         data = next(x for x in candidates if np.isfinite(x).all())
         design, calibration = calibrate_shifts(sample, data, known)
+        if isinstance(calibration, LearntCalibration):
+            # Nothing is pooled here, and tests need the peak to be at the groups' own means.
+            calibration = replace(calibration, held_shift=0.0)
         return replace(conditions, sample=sample.with_design(design)), calibration
 
     root = require_pilot(find_root(conditions, start))

@@ -83,12 +83,39 @@ def test_the_curves_are_reduced_retel_with_that_auxiliary(name):
 @pytest.mark.parametrize("name", RESPONSES)
 def test_any_response_peaks_at_its_means_and_keeps_falling(name):
     y = RESPONSES[name]
-    value, means = by_group(lambda m: y - m), np.bincount(GROUP, y) / np.bincount(GROUP)
-    np.testing.assert_allclose(value(means), 0, atol=1e-12)
-    for side in -1, 1:
-        heights = np.array([value(means + side * x * y.std()) for x in np.geomspace(0.01, 1e6, 60)])
-        assert np.isfinite(heights).all()
-        assert (np.diff(heights, axis=0) < 0).all()
+    means = np.bincount(GROUP, y) / np.bincount(GROUP)
+    joint = by_group(lambda m: y - m)
+    for value in each_alone(y, 24, GROUP), lambda m: joint(m).sum():
+        np.testing.assert_allclose(value(means), 0, atol=1e-12)
+        for side in -1, 1:
+            heights = [value(means + side * x * y.std()) for x in np.geomspace(0.01, 1e6, 60)]
+            assert np.isfinite(heights).all()
+            assert (np.diff(heights, axis=0) < 0).all()
+
+
+def test_the_level_leaves_skewed_groups_their_own_spread():
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(80), 6)
+    y = rng.lognormal(rng.normal(0, 0.3, 80)[group])
+    with pm.Model():
+        means = pm.Normal("center", 0, 10) + 0.5 * pm.Normal("z", shape=80)
+        pr.RETEL("fit", y - means[group], groups=group, calibrate=True)
+        z = pr.sample(chains=2, cores=1, random_seed=0, progressbar=False).posterior["z"]
+
+    # Without a level, the centre follows the groups' own likelihoods, and quadrature serves.
+    alone = each_alone(y, 80, group)
+    grid = np.linspace(-2, 6, 401)
+    heights = np.array([alone(np.full(80, x)) for x in grid]).T
+    given_center = heights + stats.norm.logpdf(grid, grid[:, None, None], 0.5)
+    center = special.logsumexp(given_center, axis=2).sum(axis=1).argmax()
+    right = np.mean([mean_and_sd(grid, x)[1] for x in given_center[center]])
+    assert 0.5 * float(z.std(["chain", "draw"]).mean()) == pytest.approx(right, rel=0.03)
+
+
+def test_an_estimates_criterion_peaks_at_the_groups_means():
+    fit = pr.estimate(lambda m: SKEWED - m[GROUP], np.ones(24), groups=GROUP, calibrate=True)
+    np.testing.assert_allclose(fit.params, np.bincount(GROUP, SKEWED) / np.bincount(GROUP))
+    np.testing.assert_allclose(approx_fprime(fit.params, fit._criterion), 0, atol=1e-4)
 
 
 def test_for_a_binary_response_the_family_is_the_binomial():
@@ -184,7 +211,7 @@ def test_the_stored_probabilities_are_the_tilt():
     points, masses, kernel, tau = learn_auxiliaries(rows)
     learnt = node.owner.op.notes.calibration
     _, details = learnt.solve((SKEWED - MEANS[GROUP])[None, :, None])
-    level = learnt.level.shift.part_of(rows.means - MEANS)
+    level = learnt.level.shift.part_of(rows.means - MEANS) - learnt.held_shift
 
     lam = details.multiplier[0]
     of_rows = np.exp(lam[GROUP, 0] * rows.deviations)
