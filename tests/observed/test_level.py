@@ -105,7 +105,8 @@ def test_the_average_over_many_small_areas_is_unbiased_under_informative_weights
     errors = rng.normal(-0.7, 1, 2400)  # a standard normal, sampled with the chance exp(-0.7 e)
     data = {"area": area, "y": means[area] + errors, "w": np.exp(0.7 * errors)}
     model = pr.Model("y ~ (1 | area)", data, design=Survey("w"))
-    average = model.predict(model.fit(**QUIET), {"area": range(300)}).mean("row")
+    idata = model.fit(**QUIET | {"draws": 1000})  # with fewer, the largest of 300 R-hats is noisy
+    average = model.predict(idata, {"area": range(300)}).mean("row")
     direct = means.mean() + np.average(errors, weights=data["w"])
     assert abs(average.mean() - direct) < average.std() < 0.05
 
