@@ -29,6 +29,7 @@ exclude_patterns = ["_templates"]
 
 html_theme, html_title = "pydata_sphinx_theme", project
 html_show_sourcelink = False
+html_sidebars = {"**": []}  # no page has pages below it, so the left sidebar would be empty
 html_math_renderer = "mathml"
 html_static_path, html_css_files = ["_static"], ["manual.css"]
 
