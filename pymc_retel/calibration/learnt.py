@@ -5,6 +5,7 @@ steps under "A group's likelihood".
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
@@ -62,9 +63,14 @@ class LearntCalibration:
 
     def log_ratios(self, gaps: Array) -> Array:
         """Return what each group says of its difference from the rest, and of the level."""
-        at_the_means = self.own_log_ratios(self._differences(np.zeros(len(self.occupied))))
-        of_differences = self.own_log_ratios(self._differences(gaps)) - at_the_means
+        of_differences = self.own_log_ratios(self._differences(gaps)) - self._at_own_means
         return of_differences + self.level.shares * self.level.log_ratio(gaps)
+
+    @cached_property
+    def _at_own_means(self) -> np.ndarray:
+        """The constant that makes each log ratio 0 when all the gaps are."""
+        no_gaps = np.zeros(len(self.occupied))
+        return self.own_log_ratios(self._differences(no_gaps))
 
     def _differences(self, gaps: Array) -> Array:
         """Replace the gaps' common shift by a constant."""

@@ -85,6 +85,7 @@ def test_any_response_peaks_at_its_means_and_keeps_falling(name):
     y = RESPONSES[name]
     means = np.bincount(GROUP, y) / np.bincount(GROUP)
     joint = by_group(lambda m: y - m)
+    np.testing.assert_allclose(joint(means), 0, atol=1e-12)
     for value in each_alone(y, 24, GROUP), lambda m: joint(m).sum():
         np.testing.assert_allclose(value(means), 0, atol=1e-12)
         for side in -1, 1:
