@@ -92,5 +92,4 @@ def _drift(solved: Sample, pilot: Pilot, held: Unknowns) -> Variable:
     local = pilot.root.local
     by_held = linearize(conditions, held.vector, conditions(held.vector), weighting=local.weighting)
     per_step = -local.weighting(by_held.slopes) @ local.jacobian @ local.basis.T
-    vector = pt.concatenate([plain(x).ravel() for x in held.variables])
-    return pt.dot(vector - held.vector, np.linalg.solve(by_held.steps.T, per_step))
+    return pt.dot(held.symbolic - held.vector, np.linalg.solve(by_held.steps.T, per_step))

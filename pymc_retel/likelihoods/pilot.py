@@ -63,10 +63,8 @@ class Packing:
         return list(map(slice, ends[:-1], ends[1:]))
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
-        return [
-            vector[part].reshape(shape)
-            for part, shape in zip(self.slices, self.shapes, strict=True)
-        ]
+        parts = zip(self.slices, self.shapes, strict=True)
+        return [vector[part].reshape(shape) for part, shape in parts]
 
     @staticmethod
     def join(arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -121,6 +119,11 @@ class Unknowns(NamedTuple):
     def at(self, vector: np.ndarray) -> "Unknowns":
         return Unknowns(self.variables, self.packing.split(vector))
 
+    def function_for(self, output: Variable) -> RowFunction:
+        """Interpret `output` as a function of their vector."""
+        evaluate, packing = interpret_stably(self.variables, output), self.packing
+        return lambda vector: evaluate(*packing.split(vector))[0]
+
 
 def unknowns_of(output: Variable, parameters: Unknowns, n: int) -> Unknowns:
     """Move from the parameters toward the output, which has n rows, while that loses nothing.
@@ -128,7 +131,7 @@ def unknowns_of(output: Variable, parameters: Unknowns, n: int) -> Unknowns:
     Variables take the place of those that act only through them, if those can give them any
     nearby value.
     """
-    values = _small_intermediates(output, parameters, n)
+    values = _intermediates(output, parameters, largest=min(len(parameters.vector), n - 1))
     current = parameters.variables
     alone = [[x] for x in reversed(values)]  # those nearest the output come first
     for candidates in [*alone, *_made_together(output, parameters.variables, list(values))]:
@@ -138,8 +141,9 @@ def unknowns_of(output: Variable, parameters: Unknowns, n: int) -> Unknowns:
             continue
         reached = set(ancestors([output], [*current, *candidates]))
         hidden = [x for x in current if x not in reached]
-        if _vary_freely(candidates, hidden, current, values):
-            current = [x for x in current if x in reached] + candidates
+        others = [x for x in current if x in reached]
+        if _vary_freely(candidates, hidden, others, values):
+            current = others + candidates
     return Unknowns(current, [values[x] for x in current])
 
 
@@ -148,11 +152,7 @@ def data_in(moments: Variable, parameters: Unknowns, codes: np.ndarray) -> np.nd
 
     The something is whatever is computed from the parameters before it meets the data.
     """
-    computed = [x for x in _computed_from(moments, parameters.variables) if is_continuous(x)]
-    values = dict(zip(*parameters, strict=True))
-    values |= zip(
-        computed, interpret(parameters.variables, computed)(*parameters.values), strict=True
-    )
+    values = _intermediates(moments, parameters, largest=math.inf)
     _, first, group = np.unique(codes, return_index=True, return_inverse=True)
 
     def holds_no_data(x: Variable) -> bool:
@@ -164,25 +164,16 @@ def data_in(moments: Variable, parameters: Unknowns, codes: np.ndarray) -> np.nd
     return interpret(shifts, [moments])(*(np.zeros_like(values[x]) for x in shifts))[0]
 
 
-def _computed_from(output: Variable, parameters: list[Variable]) -> list[Variable]:
-    """List what lies between the parameters and the output, in the order of computation."""
-    found = dict.fromkeys(parameters)
-    for node in toposort([output], blockers=parameters):
+def _intermediates(
+    output: Variable, parameters: Unknowns, largest: float
+) -> dict[Variable, np.ndarray]:
+    """Evaluate the parameters, and in order what is computed from them and is not too large."""
+    found = dict.fromkeys(parameters.variables)
+    for node in toposort([output], blockers=parameters.variables):
         if any(x in found for x in node.inputs):
             found |= dict.fromkeys(node.outputs)
-    return [x for x in found if x not in parameters]
-
-
-def _small_intermediates(
-    output: Variable, parameters: Unknowns, n: int
-) -> dict[Variable, np.ndarray]:
-    """Evaluate the parameters, and what is computed from them without being larger."""
-    largest = min(sum(x.size for x in parameters.values), n - 1)
-    candidates = [
-        x
-        for x in _computed_from(output, parameters.variables)
-        if is_continuous(x) and math.prod(length or 1 for length in x.type.shape) <= largest
-    ]
+    computed = [x for x in found if x not in parameters.variables and is_continuous(x)]
+    candidates = [x for x in computed if math.prod(n or 1 for n in x.type.shape) <= largest]
     values = interpret(parameters.variables, candidates)(*parameters.values)
     small = {x: v for x, v in zip(candidates, values, strict=True) if 0 < v.size <= largest}
     return dict(zip(*parameters, strict=True)) | small
@@ -202,14 +193,13 @@ def _made_together(
 def _vary_freely(
     candidates: list[Variable],
     hidden: list[Variable],
-    inputs: list[Variable],
+    others: list[Variable],
     values: dict[Variable, np.ndarray],
 ) -> bool:
     """Tell whether the candidates' derivative by the `hidden` inputs has full row rank."""
     size = sum(values[x].size for x in candidates)
     if sum(values[x].size for x in hidden) < size:
         return False
-    others = [x for x in inputs if x not in hidden]
     evaluate = interpret([*hidden, *others], candidates)
     packing = Packing([values[x].shape for x in hidden])
     here = packing.join([values[x] for x in hidden])
@@ -386,15 +376,11 @@ class PilotSearch:
             return None
         if latent:
             self._require_instruments(columns, pilot, latent)
-            return columns, self._residual.ravel()
-
-        residual_at = interpret_stably(pilot.unknowns.variables, self._residual)
-        packing = pilot.unknowns.packing
-        steps = pilot.root.local.axis_steps
-        if not are_slopes(
-            columns, lambda x: residual_at(*packing.split(x))[0].ravel(), pilot.root.params, steps
-        ):
-            return None
+        else:
+            residual = pilot.unknowns.function_for(self._residual)
+            params, steps = pilot.root.params, pilot.root.local.axis_steps
+            if not are_slopes(columns, lambda x: residual(x).ravel(), params, steps):
+                return None
         return columns, self._residual.ravel()
 
     def _instruments_at(self, unknowns: Unknowns) -> np.ndarray | None:
@@ -419,9 +405,8 @@ class PilotSearch:
         if not undetermined.any():
             return []
         n = self.observed.table_shape[0]
-        conditions = pilot.conditions
         codes = np.arange(self.sample.table_shape[0]) % n
-        owners = owners_of(conditions, pilot.root.params, codes)
+        owners = owners_of(pilot.conditions, pilot.root.params, codes)
         parts = zip(pilot.unknowns.variables, pilot.unknowns.packing.slices, strict=True)
         return [x for x, at in parts if (owners[at] != COMMON).all() and undetermined[at].any()]
 
@@ -562,7 +547,7 @@ class PilotSearch:
         if explained and (has_a_prior or not single):  # a tiny group is no missing condition
             return
         advice = "Add moments, or pass `groups` if each group has its own condition"
-        if not self.observed.grouping.single:
+        if not single:
             advice = (
                 "A parameter that the groups have in common needs a condition in `shared`, such "
                 "as `shared=x * residual` for the slope of x"
@@ -578,13 +563,11 @@ class PilotSearch:
         return unknowns_of(output, self.parameters.at(vector), self.observed.table_shape[0])
 
     def _residual_on(self, unknowns: Unknowns) -> RowFunction:
-        evaluate = interpret_stably(unknowns.variables, self._residual)
-        packing = unknowns.packing
+        residual = unknowns.function_for(self._residual)
         weights = self.observed.frozen().observation_weights
 
         def weighted(vector: np.ndarray) -> np.ndarray:
-            residuals = evaluate(*packing.split(vector))[0].ravel()
-            return np.where(weights > 0, np.sqrt(weights) * residuals, 0.0)
+            return np.where(weights > 0, np.sqrt(weights) * residual(vector).ravel(), 0.0)
 
         return weighted
 

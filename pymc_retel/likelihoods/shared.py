@@ -4,7 +4,7 @@ This file separates them, at their joint pilot, into the two components of `comp
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from ..calibration.conditions import square_root, whitener_of
 from ..calibration.roots import COMMON, RowFunction, owners_of
 from ..data import checks
 from ..data.designs import Absorption, TimeSeries
-from ..data.graphs import interpret_stably, like, plain, replaced, value_of
+from ..data.graphs import like, plain, replaced, value_of
 from ..data.inputs import Values
 from ..data.sample import Sample
 from ..ops.arrays import Array, Grouping, namespace, ratio_or_zero
@@ -49,18 +49,35 @@ class Projection(NamedTuple):
     to_own_roots: np.ndarray  # (k,): Newton's step for each group's own conditions
 
 
-class JointPilot(NamedTuple):
-    """The solution of both sets of conditions."""
+@dataclass(eq=False)
+class JointPilot:
+    """Both sets of conditions, as graphs and as functions, with the unknowns that solve them."""
 
+    own: Sample
+    shared: Sample
     unknowns: Unknowns
-    steps: np.ndarray  # a good one along each unknown, for a difference
-    search: Pilot | None  # unless they were solved group by group
+    search: Pilot | None = None  # unless they were solved group by group
+
+    def __post_init__(self) -> None:
+        self.groups = Grouping.of(self.own.observation_codes, len(self.own.grouping.groups))
+        self.weights = self.own.frozen().observation_weights
+        self.own_at = self._as_function(self.own)
+        self.shared_at = self._as_function(self.shared)
+
+    @property
+    def steps(self) -> np.ndarray:
+        """A good step along each unknown, for a difference."""
+        return self.search.root.local.axis_steps if self.search else 1 + abs(self.unknowns.vector)
+
+    def _as_function(self, sample: Sample) -> RowFunction:
+        rows = self.unknowns.function_for(sample.moments)
+        counted = self.weights[:, None] > 0
+        return lambda x: np.where(counted, rows(x), 0.0)
 
 
-def project(
-    own: RowFunction, shared: RowFunction, pilot: JointPilot, groups: Grouping, weights: np.ndarray
-) -> Projection:
-    """Take the (N, p) `own` and the (N, q) `shared` moments apart, at the pilot."""
+def project(pilot: JointPilot) -> Projection:
+    """Take the (N, p) own and the (N, q) shared moments apart, at the pilot."""
+    own, shared, groups, weights = pilot.own_at, pilot.shared_at, pilot.groups, pilot.weights
     params, steps = pilot.unknowns.vector, pilot.steps
     owners = owners_of(own, params, groups.codes)
     whitener = whitener_of(square_root(own(params), weights))
@@ -74,6 +91,9 @@ def project(
     def total(x: np.ndarray) -> np.ndarray:
         return groups.sum((weights * x.T).T[None])[0]
 
+    def left_by(loadings: np.ndarray) -> np.ndarray:
+        return shared(params) - np.einsum("nqp,np->nq", loadings[groups.codes], white(params))
+
     # Step r moves the r-th own parameter of every group at once.
     places = _places_in_groups(owners)
     own_steps = [steps * (places == r) for r in range(places.max() + 1)] or [0 * steps]
@@ -82,9 +102,7 @@ def project(
     s_by_a = total(np.stack([slope(shared, x) for x in own_steps], axis=-1))
     inverse = _pseudo_inverse(m_by_a)
     loadings = s_by_a @ inverse
-    loadings += _on_spare_conditions(
-        white(params), shared(params), loadings, m_by_a @ inverse, groups, weights
-    )
+    loadings += _on_spare_conditions(pilot, white(params), left_by(loadings), m_by_a @ inverse)
 
     # As a common parameter moves, the own ones follow it.
     is_own = owners != COMMON
@@ -111,10 +129,9 @@ def project(
     in_steps = np.linalg.lstsq(changes[:, determined], changes)[0]
     combinations[:, ~is_own] = units[determined, None] * in_steps / units
 
-    left = shared(params) - np.einsum("nqp,np->nq", loadings[groups.codes], white(params))
     return Projection(
         loadings=loadings @ whitener.T,
-        kept=_independent(np.sqrt(weights)[:, None] * left, shared_sizes),
+        kept=_independent(np.sqrt(weights)[:, None] * left_by(loadings), shared_sizes),
         combinations=combinations,
         profile=profile_steps[determined].T / units[determined],
         leverage=weights * np.einsum("npr,nrp->n", row_slopes, inverse[groups.codes]),
@@ -125,9 +142,7 @@ def project(
 
 def _places_in_groups(owners: np.ndarray) -> np.ndarray:
     """Count each group's own parameters from 0. The common ones get -1."""
-    order = np.argsort(owners, kind="stable")
-    places = np.empty(len(owners), int)
-    places[order] = np.arange(len(owners)) - np.searchsorted(owners[order], owners[order])
+    places = pd.Series(owners).groupby(owners).cumcount()
     return np.where(owners == COMMON, -1, places)
 
 
@@ -139,21 +154,16 @@ def _pseudo_inverse(derivatives: np.ndarray) -> np.ndarray:
 
 
 def _on_spare_conditions(
-    own: np.ndarray,
-    shared: np.ndarray,
-    loadings: np.ndarray,
-    used: np.ndarray,
-    groups: Grouping,
-    weights: np.ndarray,
+    pilot: JointPilot, own: np.ndarray, left: np.ndarray, used: np.ndarray
 ) -> np.ndarray:
-    """Regress s - B m on the conditions that a group has beyond its parameters.
+    """Regress `left`, which is s - B m, on the conditions that a group has beyond its parameters.
 
     Those inform the common parameters too, and what they say must not be counted twice.
     """
+    groups = pilot.groups
     unused = np.eye(own.shape[1]) - used
     spare = np.einsum("npr,nr->np", unused[groups.codes], own)
-    left = shared - np.einsum("nqp,np->nq", loadings[groups.codes], own)
-    weighted = (weights[:, None] * spare)[None]
+    weighted = (pilot.weights[:, None] * spare)[None]
     variances, axes = np.linalg.eigh(groups.sum_products(weighted, spare[None])[0])
     precisions = 1 / np.where(variances > _EXPLAINED**2, variances, np.inf)
     inverse = axes * precisions[:, None] @ axes.mT
@@ -200,15 +210,12 @@ def _both_graphs(
     shared_sample = _checked(shared, own_sample, arguments)
     tensors = {"moments": own_sample.moments, "shared": shared_sample.moments}
     tensors |= arguments.tensors() | {f"given {name}": x for name, x in layout.items()}
-    index = own_sample.index
-    own_sample, shared_sample, pilot = _joint_pilot(own_sample, shared_sample)
 
-    own_at, shared_at = (_as_function(x, pilot) for x in (own_sample, shared_sample))
-    groups, weights = _groups_of(own_sample), own_sample.frozen().observation_weights
+    pilot = _joint_pilot(own_sample, shared_sample)
     is_nonlinear = bool(pilot.search and not pilot.search.is_linear)
     if is_nonlinear:
-        _warn_of_groups_without_a_root(own_at(pilot.unknowns.vector), groups, own_sample.labels)
-    projection = project(own_at, shared_at, pilot, groups, weights)
+        _warn_of_groups_without_a_root(pilot)
+    projection = project(pilot)
     if not (len(projection.kept) and len(projection.combinations)):
         raise ValueError(
             "`shared` adds nothing to the groups' own conditions. It is for parameters that are "
@@ -216,15 +223,15 @@ def _both_graphs(
             "within groups does. Leave it out, or give such a parameter its condition there."
         )
     method = Method(likelihood, arguments.options, arguments.design)
-    own = _own_component(own_sample, own_at, groups, pilot, projection, method).owner
-    common = _common_component(own_sample, shared_sample, pilot, projection, method).owner
+    own = _own_component(pilot, projection, method).owner
+    common = _common_component(pilot, projection, method).owner
 
     # The markers keep what the user gave, in case the data change.
     rebuild = partial(_graph_anew, likelihood, arguments.without_tensors())
     own_record = replace(
         own.op.notes,
         rebuild=partial(rebuild, 0),
-        index=index,
+        index=own_sample.index,
         pilot=pilot.search and pilot.search.root,
         is_nonlinear=is_nonlinear,
     )
@@ -245,13 +252,13 @@ def _graph_anew(
     return _both_graphs(likelihood, kept.updated(given), tensors["shared"])[which]
 
 
-def _joint_pilot(own: Sample, shared: Sample) -> tuple[Sample, Sample, JointPilot]:
-    """Return the pilot, after the two samples with any slopes in them held there."""
+def _joint_pilot(own: Sample, shared: Sample) -> JointPilot:
+    """Find the pilot, and hold there any slopes in the two samples."""
     parameters_in(own)  # it raises unless they can be evaluated
     stacked = _stacked(own, shared)
     search = PilotSearch(stacked, own, parameters_in(stacked), overall=shared.table_shape[1])
     if search.is_linear and (solved := _solved_by_groups(own, shared, search.initial)):
-        return own, shared, solved
+        return solved
     try:
         pilot = search.run()
     except ValueError as error:
@@ -263,16 +270,15 @@ def _joint_pilot(own: Sample, shared: Sample) -> tuple[Sample, Sample, JointPilo
         own = Sample(of_own * residual[:, None], **own.layout)
         shared = Sample(of_shared * residual[:, None], **shared.layout)
         pilot = replace(search, sample=_stacked(own, shared)).solve_from(pilot.unknowns) or pilot
-    return own, shared, JointPilot(pilot.unknowns, pilot.root.local.axis_steps, pilot)
+    return JointPilot(own, shared, pilot.unknowns, pilot)
 
 
 def _solved_by_groups(own: Sample, shared: Sample, start: Unknowns) -> JointPilot | None:
     """Solve linear conditions that just determine the rows, with nothing dense in the groups."""
-    pilot = JointPilot(start, 1 + abs(start.vector), None)
-    own_at, shared_at = (_as_function(x, pilot) for x in (own, shared))
-    groups, weights = _groups_of(own), own.frozen().observation_weights
+    pilot = JointPilot(own, shared, start)
+    shared_at, weights = pilot.shared_at, pilot.weights
     for _ in range(2):  # a second pass restores what rounding lost
-        projection = project(own_at, shared_at, pilot, groups, weights)
+        projection = project(pilot)
         kept, directions = projection.kept, projection.profile.T
         most_own = _places_in_groups(projection.owners).max() + 1
         if most_own != own.table_shape[1] or not 0 < len(kept) == len(directions):
@@ -285,23 +291,21 @@ def _solved_by_groups(own: Sample, shared: Sample, start: Unknowns) -> JointPilo
         sums = weights @ shared_at(params)[:, kept]
         slopes = np.array([weights @ shared_at(params + x)[:, kept] for x in moves]) - sums
         params -= sums @ np.linalg.pinv(slopes, rtol=0) @ moves
-        pilot = JointPilot(start.at(params), 1 + abs(params), None)
+        pilot.unknowns = start.at(params)
 
     def are_solved(rows: np.ndarray, sums: np.ndarray) -> bool:
         return bool((abs(sums) < _EXPLAINED * np.linalg.norm(rows, axis=0)).all())
 
-    own_rows, shared_rows = (weights[:, None] * at(params) for at in (own_at, shared_at))
-    own_hold = are_solved(own_rows, groups.sum(own_rows[None]))
+    own_rows, shared_rows = (weights[:, None] * at(params) for at in (pilot.own_at, shared_at))
+    own_hold = are_solved(own_rows, pilot.groups.sum(own_rows[None]))
     shared_hold = are_solved(shared_rows, shared_rows.sum(axis=0))
     return pilot if own_hold and shared_hold else None
 
 
-def _groups_of(sample: Sample) -> Grouping:
-    return Grouping.of(sample.observation_codes, len(sample.labels))  # type: ignore[arg-type]
-
-
-def _warn_of_groups_without_a_root(rows: np.ndarray, groups: Grouping, labels: Values) -> None:
+def _warn_of_groups_without_a_root(pilot: JointPilot) -> None:
     """Find the groups in which a moment keeps one sign at the pilot, beyond any rounding."""
+    groups, labels = pilot.groups, pilot.own.labels
+    rows = pilot.own_at(pilot.unknowns.vector)
     is_beyond_rounding = abs(rows) > _EXPLAINED**2 * abs(rows).max(axis=0)
     signs = np.sign(rows) * is_beyond_rounding
     net, counts = groups.sum(signs[None])[0], groups.sum(abs(signs)[None])[0]
@@ -359,22 +363,9 @@ def _stacked(own: Sample, shared: Sample) -> Sample:
     return Sample(pt.concatenate([top, bottom]), frequencies, codes)
 
 
-def _as_function(sample: Sample, pilot: JointPilot) -> RowFunction:
-    evaluate = interpret_stably(pilot.unknowns.variables, sample.moments)
-    counted = sample.frozen().observation_weights[:, None] > 0
-    return lambda x: np.where(counted, evaluate(*pilot.unknowns.packing.split(x))[0], 0.0)
-
-
-def _own_component(
-    sample: Sample,
-    own_at: RowFunction,
-    groups: Grouping,
-    pilot: JointPilot,
-    projection: Projection,
-    method: Method,
-) -> TensorVariable:
+def _own_component(pilot: JointPilot, projection: Projection, method: Method) -> TensorVariable:
     """Hold the deviations within each group at the pilot, and let θ move the group's mean."""
-    weights = sample.frozen().observation_weights
+    sample, own_at, groups, weights = pilot.own, pilot.own_at, pilot.groups, pilot.weights
     shares = ratio_or_zero(weights, groups.spread(groups.sum(weights[None]))[0])[:, None]
 
     def group_means(rows: Array) -> Array:
@@ -405,22 +396,18 @@ def _with_groups_alike(pilot: JointPilot, owners: np.ndarray) -> np.ndarray:
     return params
 
 
-def _common_component(
-    own: Sample, shared: Sample, pilot: JointPilot, projection: Projection, method: Method
-) -> TensorVariable:
+def _common_component(pilot: JointPilot, projection: Projection, method: Method) -> TensorVariable:
     """Write s - B m as a function of the combinations u of the common parameters alone."""
-    loadings = projection.loadings[own.observation_codes]
-    projected = shared.moments - (loadings * own.moments[:, None, :]).sum(axis=-1)
-    estimate = projection.combinations @ pilot.unknowns.vector
     unknowns = pilot.unknowns
+    loadings = projection.loadings[pilot.groups.codes]
+    projected = pilot.shared.moments - (loadings * pilot.own.moments[:, None, :]).sum(axis=-1)
+    estimate = projection.combinations @ unknowns.vector
 
     def moments_of(u: TensorVariable) -> TensorVariable:
-        values = unknowns.packing.split(
-            pilot.unknowns.vector + pt.dot(projection.profile, u - estimate)
-        )
+        values = unknowns.packing.split(unknowns.vector + pt.dot(projection.profile, u - estimate))
         pairs = zip(unknowns.variables, values, strict=True)
         return replaced([projected[:, projection.kept]], {x: like(x, y) for x, y in pairs})[0]
 
     within = method.with_absorbed(Absorption(projection.leverage))
-    component = Component(moments_of, estimate, within, weights=shared.layout["weights"])
-    return component.at(pt.dot(projection.combinations, pilot.unknowns.symbolic))
+    component = Component(moments_of, estimate, within, weights=pilot.shared.layout["weights"])
+    return component.at(pt.dot(projection.combinations, unknowns.symbolic))
