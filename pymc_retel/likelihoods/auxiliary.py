@@ -17,6 +17,7 @@ from ..ops import CumulantGraph
 from ..ops.arrays import Array, namespace, shape_of
 from ..solver.problem import Form
 from .base import Formulation
+from .fast_route import with_fast_route
 
 
 class Auxiliary:
@@ -78,7 +79,9 @@ class Normal(Auxiliary):
             p = sample.rank if self.pilot is None else df or sample.p
             reduced = form == Form.REDUCED
             scale = default_scale(sample.divisor, p, tau, sample.design_df, reduced)
-        return Formulation(form, sample.problem(tau=tau, scale=scale, **parts), df=df)
+        formulation = Formulation(form, sample.problem(tau=tau, scale=scale, **parts), df=df)
+        is_held = self.pilot is not None and self.mu is None
+        return with_fast_route(sample, formulation) if is_held else formulation
 
     def _mean(self, sample: Sample) -> Array:
         mu = as_array("mu", in_order(self.mu, sample.columns))
@@ -112,13 +115,10 @@ def _pilot_covariance(sample: Sample, pilot: Values) -> tuple[Array, int | None]
         pivot = left[..., j : j + 1, j : j + 1]
         redundant[j] = (pivot <= 1e-14 * variances[j]).all()
         if not redundant[j]:
-            left = left - left[..., :, j : j + 1] * left[..., j : j + 1, :] / np.maximum(
-                pivot, 1e-300
-            )
-    df, padding = (
-        int(np.sum(~redundant)),
-        np.diag(redundant * np.where(variances > 0, variances, 1.0)),
-    )
+            products = left[..., :, j : j + 1] * left[..., j : j + 1, :]
+            left = left - products / np.maximum(pivot, 1e-300)
+    df = int(np.sum(~redundant))
+    padding = np.diag(redundant * np.where(variances > 0, variances, 1.0))
     if redundant.any() and sample.is_known and sample.frozen().rank.max() > df:
         raise ValueError(
             f"The covariance of `pilot` is singular in {checks.name_rows(redundant, 'column')}, "

@@ -63,25 +63,23 @@ class Formulation:
 
     def graph(self) -> TensorVariable:
         """Build the (B, G) log likelihood."""
-        value = self._untailed()
+        if self.shortcut is not None:
+            value = pt.atleast_2d(self.shortcut)
+        elif self.cumulant:
+            op = CumulantMultiplier(self.form, self.cumulant)
+            value = op.log_ratio(*self.problem, *self.parameters)
+        else:
+            value = LogRatio(self.form)(*self.problem)
+        if self.factor is not None:
+            value = value * self.factor
+        if self.charge is not None:
+            value = value + self.charge
+
         if self.calibration and self.calibration.tails and self.pilot:
             value = self.calibration.tails(value, self.pilot.params)
         if self.calibration and self.calibration.rare and self.pilot:
             value = value + self.calibration.rare.log_student(self.pilot.params)
         return value if self.log_normalizer is None else value - self.log_normalizer
-
-    def _untailed(self) -> TensorVariable:
-        if self.shortcut is not None:
-            return pt.atleast_2d(self.shortcut)
-        if self.cumulant:
-            value = CumulantMultiplier(self.form, self.cumulant).log_ratio(
-                *self.problem, *self.parameters
-            )
-        else:
-            value = LogRatio(self.form)(*self.problem)
-        if self.factor is not None:
-            value = value * self.factor
-        return value if self.charge is None else value + self.charge
 
     def solve(self) -> tuple[np.ndarray, Details]:
         """Return the (B, G) log ratios of a numeric problem, and the solver's details."""
@@ -251,9 +249,8 @@ class Likelihood:
         **options: Any,
     ) -> TensorVariable:
         """Add the likelihood to the enclosing model as a Potential, and return that."""
-        return cls._node(
-            name, dims, Arguments(moments, weights, groups, design, cls._options(options))
-        )
+        arguments = Arguments(moments, weights, groups, design, cls._options(options))
+        return cls._node(name, dims, arguments)
 
     @classmethod
     def log_ratio(
@@ -313,7 +310,28 @@ class Likelihood:
         >>> pr.ETEL.solve(y[:, None] - np.array([2.0, 4.0, 7.0])[:, None, None]).log_ratio.round(3)
         array([-0.459, -0.297,   -inf])
         """
-        return cls._solve(Arguments(moments, weights, groups, design, cls._options(options)))
+        arguments = Arguments(moments, weights, groups, design, cls._options(options))
+        sample = arguments.sample(lenient=True)
+        formulation = cls._checked(sample, arguments)
+        values, details = formulation.solve()
+        batch = sample.preview.shape[:-2]
+
+        def restore(x: np.ndarray) -> np.ndarray:
+            return restore_batch(x.squeeze(1) if sample.grouping.single else x, batch)[()]
+
+        status = restore(details.status.astype(np.int8))
+        _warn_of_failures(cls.__name__, status)
+        df = np.minimum(details.active.sum(axis=-1), formulation.df or np.inf)
+        return Solution(
+            log_ratio=restore(values),
+            multiplier=restore(details.multiplier),
+            probabilities=restore_batch(details.probabilities, batch),
+            auxiliary_probability=restore(details.auxiliary_probability),
+            status=status if np.ndim(status) else Status(int(status)),
+            iterations=restore(details.iterations.astype(int)),
+            residual=restore(details.residual),
+            df=restore(df.astype(int)),
+        )
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:
@@ -336,10 +354,8 @@ class Likelihood:
                 )
         return defaults | dict(given)
 
-    @classmethod
-    def _inspect(
-        cls, name: str, sample: Sample, arguments: Arguments, formulation: Formulation
-    ) -> None:
+    @staticmethod
+    def _inspect(name: str, sample: Sample, options: Mapping, formulation: Formulation) -> None:
         """Warn of what is sure to go wrong with a node."""
 
     @classmethod
@@ -349,21 +365,13 @@ class Likelihood:
                 f'Give a name and then the moments: pr.{cls.__name__}("fit", y - theta).'
             )
         pm.modelcontext(None)  # it raises outside a model, before any work is done
-        sample = arguments.sample()
-        formulation = cls._checked(sample, arguments)
-        value = cls._marked(arguments, sample, formulation)
-        cls._inspect(name, sample, arguments, formulation)
-        return add_potential(name, value, dims)
+        return add_potential(name, cls._graph(arguments, node=name), dims)
 
     @classmethod
-    def _graph(cls, arguments: Arguments) -> TensorVariable:
-        sample = arguments.sample()
-        return cls._marked(arguments, sample, cls._checked(sample, arguments))
-
-    @classmethod
-    def _marked(
-        cls, arguments: Arguments, given: Sample, formulation: Formulation
-    ) -> TensorVariable:
+    def _graph(cls, arguments: Arguments, node: str | None = None) -> TensorVariable:
+        """Build the marked log likelihood, and inspect it if it is for the node of that name."""
+        given = arguments.sample()
+        formulation = cls._checked(given, arguments)
         solved = formulation.sample or given
         pilot = formulation.pilot
         kept = arguments.without_tensors()
@@ -393,7 +401,10 @@ class Likelihood:
         own = arguments.moments
         moments = own if isinstance(own, Variable) else pt.as_tensor(given.moments)
         tensors = {"moments": moments, **arguments.tensors()}
-        return marked(value, record, pt.as_tensor(solved.moments), params, tensors)
+        value = marked(value, record, pt.as_tensor(solved.moments), params, tensors)
+        if node is not None:
+            cls._inspect(node, given, arguments.options, formulation)
+        return value
 
     @classmethod
     def _graph_anew(cls, kept: Arguments, tensors: Mapping[str, Variable]) -> TensorVariable:
@@ -406,30 +417,6 @@ class Likelihood:
         sample.check_weights(needs_covariance=False)
         return formulation
 
-    @classmethod
-    def _solve(cls, arguments: Arguments) -> Solution:
-        sample = arguments.sample(lenient=True)
-        formulation = cls._checked(sample, arguments)
-        values, details = formulation.solve()
-        batch = sample.preview.shape[:-2]
-
-        def restore(x: np.ndarray) -> np.ndarray:
-            return restore_batch(x.squeeze(1) if sample.grouping.single else x, batch)[()]
-
-        status = restore(details.status.astype(np.int8))
-        _warn_of_failures(cls.__name__, status)
-        df = np.minimum(details.active.sum(axis=-1), formulation.df or np.inf)
-        return Solution(
-            log_ratio=restore(values),
-            multiplier=restore(details.multiplier),
-            probabilities=restore_batch(details.probabilities, batch),
-            auxiliary_probability=restore(details.auxiliary_probability),
-            status=status if np.ndim(status) else Status(int(status)),
-            iterations=restore(details.iterations.astype(int)),
-            residual=restore(details.residual),
-            df=restore(df.astype(int)),
-        )
-
 
 def _warn_of_failures(name: str, status: np.ndarray) -> None:
     remedies = {
@@ -439,7 +426,7 @@ def _warn_of_failures(name: str, status: np.ndarray) -> None:
     for failure, remedy in remedies.items():
         if failed := np.count_nonzero(status == failure.value):
             message = f"{failed} of {np.size(status)} {name} solves {remedy}. See `status`."
-            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def add_potential(name: str, value: TensorVariable, dims: Dims = None) -> TensorVariable:

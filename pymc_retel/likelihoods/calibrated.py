@@ -113,18 +113,12 @@ def formulate_calibrated(
             value = value[: sample.grouping.groups.size]
         return Formulation(Form.REDUCED, sample.problem(), calibration=calibration, shortcut=value)
 
-    form = calibration.target.options.form
-    posed = Formulation(
-        form,
-        sample.problem(),
-        whitener=calibration.whitener,
-        calibration=calibration,
-    )
-    shortcut = fast_log_likelihood(sample, calibration) if tau is None else None
-    if shortcut is not None:
-        return replace(posed, shortcut=shortcut)
-
+    form, whitener = calibration.target.options.form, calibration.whitener
+    posed = Formulation(form, sample.problem(), whitener=whitener, calibration=calibration)
     if tau is None:
+        shortcut = fast_log_likelihood(sample, calibration)
+        if shortcut is not None:
+            return replace(posed, shortcut=shortcut)
         tau, cov = calibration.tau, calibration.cov
     else:
         assert calibration.normalizer is not None

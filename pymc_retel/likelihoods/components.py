@@ -69,12 +69,8 @@ class Component:
         self._shape = start.shape
         self._moments_of = moments_of
         self._method = method
-        self._options: dict[str, Any] = {
-            "weights": weights,
-            "groups": groups,
-            "design": method.design,
-        }
-        self._options |= method.options
+        layout = {"weights": weights, "groups": groups, "design": method.design}
+        self._options: dict[str, Any] = {**layout, **method.options}
         with pm.Model(model=None):
             self._unknowns = pm.Flat("unknowns", shape=start.shape, initval=start)
             self._value = method.likelihood.log_ratio(moments_of(self._unknowns), **self._options)

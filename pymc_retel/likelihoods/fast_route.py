@@ -79,8 +79,7 @@ def with_fast_route(sample: Sample, formulation: Formulation) -> Formulation:
 
 def _as_regression(sample: Sample) -> tuple[np.ndarray, TensorVariable] | None:
     """Return the instruments and the residual, unless there are groups or changing weights."""
-    fixed_weights = namespace(sample.weights) is np
-    if not (sample.grouping.single and fixed_weights and not sample.batch):
+    if sample.batch or not sample.grouping.single or namespace(sample.weights) is not np:
         return None
     return sample.product
 
@@ -105,9 +104,8 @@ def _lay_out(
 
 
 def _op_for(sample: Sample, form: Form, charged: bool) -> RegressionLogRatio:
-    return RegressionLogRatio(
-        form, charged, sample.frozen().emptied().arrange if sample.units else None
-    )
+    arrange = sample.frozen().emptied().arrange if sample.units else None
+    return RegressionLogRatio(form, charged, arrange)
 
 
 def _row_ratios(calibrated: np.ndarray | None, found: np.ndarray) -> np.ndarray | float:

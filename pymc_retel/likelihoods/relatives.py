@@ -11,11 +11,9 @@ from ..ops.arrays import Array, held_fixed, namespace, shape_of, solve
 from ..solver.problem import Form, Problem
 from .base import Formulation, Likelihood
 
-# Rows that are made from the sample and added to it, to bring zero into the hull.
-
 
 def opposite_mean(sample: Sample, a: Values | None) -> Problem:
-    """Add the row -a · mean."""
+    """Add the row -a · mean, which brings zero into the hull."""
     if a is None:
         xp = namespace(sample.divisor)
         a = xp.maximum(0.0, xp.log(sample.divisor) / 2)
@@ -23,43 +21,6 @@ def opposite_mean(sample: Sample, a: Values | None) -> Problem:
         a = option(sample, "a", a, check=checks.positive)
     row = -a[..., None] * sample.average(sample.rows)
     return sample.problem(atoms=row[:, :, None], masses=np.ones((1, 1, 1)))
-
-
-def balanced_pair(sample: Sample, s: Values) -> Problem:
-    """Add a row s standard deviations beyond zero, and its mirror image in the mean."""
-    s = option(sample, "s", s, check=checks.positive)
-    require_covariance(sample, "use pr.AEL or pr.RETEL", pooled=False)
-    mean = sample.average(sample.rows)
-    r = s[..., None] * _unit_vector(sample, mean)
-    atoms = namespace(r).stack([-r, 2 * mean + r], axis=2)
-    return sample.problem(atoms=atoms, masses=np.ones((1, 1, 2)))
-
-
-def _unit_vector(sample: Sample, mean: Array) -> Array:
-    """Scale the mean to Mahalanobis length 1. Zero stays zero: it needs no tilt either way."""
-    xp, grouping = namespace(mean), sample.grouping
-
-    def nonzero(x: Array) -> Array:
-        return x + (x <= 0)
-
-    centered = sample.rows - grouping.spread(mean)
-    unit = held_fixed(nonzero(sample.average(abs(centered))))
-    centered = centered / grouping.spread(unit)
-    direction = mean / unit
-    direction = direction / held_fixed(nonzero(abs(direction).sum(axis=-1, keepdims=True)))
-    df = nonzero(sample.count - 1)[..., None]
-    cov = grouping.sum_products(sample.weighted(centered), centered) / df[..., None]
-    # The ridge admits redundant columns. The length is then written as a maximum over
-    # x, so that the error in x enters it only squared.
-    ridge = held_fixed(1e-14 * xp.eye(sample.p, dtype="float64") * (1 + cov))
-    x = solve(cov + ridge, direction)
-    along = (centered * grouping.spread(x)).sum(axis=-1, keepdims=True)
-    squared = 2 * (direction * x).sum(axis=-1, keepdims=True)
-    squared = squared - grouping.sum(sample.weighted(along**2)) / df
-    return unit * direction / xp.sqrt(nonzero(squared))
-
-
-# ETEL, and the relatives that add rows to it.
 
 
 class ETEL(Likelihood):
@@ -180,9 +141,6 @@ def normal_quantiles(m: int, p: int = 1) -> np.ndarray:
     return ndtri((ranks + 1) / (m + 1))
 
 
-# Empirical likelihood and its adjusted forms.
-
-
 class EL(Likelihood):
     """Empirical likelihood.
 
@@ -253,4 +211,34 @@ class BAEL(Likelihood):
 
     @staticmethod
     def _formulate(sample: Sample, s: Values = 1.9) -> Formulation:
-        return Formulation(Form.EMPIRICAL, balanced_pair(sample, s))
+        """Add a row s standard deviations beyond zero, and its mirror image in the mean."""
+        s = option(sample, "s", s, check=checks.positive)
+        require_covariance(sample, "use pr.AEL or pr.RETEL", pooled=False)
+        mean = sample.average(sample.rows)
+        r = s[..., None] * _unit_vector(sample, mean)
+        atoms = namespace(r).stack([-r, 2 * mean + r], axis=2)
+        return Formulation(Form.EMPIRICAL, sample.problem(atoms=atoms, masses=np.ones((1, 1, 2))))
+
+
+def _unit_vector(sample: Sample, mean: Array) -> Array:
+    """Scale the mean to Mahalanobis length 1. Zero stays zero: it needs no tilt either way."""
+    xp, grouping = namespace(mean), sample.grouping
+
+    def nonzero(x: Array) -> Array:
+        return x + (x <= 0)
+
+    centered = sample.rows - grouping.spread(mean)
+    unit = held_fixed(nonzero(sample.average(abs(centered))))
+    centered = centered / grouping.spread(unit)
+    direction = mean / unit
+    direction = direction / held_fixed(nonzero(abs(direction).sum(axis=-1, keepdims=True)))
+    df = nonzero(sample.count - 1)[..., None]
+    cov = grouping.sum_products(sample.weighted(centered), centered) / df[..., None]
+    # The ridge admits redundant columns. The length is then written as a maximum over
+    # x, so that the error in x enters it only squared.
+    ridge = held_fixed(1e-14 * xp.eye(sample.p, dtype="float64") * (1 + cov))
+    x = solve(cov + ridge, direction)
+    along = (centered * grouping.spread(x)).sum(axis=-1, keepdims=True)
+    squared = 2 * (direction * x).sum(axis=-1, keepdims=True)
+    squared = squared - grouping.sum(sample.weighted(along**2)) / df
+    return unit * direction / xp.sqrt(nonzero(squared))

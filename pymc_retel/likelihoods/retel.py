@@ -1,7 +1,7 @@
 """Regularized exponentially tilted empirical likelihood."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -24,7 +24,6 @@ from ..solver.problem import Form
 from .auxiliary import Auxiliary, Normal
 from .base import Arguments, Dims, Formulation, Likelihood
 from .calibrated import calibrate_graph, formulate_calibrated, options_for, with_rare_rows_fitted
-from .fast_route import with_fast_route
 from .given import as_one_tensor, calibrate_given
 from .pilot import Packing, conditions_of
 from .shared import add_shared_nodes
@@ -145,28 +144,20 @@ class RETEL(Likelihood):
         own_tau = None if tau is None else option(sample, "tau", tau, check=checks.positive)
         if not calibrate:
             mass = default_tau(sample.divisor) if own_tau is None else own_tau
-            formulation = auxiliary._formulate(sample, form, mass)
-            held = (
-                isinstance(auxiliary, Normal)
-                and auxiliary.pilot is not None
-                and auxiliary.mu is None
-            )
-            return with_fast_route(sample, formulation) if held else formulation
-        random_tau = None if own_tau is None or preview(own_tau).fixed else own_tau
+            return auxiliary._formulate(sample, form, mass)
+
         options = options_for(sample, tau, auxiliary, reduced)
         if given is None:
             solved, calibration, pilot = calibrate_graph(sample, options)
         else:
             solved, calibration, pilot = calibrate_given(sample, options, given)
         common = with_rare_rows_fitted(solved, calibration, pilot)
+        random_tau = own_tau if options.random_tau else None
         formulation = formulate_calibrated(common, calibration, random_tau)
         return replace(formulation, pilot=pilot, sample=solved)
 
-    @classmethod
-    def _inspect(
-        cls, name: str, sample: Sample, arguments: Arguments, formulation: Formulation
-    ) -> None:
-        options = arguments.options
+    @staticmethod
+    def _inspect(name: str, sample: Sample, options: Mapping, formulation: Formulation) -> None:
         if pilot := formulation.pilot:
             if not pilot.pooled.any():  # or else the prior informs what a few rows cannot
                 warn_of_few_units(pilot.conditions.sample, formulation.calibration, pilot.names)
@@ -194,12 +185,9 @@ def is_unbounded_in_tau(options: Mapping[str, object]) -> bool:
 def follows_the_rows(options: Mapping[str, object]) -> bool:
     """Tell whether RETEL with these options takes its covariance from the rows at each θ."""
     auxiliary = options.get("auxiliary") or Normal()
-    held = (
-        not isinstance(auxiliary, Normal)
-        or auxiliary.cov is not None
-        or auxiliary.pilot is not None
-    )
-    return not held and not options.get("calibrate")
+    if options.get("calibrate") or not isinstance(auxiliary, Normal):
+        return False
+    return auxiliary.cov is None and auxiliary.pilot is None
 
 
 # Tell, when a default RETEL is built, whether it goes flat far from the estimate.
@@ -225,17 +213,14 @@ def warn_if_flat(name: str, sample: Sample) -> None:
     if len(origin) > now.p * len(now.grouping.groups):
         return
     conditions = conditions_of(sample.moments, parameters, packing, now)
-    if any(_levels_off(conditions, origin, direction) for direction in _directions(len(origin))):
+    k = len(origin)
+    directions = [np.cos(np.arange(k)), *np.eye(min(k, 3), k)] if k > 1 else [np.ones(k)]
+    if any(_levels_off(conditions, origin, sign * x) for x in directions for sign in (1, -1)):
         checks.warn(
             f"'{name}' goes flat far from the estimate, because the spread of its moments depends "
             "on the parameters. With vague priors, the posterior can lie on that plateau. Add "
             "`calibrate=True`, and sample with pr.sample()."
         )
-
-
-def _directions(k: int) -> Iterator[np.ndarray]:
-    for direction in [np.cos(np.arange(k))] + (list(np.eye(min(k, 3), k)) if k > 1 else []):
-        yield from (direction, -direction)
 
 
 def _levels_off(conditions: Conditions, origin: np.ndarray, direction: np.ndarray) -> bool:
@@ -250,10 +235,10 @@ def _levels_off(conditions: Conditions, origin: np.ndarray, direction: np.ndarra
         rows, one = conditions.rows(values), np.ones((1, 1))
         if sample.grouping.single and sample.weights is None:
             rows = rows[:, :: 1 + sample.n // _ROWS]
+        if not np.isfinite(rows).all():
+            return False
         problem = sample.with_rows(rows).problem(tau=one, scale=one)
-        heights.append(
-            kernel.log_ratios(problem, Form.FULL).sum() if np.isfinite(rows).all() else -np.inf
-        )
+        heights.append(kernel.log_ratios(problem, Form.FULL).sum())
     return bool(np.isfinite(heights).all() and heights[0] < -1e-3 and heights[1] > 1.1 * heights[0])
 
 
@@ -273,9 +258,7 @@ def warn_if_tau_runs_off(name: str, sample: Sample, tau: Variable) -> None:
         return
     terms = math.prod(x or 1 for x in sample.shape_now) / known.values.size  # that share each τ
     try:
-        small, tiny = (
-            _log_prior(tau, np.full_like(known.values, x, float)) for x in (_SMALL, _TINY)
-        )
+        small, tiny = (_log_prior(tau, x, known.values.shape) for x in (_SMALL, _TINY))
     except (NotImplementedError, RuntimeError, ValueError):  # PyMC cannot derive its density
         runs_off = terms > 1
     else:
@@ -289,9 +272,9 @@ def warn_if_tau_runs_off(name: str, sample: Sample, tau: Variable) -> None:
         )
 
 
-def _log_prior(tau: Variable, value: np.ndarray) -> float:
+def _log_prior(tau: Variable, value: float, shape: tuple[int, ...]) -> float:
     """Return the largest log density of an entry of log τ."""
-    log_density = preview(pm.logp(tau, value, warn_rvs=False)).values
+    log_density = preview(pm.logp(tau, np.full(shape, value), warn_rvs=False)).values
     if log_density is None:
         raise NotImplementedError
-    return float(np.max(log_density) + np.log(value.max()))
+    return float(np.max(log_density) + np.log(value))
