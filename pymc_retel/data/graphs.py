@@ -79,10 +79,8 @@ def has_constant_data(value: Variable) -> bool:
     return not replaceable_in([value]) and all(x.owner for x in parameters_of(value))
 
 
-def has_missing_data(value: Array) -> bool:
+def has_missing_data(value: Variable) -> bool:
     """Tell whether any data array behind this input has an entry that is not finite."""
-    if not isinstance(value, Variable):
-        return not np.isfinite(value).all()
     for x in ancestors([value], blockers=parameters_of(value)):
         data = x.get_value(borrow=True) if isinstance(x, SharedVariable) else getattr(x, "data", 0)
         if isinstance(data, np.ndarray) and data.ndim and not np.isfinite(data).all():
@@ -92,9 +90,8 @@ def has_missing_data(value: Array) -> bool:
 
 def can_saturate(value: Variable) -> bool:
     """Tell whether varied data might give equal rows at some θ, as an indicator does."""
-    parameters = parameters_of(value)
-    owners = (x.owner for x in ancestors([value], parameters) if x.owner and x not in parameters)
-    steps = (owner.op.scalar_op for owner in owners if isinstance(owner.op, Elemwise))
+    nodes = toposort([value], blockers=parameters_of(value))
+    steps = (node.op.scalar_op for node in nodes if isinstance(node.op, Elemwise))
     return any(type(step).__name__ not in _ARITHMETIC for step in steps)
 
 
@@ -243,10 +240,8 @@ def _folded(outputs: list[Variable], inputs: list[Variable]) -> list[Variable]:
     fixed = [x for x in boundary if x.owner and isinstance(x.type, TensorType)]
     if not fixed:
         return outputs
-    values = interpret([], fixed)()
-    return replaced(
-        outputs, {x: x.type.make_constant(v) for x, v in zip(fixed, values, strict=True)}
-    )
+    values = zip(fixed, interpret([], fixed)(), strict=True)
+    return replaced(outputs, {x: x.type.make_constant(value) for x, value in values})
 
 
 def plain(x: Variable) -> Variable:
@@ -527,12 +522,11 @@ def _shared(instruments: np.ndarray, moments: Variable) -> np.ndarray:
 
 def _scales(x: Variable, parameters: set[Variable]) -> bool:
     """Tell whether x only moves or rescales one input that depends on the parameters."""
-    if x.owner is None:
+    op, inputs = x.owner.op, x.owner.inputs
+    if type(op).__name__ in _REARRANGEMENTS:
+        return not isinstance(op, DimShuffle) or inputs[0].ndim > 0
+    if not isinstance(op, Elemwise) or type(op.scalar_op).__name__ not in _SCALINGS:
         return False
-    if type(x.owner.op).__name__ in _REARRANGEMENTS:
-        return not isinstance(x.owner.op, DimShuffle) or x.owner.inputs[0].ndim > 0
-    if not isinstance(x.owner.op, Elemwise) or type(x.owner.op.scalar_op).__name__ not in _SCALINGS:
-        return False
-    varying = [not parameters.isdisjoint(ancestors([y])) for y in x.owner.inputs]
-    in_the_divisor = type(x.owner.op.scalar_op).__name__ == "TrueDiv" and varying[1]
+    varying = [not parameters.isdisjoint(ancestors([y])) for y in inputs]
+    in_the_divisor = type(op.scalar_op).__name__ == "TrueDiv" and varying[1]
     return sum(varying) == 1 and not in_the_divisor

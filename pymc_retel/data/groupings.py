@@ -54,9 +54,8 @@ class Groups:
             for k, factor in enumerate(groups.factors):
                 labels[factor] = groups.levels.get_level_values(k)[groups.codes[first]]
         levels = pd.MultiIndex.from_arrays(list(labels.values()))
-        return cls(
-            " × ".join(x.name for x in groupings), list(labels), levels, codes, finest.weights
-        )
+        name = " × ".join(x.name for x in groupings)
+        return cls(name, list(labels), levels, codes, finest.weights)
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -76,16 +75,10 @@ class Groups:
 
     def positions_of(self, other: "Groups") -> np.ndarray:
         """Find another table's groups among these, whatever their labels' types. -1 is none."""
-        codes = [
-            positions_among(name, theirs, ours)[of_groups]
-            for name, ours, theirs, of_groups in zip(
-                self.factors,
-                self.levels.levels,
-                other.levels.levels,
-                other.levels.codes,
-                strict=True,
-            )
-        ]
+        codes = []
+        for k, name in enumerate(self.factors):
+            positions = positions_among(name, other.levels.levels[k], self.levels.levels[k])
+            codes.append(positions[other.levels.codes[k]])
         own = pd.MultiIndex.from_arrays(self.levels.codes)
         return own.get_indexer(pd.MultiIndex.from_arrays(codes))
 
@@ -96,14 +89,12 @@ class Groups:
     @cached_property
     def shares(self) -> np.ndarray:
         """Each row's share of its group's mean."""
-        totals = np.bincount(self.codes, self.weights)
-        return self.weights / np.where(totals > 0, totals, 1.0)[self.codes]
+        return ratio_or_zero(self.weights, np.bincount(self.codes, self.weights)[self.codes])
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """The effective number of rows in each group."""
-        squares = np.bincount(self.codes, self.shares**2)
-        return ratio_or_zero(1, squares)
+        return ratio_or_zero(1, np.bincount(self.codes, self.shares**2))
 
     @cached_property
     def members(self) -> dict[int, np.ndarray]:
@@ -211,9 +202,8 @@ class FixedEffects:
 
     @cached_property
     def dummies(self) -> sparse.csr_array:
-        return sparse.hstack(
-            [indicator_matrix(x.codes, len(x)) for x in self.groupings], format="csr"
-        )
+        blocks = [indicator_matrix(x.codes, len(x)) for x in self.groupings]
+        return sparse.hstack(blocks, format="csr")
 
     @property
     def absorption(self) -> Absorption:
@@ -274,8 +264,7 @@ class GroupedValues:
 
     @cached_property
     def variances(self) -> np.ndarray:
-        squares = self.sum(self.deviations**2)
-        return np.divide(squares, self.df, out=0 * squares, where=self.df > 0)
+        return ratio_or_zero(self.sum(self.deviations**2), self.df)
 
     @cached_property
     def kurtoses(self) -> np.ndarray:
@@ -303,11 +292,9 @@ def unit_means(sample: Sample, data: np.ndarray) -> tuple[np.ndarray, np.ndarray
         return data, sample.row_weights
     observations = np.stack([data, np.ones_like(data)], axis=-1)
     totals, weights = sample.totals(observations[None])[0].T
-    means = np.divide(totals, weights, out=0 * totals, where=weights > 0)
     codes = sample.grouping.codes
-    squares = np.bincount(codes, weights**2)[codes]
-    frequencies = weights * np.bincount(codes, weights)[codes] / np.where(squares > 0, squares, 1)
-    return means, frequencies
+    sums, squares = (np.bincount(codes, x)[codes] for x in (weights, weights**2))
+    return ratio_or_zero(totals, weights), ratio_or_zero(weights * sums, squares)
 
 
 def design_effects(sample: Sample, rows: GroupedValues, counted: np.ndarray) -> np.ndarray:
@@ -320,8 +307,8 @@ def design_effects(sample: Sample, rows: GroupedValues, counted: np.ndarray) -> 
         return np.ones(len(rows.sizes))
     shares = rows.weights / rows.sizes[rows.codes]
     # A unit with a large weight draws the mean toward itself. The jackknife allows for that.
-    even = 1 / np.bincount(rows.codes)[rows.codes]
-    jackknife = (1 - even) / np.maximum(1 - shares, _LEAST_REST)
+    counts = np.bincount(rows.codes)
+    jackknife = (1 - 1 / counts[rows.codes]) / np.maximum(1 - shares, _LEAST_REST)
     totals = np.zeros((1, len(counted), 3))
     totals[0, counted] = np.column_stack([shares * rows.deviations * jackknife, shares, shares**2])
     deviations = sample.units.deviations(totals)
@@ -338,8 +325,8 @@ def design_effects(sample: Sample, rows: GroupedValues, counted: np.ndarray) -> 
     of_totals = np.average(own, weights=df * rows.variances)
     effects = _shrunk(own, df) * max(of_totals / np.average(own, weights=df), 1.0)
     # A group that happens to lack the rare large weights is no more precise for that.
-    of_weights = np.bincount(rows.codes) / rows.sizes
-    return effects * np.maximum(_shrunk(of_weights, np.bincount(rows.codes) - 1) / of_weights, 1.0)
+    of_weights = counts / rows.sizes
+    return effects * np.maximum(_shrunk(of_weights, counts - 1) / of_weights, 1.0)
 
 
 def _shrunk(own: np.ndarray, df: np.ndarray) -> np.ndarray:

@@ -18,8 +18,6 @@ from .checks import name_rows
 from .graphs import parameters_of, plain, preview, with_observations
 from .labels import warn_of_double_spellings
 
-# Turn whatever holds the user's numbers into a float array or tensor.
-
 Values: TypeAlias = ArrayLike | Variable  # also pandas, polars, Arrow and xarray objects
 
 
@@ -74,7 +72,11 @@ def as_array(name: str, value: Values, keep_observed: bool = False) -> Array:
     if isinstance(value, Constant):
         value = value.data
     if isinstance(value, Variable):
-        _reject_minibatch(name, value)
+        if any(x.owner and isinstance(x.owner.op, MinibatchOp) for x in ancestors([value])):
+            raise ValueError(
+                f"`{name}` depends on a pm.Minibatch. This likelihood is not a sum over rows, so a "
+                "subsample does not estimate it. Pass the full data."
+            )
         return pt.cast(value if keep_observed else with_observations(value), "float64")
     if _holds_tensors(value):
         raise TypeError(
@@ -114,14 +116,6 @@ def _holds_tensors(value: object) -> bool:
     if isinstance(value, np.ndarray | pd.Series) and value.dtype == object:
         return _holds_tensors(list(np.ravel(value)))
     return False
-
-
-def _reject_minibatch(name: str, value: Variable) -> None:
-    if any(x.owner and isinstance(x.owner.op, MinibatchOp) for x in ancestors([value])):
-        raise ValueError(
-            f"`{name}` depends on a pm.Minibatch. This likelihood is not a sum over rows, so a "
-            "subsample does not estimate it. Pass the full data."
-        )
 
 
 # The labels that pandas and xarray put on axes, which NumPy would silently ignore.

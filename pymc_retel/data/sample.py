@@ -33,14 +33,6 @@ class MissingMoments(ValueError):
     """Some moments are not finite."""
 
 
-def not_empty(moments: Preview) -> None:
-    for noun, length in zip(("rows", "columns"), moments.shape[-2:], strict=True):
-        if length == 0:
-            raise ValueError(
-                f"`moments` has no {noun}. Check the filter or the indexing that made it."
-            )
-
-
 def finite_moments(moments: Array, known: Preview, weights: Array | None) -> None:
     """Require that the data behind the moments has no missing value in a row that counts."""
     if known.values is None:
@@ -71,9 +63,8 @@ def enough_units(units: Units, moments: Preview) -> None:
         raise ValueError(
             f"Too few clusters: the {units.noun}s that hold the data, less any strata, leave "
             f"{available - 1:g} degrees of freedom for {needed:g} moments. Use fewer moments or "
-            "smaller clusters. If the "
-            "moments have a dummy for each cluster, subtract the clusters' means instead, as "
-            "pr.Model's `absorb=` does."
+            "smaller clusters. If the moments have a dummy for each cluster, subtract the "
+            "clusters' means instead, as pr.Model's `absorb=` does."
         )
 
 
@@ -138,9 +129,7 @@ class Sample:
         self.index = None if on_table else common_rows(moments=moments, **per_row)
         self.columns = axis_labels(moments, -1) if getattr(moments, "ndim", 0) > 1 else None
 
-        self.moments = _as_table(moments)
-        self.preview = preview(self.moments)
-        not_empty(self.preview)
+        self.moments, self.preview = _as_table(moments)
         *self.batch_now, n_now, self.p_now = self.preview.shape
         *batch, self.n, self.p = shape_of(self.moments)
         self.batch = tuple(batch)
@@ -395,15 +384,20 @@ class Sample:
         return restore_batch(x.squeeze(1) if self.grouping.single else x, self.batch)
 
 
-def _as_table(moments: Values) -> Array:
-    """Convert the moments to an array or tensor with an axis of columns."""
+def _as_table(moments: Values) -> tuple[Array, Preview]:
+    """Return the moments as an array or tensor with an axis of columns, and their preview."""
     moments = as_array("moments", moments)
     if moments.ndim == 0:
         raise ValueError(
             "`moments` is a single number. Give one row per observation, as in `y - theta`, "
             "and do not average them."
         )
-    return moments[:, None] if moments.ndim == 1 else moments
+    table = moments[:, None] if moments.ndim == 1 else moments
+    known = preview(table)
+    if 0 in known.shape[-2:]:
+        noun = "rows" if known.shape[-2] == 0 else "columns"
+        raise ValueError(f"`moments` has no {noun}. Check the filter or the indexing that made it.")
+    return table, known
 
 
 def _without_dropped(observations: Array, frequencies: Array) -> Array:

@@ -226,12 +226,10 @@ class Survey(Design):
         checks.finite("population", np.where(given == np.inf, 1.0, given))
         checks.positive("population", given)
         by_stratum = np.full(len(sizes), given.max())
-        if given.shape in ((), stratum_of_row.shape):
+        has_its_shape = given.shape in ((), stratum_of_row.shape)
+        if has_its_shape:
             by_stratum[stratum_of_row] = given
-        if (
-            given.shape not in ((), stratum_of_row.shape)
-            or (by_stratum[stratum_of_row] != given).any()
-        ):
+        if not has_its_shape or (by_stratum[stratum_of_row] != given).any():
             raise ValueError(
                 "`population` must have a value for each row, the same in each stratum."
             )
@@ -367,11 +365,15 @@ class Replicates(Design):
             )
         weights = self.sampling_weights(kept.sum())
         replicates = self._checked_replicates(kept)
+        scale = as_array("scale", self.scale)
+        if scale.shape not in ((), (len(replicates),)):
+            raise ValueError(
+                f"`scale` must be one number, or one for each of {len(replicates)} replicates."
+            )
+        checks.finite("scale", scale)
+        checks.positive("scale", scale)
         # A jackknife's replicate leaves a unit out, so the minus sign keeps the data's skewness.
-        differences = (weights - replicates) * np.sqrt(self._checked_scale(len(replicates)))[
-            :, None
-        ]
-        deviations = _summing_to_zero(differences)
+        deviations = _summing_to_zero((weights - replicates) * np.sqrt(scale)[..., None])
         matrix = weights / len(deviations) + deviations
         if frequencies is not None:
             matrix = matrix * frequencies
@@ -388,11 +390,8 @@ class Replicates(Design):
 
     @property
     def _replicate_names(self) -> list[Any]:
-        given = self.replicates
-        named = isinstance(given, list | tuple | pd.Index) and all(
-            isinstance(x, str) for x in given
-        )
-        return list(given) if named else []  # type: ignore[arg-type]
+        given = self.replicates if isinstance(self.replicates, list | tuple | pd.Index) else []
+        return list(given) if all(isinstance(x, str) for x in given) else []
 
     def _checked_replicates(self, kept: np.ndarray) -> np.ndarray:
         """Return the (R, N) weights. They may be negative, as some agencies' are."""
@@ -416,14 +415,6 @@ class Replicates(Design):
                 "factors. They must be full weights: multiply them by `weights`."
             )
         return table[kept].T
-
-    def _checked_scale(self, count: int) -> np.ndarray:
-        scale = as_array("scale", self.scale)
-        if scale.shape not in ((), (count,)):
-            raise ValueError(f"`scale` must be one number, or one for each of {count} replicates.")
-        checks.finite("scale", scale)
-        checks.positive("scale", scale)
-        return scale * np.ones(count)
 
 
 def _ignore_the_weights(averages: np.ndarray, weights: np.ndarray) -> bool:
