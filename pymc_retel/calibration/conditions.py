@@ -33,13 +33,10 @@ class Conditions:
         with np.errstate(all="ignore"):
             values = self.function(params)
         dropped = self.sample.dropped
-        if self.instruments is None:
-            values = values.reshape(-1, *self.sample.preview.shape[-2:])
-        if dropped is None:
-            return values
-        if self.instruments is None:
-            return np.where(dropped[..., None], 0.0, values)
-        return np.where(dropped[0], 0.0, values)
+        if self.instruments is not None:
+            return values if dropped is None else np.where(dropped[0], 0.0, values)
+        values = values.reshape(-1, *self.sample.preview.shape[-2:])
+        return values if dropped is None else np.where(dropped[..., None], 0.0, values)
 
     @np.errstate(all="ignore")  # as in the values themselves, which may have overflowed
     def observations(self, values: np.ndarray) -> np.ndarray:
@@ -148,14 +145,9 @@ def central_difference(
     direction: np.ndarray,
     fraction: float,
     longest: float,
-    sizes: np.ndarray | None = None,
+    sizes: np.ndarray,
 ) -> Difference:
-    """Search for the multiple of `direction` that changes the `values` by `fraction`.
-
-    That is relative to the columns' `sizes`, which by default are their lengths.
-    """
-    if sizes is None:
-        sizes = conditions.sizes(values)
+    """Find the multiple of `direction` that changes the `values` by `fraction` of their `sizes`."""
     on_an_axis = np.count_nonzero(direction) == 1
     # A shorter step would be lost in the rounding of θ itself.
     reach = abs(params / direction)[direction != 0].min()
@@ -288,14 +280,6 @@ class Linearization:
         return np.linalg.inv(axes)[: self.rank] / self.axis_steps
 
 
-class _Decomposition(NamedTuple):
-    """The singular values of the weighted derivatives, per relative change in the rows."""
-
-    left: np.ndarray  # (m, ·)
-    values: np.ndarray
-    directions: np.ndarray  # (k, k), as steps in θ
-
-
 def linearize(
     conditions: Conditions,
     params: np.ndarray,
@@ -336,16 +320,15 @@ def linearize(
     changes = np.array([x.change for x in differences])
     # A parameter that changes nothing keeps its first step.
     axis_steps = np.where(changes > 0, np.diag([x.step for x in differences]), axis_steps)
-    differences = [
-        x._replace(step=y) for x, y in zip(differences, np.diag(axis_steps), strict=True)
-    ]
+    steps = np.diag(axis_steps)
 
-    svd = _decompose(differences, weighting, fraction)
-    if len(svd.values) == len(params) and svd.values[-1] < _COLLINEAR * svd.values[0]:
-        differences, _ = differentiate(svd.directions * fraction, _LONGEST_ON_PRINCIPAL)
-        svd = _decompose(differences, weighting, fraction)
-    zero = _NULL * max(1.0, svd.values.max(initial=0.0) / _USUAL_SINGULAR_VALUE)
-    rank = int(np.sum(svd.values > zero))
+    left, singular, directions = _decompose(steps, differences, weighting, fraction)
+    if len(singular) == len(params) and singular[-1] < _COLLINEAR * singular[0]:
+        differences, _ = differentiate(directions * fraction, _LONGEST_ON_PRINCIPAL)
+        steps = np.array([x.step for x in differences]).T
+        left, singular, directions = _decompose(steps, differences, weighting, fraction)
+    zero = _NULL * max(1.0, singular.max(initial=0.0) / _USUAL_SINGULAR_VALUE)
+    rank = int(np.sum(singular > zero))
 
     with np.errstate(invalid="ignore"):  # how many times larger than the moments their terms are
         cancellation = np.nanmax(np.append(abs(params / axis_steps) * changes, 1.0))
@@ -354,10 +337,10 @@ def linearize(
         params=params,
         weighting=weighting,
         residual=weighting(conditions.sums(values)),
-        jacobian=svd.left[:, :rank],
-        basis=svd.directions[:, :rank] / svd.values[:rank],
-        null=svd.directions[:, rank:] * fraction,
-        steps=np.array([x.step for x in differences]).T,
+        jacobian=left[:, :rank],
+        basis=directions[:, :rank] / singular[:rank],
+        null=directions[:, rank:] * fraction,
+        steps=steps,
         slopes=np.array([x.slope for x in differences]),
         axis_steps=axis_steps,
         fraction=min(_best_fraction(conditions.precision * cancellation), _LARGEST_FRACTION),
@@ -396,14 +379,17 @@ def _best_fraction(precision: float) -> float:
 
 
 def _decompose(
-    differences: list[Difference], weighting: Weighting, fraction: float
-) -> _Decomposition:
+    steps: np.ndarray, differences: list[Difference], weighting: Weighting, fraction: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the SVD of the weighted derivatives, per relative change in the rows.
+
+    The left vectors are (m, ·). The right ones are given as (k, k) steps in θ.
+    """
     changes = np.array([max(x.change, fraction) for x in differences])
     derivatives = weighting(np.array([x.slope for x in differences])).T / changes
     underdetermined = len(derivatives) < len(differences)
     left, values, right = np.linalg.svd(derivatives, full_matrices=underdetermined)
-    steps = np.array([x.step for x in differences]).T / changes
-    return _Decomposition(left, values, steps @ right.T)
+    return left, values, steps / changes @ right.T
 
 
 def _weighting(conditions: Conditions, values: np.ndarray, displaced: np.ndarray) -> Weighting:

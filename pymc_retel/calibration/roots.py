@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import takewhile
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from scipy import optimize, sparse
-from scipy.optimize import brentq
+from scipy import sparse
+from scipy.optimize import OptimizeResult, brentq, least_squares
 
 from ..data.checks import listing, name_rows
 from ..ops.arrays import ratio_or_zero
@@ -424,22 +424,14 @@ def _top_along(
 # Nonlinear moments have false roots, as wherever a curve's slopes vanish. The residuals' sum of
 # squares has a clear downhill direction far more often, and tells a good fit from a false one.
 
-RowFunction: TypeAlias = Callable[
-    [np.ndarray], np.ndarray
-]  # from θ to values with a first axis of rows
+# From θ to values with a first axis of rows.
+RowFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 COMMON = -1  # the owner of a parameter that belongs to no one group
 _MOST_LEAST_SQUARES_STEPS = 60  # this only finds a start
 _EQUALLY_GOOD = 1.001  # a ratio of sums of squares, as between the mirror images of one fit
 _PROBE = 1e-3  # of a parameter's size
 _SAME = 1e-4  # the relative error that a difference may have
-
-
-class Fit(NamedTuple):
-    """Where least squares ended."""
-
-    params: np.ndarray
-    squares: float
 
 
 @np.errstate(all="ignore")
@@ -465,8 +457,8 @@ def best_of_several(residual: RowFunction, center: np.ndarray, starts: np.ndarra
     positive = (center > 0) & (starts > 0).all(axis=0) & (len(starts) > 0)
     bounds = np.where(positive, 0.0, -np.inf), np.inf
     fits = [_descend(residual, x, bounds=bounds) for x in (center, *starts)]
-    least = min(fit.squares for fit in fits)
-    best = [fit.params for fit in fits if fit.squares <= _EQUALLY_GOOD * least]
+    least = min(fit.cost for fit in fits)
+    best = [fit.x for fit in fits if fit.cost <= _EQUALLY_GOOD * least]
     if len(best) == 1:
         return best[0]
     prior_sds = np.median(abs(starts - center), axis=0) + np.finfo(float).eps
@@ -477,10 +469,10 @@ def fit_each_group(residual: RowFunction, start: np.ndarray, codes: np.ndarray) 
     """Fit from one start. That most parameters belong to one group each saves most of the work."""
     owners = owners_of(residual, start, codes)
     if (owners == COMMON).all() or np.ptp(codes) == 0:
-        return _descend(residual, start).params
+        return _descend(residual, start).x
     groups = np.arange(codes.max() + 1)[:, None]
     by_group = sparse.csr_array((owners == groups) | (owners == COMMON))
-    return _descend(residual, start, jac_sparsity=by_group[codes]).params
+    return _descend(residual, start, jac_sparsity=by_group[codes]).x
 
 
 @np.errstate(all="ignore")
@@ -497,11 +489,11 @@ def are_slopes(
 
 
 @np.errstate(all="ignore")
-def _descend(residual: RowFunction, start: np.ndarray, **options: object) -> Fit:
+def _descend(residual: RowFunction, start: np.ndarray, **options: object) -> OptimizeResult:
     try:
-        found = optimize.least_squares(
+        found = least_squares(
             residual, start, x_scale="jac", max_nfev=_MOST_LEAST_SQUARES_STEPS, **options
         )
     except (ValueError, np.linalg.LinAlgError):  # the residuals or their slopes are not finite
-        return Fit(start, np.inf)
-    return Fit(found.x, np.nan_to_num(found.cost, nan=np.inf))
+        return OptimizeResult(x=start, cost=np.inf)
+    return OptimizeResult(x=found.x, cost=np.nan_to_num(found.cost, nan=np.inf))

@@ -11,7 +11,9 @@ Y, X = np.random.default_rng(0).normal(size=(2, 50))
 
 def difference(function, at):
     conditions, params = Conditions(lambda x: function(x[0]), Sample(Y)), np.array([at])
-    return central_difference(conditions, params, conditions(params), np.ones(1), 1e-5, 1e60)
+    values = conditions(params)
+    sizes = conditions.sizes(values)
+    return central_difference(conditions, params, values, np.ones(1), 1e-5, 1e60, sizes)
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1.0, 1e20])
