@@ -25,52 +25,6 @@ from .defaults import default_scale, default_tau
 from .rare import RareDirections
 from .roots import Root
 
-# Keep the likelihood falling where the moments saturate, as a logit's and a quantile's do.
-#
-# Once every fitted probability is 0 or 1, going farther changes no row. The likelihood is then
-# flat, and a vague prior puts the posterior on that plateau, however low it is.
-
-_OUTSIDE = 1e-9  # the share of a normal posterior that lies beyond the radius
-_FAR = 1e9  # standard errors: moments that are linear in θ have grown about as much there
-_LEVELLED_OFF = 1e3  # the growth by then of moments that have saturated
-
-
-@dataclass(frozen=True, eq=False)
-class Steepening:
-    """Beyond a radius r from the estimate, a negative log likelihood is multiplied by d / r."""
-
-    center: np.ndarray
-    metric: np.ndarray  # maps θ - center to a vector of length d / r
-
-    @classmethod
-    def around(cls, local: Linearization, cov: np.ndarray, ignored: np.ndarray) -> "Steepening":
-        """Measure d by `cov`, the estimate's covariance in the coordinates of the local basis.
-
-        Any `ignored` directions complete that basis, and add nothing to d.
-        """
-        radius = np.sqrt(chdtri(len(cov), _OUTSIDE))
-        axes = np.hstack([radius * local.basis @ np.linalg.cholesky(cov), ignored])
-        return cls(local.params, np.linalg.inv(axes)[: len(cov)].T)
-
-    def __call__(self, value: Array, params: Array) -> Array:
-        """Steepen the log likelihood `value` at (..., k) parameters."""
-        xp = namespace(value, params)
-        squared = (xp.dot(params - self.center, self.metric) ** 2).sum(axis=-1)
-        return value + (xp.sqrt(xp.maximum(squared, 1.0)) - 1) * xp.minimum(value, 0.0)
-
-
-def saturates(conditions: Conditions, root: Root) -> bool:
-    """Tell whether the moments determine every parameter, and stop growing along one."""
-    if root.local.rank < len(root.params):
-        return False
-    limit = _LEVELLED_OFF * conditions.sizes(conditions(root.params)).max()
-    steps = np.diag(_FAR * np.linalg.norm(root.local.basis, axis=1))
-    far_points = root.params + np.vstack([steps, -steps])
-    return any(conditions.sizes(conditions(x)).max() < limit for x in far_points)
-
-
-# The target variance, and the constants that reach it.
-
 
 @dataclass(frozen=True)
 class Options:
@@ -111,9 +65,10 @@ class Target:
         own_tau = self.tau_for(self.occupied, tau)
         scale = self.options.scale
         if scale is None:
-            scale = self._default_scale(self.base.shape[-1], own_tau)
+            df, reduced = self.df, self.options.reduced
+            scale = default_scale(self.occupied, self.base.shape[-1], own_tau, df, reduced)
             if self.jointness < 1:
-                single = self._default_scale(1, own_tau)
+                single = default_scale(self.occupied, 1, own_tau, df, reduced)
                 scale = single * (scale / single) ** self.jointness
         total = self.base + (own_tau * scale)[..., None, None] * self.row_cov
         if (self.occupied == self.n).all():
@@ -121,9 +76,6 @@ class Target:
         # Empty units add to n, but not to what is known about the variance.
         ratio = self.occupied / (self.occupied + own_tau) / self.data_share(tau)
         return total * ratio.clip(1.0, np.inf)[..., None, None]
-
-    def _default_scale(self, p: int, tau: Array) -> Array:
-        return default_scale(self.occupied, p, tau, self.df, self.options.reduced)
 
     def data_share(self, tau: Array | None = None) -> Array:
         """Return n / (n + τ)."""
@@ -133,10 +85,58 @@ class Target:
         """Return the covariance that RETEL gives the sum of the rows."""
         return self.total() * self.data_share()[..., None, None]
 
+    def at_default_tau(self) -> "Target":
+        return replace(self, options=replace(self.options, tau=None))
+
     def whitened(self, whitener: np.ndarray) -> "Target":
         """Return the target for the rows times `whitener`."""
         base = whitener.T @ self.base @ whitener
         return replace(self, base=base, row_cov=whitener.T @ self.row_cov @ whitener)
+
+
+# Keep the likelihood falling where the moments saturate, as a logit's and a quantile's do.
+#
+# Once every fitted probability is 0 or 1, going farther changes no row. The likelihood is then
+# flat, and a vague prior puts the posterior on that plateau, however low it is.
+
+_OUTSIDE = 1e-9  # the share of a normal posterior that lies beyond the radius
+_FAR = 1e9  # standard errors: moments that are linear in θ have grown about as much there
+_LEVELLED_OFF = 1e3  # the growth by then of moments that have saturated
+
+
+@dataclass(frozen=True, eq=False)
+class Steepening:
+    """Beyond a radius r from the estimate, a negative log likelihood is multiplied by d / r."""
+
+    center: np.ndarray
+    metric: np.ndarray  # maps θ - center to a vector of length d / r
+
+    def __call__(self, value: Array, params: Array) -> Array:
+        """Steepen the log likelihood `value` at (..., k) parameters."""
+        xp = namespace(value, params)
+        squared = (xp.dot(params - self.center, self.metric) ** 2).sum(axis=-1)
+        return value + (xp.sqrt(xp.maximum(squared, 1.0)) - 1) * xp.minimum(value, 0.0)
+
+
+def keep_falling(local: Linearization, target: Target, rare_steps: np.ndarray) -> Steepening:
+    """Measure d in the standard errors that the default τ gives. Rare directions add nothing."""
+    cov = local.jacobian.T @ target.at_default_tau().variance()[0, 0] @ local.jacobian
+    radius = np.sqrt(chdtri(len(cov), _OUTSIDE))
+    axes = np.hstack([radius * local.basis @ np.linalg.cholesky(cov), rare_steps])
+    return Steepening(local.params, np.linalg.inv(axes)[: len(cov)].T)
+
+
+def saturates(conditions: Conditions, root: Root) -> bool:
+    """Tell whether the moments determine every parameter, and stop growing along one."""
+    if root.local.rank < len(root.params):
+        return False
+    limit = _LEVELLED_OFF * conditions.sizes(conditions(root.params)).max()
+    steps = np.diag(_FAR * np.linalg.norm(root.local.basis, axis=1))
+    far_points = root.params + np.vstack([steps, -steps])
+    return any(conditions.sizes(conditions(x)).max() < limit for x in far_points)
+
+
+# The constants that reach the target.
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,15 +247,16 @@ def within_limits(tau: Array) -> Array:
     return xp.minimum(xp.maximum(tau, LEAST_TAU), GREATEST_TAU)
 
 
-def tabulate_normalizer(
+def with_normalizer(
     calibration: NormalCalibration, sample: Sample, rows: np.ndarray
-) -> TauNormalizer:
+) -> NormalCalibration:
     """Integrate the likelihood of the pilot's (1, n, p) `rows` at each τ."""
     white = sample.with_rows(sample.centered(calibration.rows(rows)))
     table = [_log_integrals(calibration, white, tau) for tau in np.exp(_LOG_TAUS)]
     values = np.transpose(table - _log_integrals(calibration, white, calibration.tau))
     slopes = CubicSpline(_LOG_TAUS, values, axis=1)(_LOG_TAUS, 1)
-    return TauNormalizer(Splines.through(np.tile(_LOG_TAUS, (len(values), 1)), values, slopes))
+    splines = Splines.through(np.tile(_LOG_TAUS, (len(values), 1)), values, slopes)
+    return replace(calibration, normalizer=TauNormalizer(splines))
 
 
 def _log_integrals(calibration: NormalCalibration, sample: Sample, tau: np.ndarray) -> np.ndarray:

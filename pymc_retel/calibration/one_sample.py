@@ -1,6 +1,5 @@
 """The calibration rule for rows without groups, in the steps of ``docs/calibration.md``."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,7 +27,7 @@ from .leverage import (
     widen,
     widening_factors,
 )
-from .normal import NormalCalibration, Options, Steepening, Target, saturates
+from .normal import NormalCalibration, Options, Target, keep_falling, saturates
 from .rare import separate
 from .roots import Root
 
@@ -178,41 +177,10 @@ def _allow_for_exact_fits(
     others = np.eye(len(squares)) - exact @ exact.T
     squares = others @ squares @ others  # in the `exact` directions, only rounding was inflated
     if clustered:  # `typical` is for independent observations, so take the largest design effect
-        typical = typical * max(
-            np.linalg.eigvals(np.linalg.pinv(typical) @ squares).real.max(), 1.0
-        )
+        design_effects = np.linalg.eigvals(np.linalg.pinv(typical) @ squares).real
+        typical = typical * max(design_effects.max(), 1.0)
     covariances = typical @ exact
     return squares + covariances @ np.linalg.pinv(exact.T @ covariances) @ covariances.T
-
-
-def match_the_t_interval(
-    target: Target,
-    sample: Sample,
-    local: Linearization,
-    derivatives: Derivatives,
-    corrected: Corrected,
-    contrasts: np.ndarray,
-    half_length: float,
-) -> Target:
-    """Lower the scale until a coefficient's marginal interval has this half length."""
-
-    def rows_at(steps: np.ndarray) -> np.ndarray:
-        values = derivatives.values + corrected.shifts + derivatives.moved(steps)
-        return _rows(sample, local, derivatives, values)
-
-    variance = (target.n * target.row_cov)[0, 0]
-    # The coefficients' own order makes the directions independent of the moments' basis.
-    root = np.linalg.cholesky(local.jacobian.T @ variance @ local.jacobian)
-    rotation, triangle = np.linalg.qr((contrasts @ root).T)
-    to_steps = (root @ rotation * np.where(np.diag(triangle) < 0, -1, 1)).T
-    return marginal_target(target, sample, lambda x: rows_at(x @ to_steps), local.rank, half_length)
-
-
-def keep_falling(local: Linearization, target: Target, rare_steps: np.ndarray) -> Steepening:
-    """Measure distance from the pilot in the standard errors that the default τ gives."""
-    at_default = replace(target, options=replace(target.options, tau=None))
-    cov = local.jacobian.T @ at_default.variance()[0, 0] @ local.jacobian
-    return Steepening.around(local, cov, ignored=rare_steps)
 
 
 # Choose the auxiliary's scale for single coefficients' intervals, and not for joint regions.
@@ -230,43 +198,48 @@ _FINE_RADII = 200
 _CHUNK = 2**22  # floats of rows that are held at once
 
 
-def marginal_target(
+def match_the_t_interval(
     target: Target,
     sample: Sample,
-    rows_at: Callable[[np.ndarray], np.ndarray],
-    k: int,
+    local: Linearization,
+    derivatives: Derivatives,
+    corrected: Corrected,
+    contrasts: np.ndarray,
     half_length: float,
 ) -> Target:
-    """Return the target whose marginal intervals have this half length, in standard errors.
+    """Lower the scale until a coefficient's marginal interval has this half length."""
+    # The coefficients' own order makes the directions independent of the moments' basis.
+    variance = (target.n * target.row_cov)[0, 0]
+    root = np.linalg.cholesky(local.jacobian.T @ variance @ local.jacobian)
+    rotation, triangle = np.linalg.qr((contrasts @ root).T)
+    to_steps = (root @ rotation * np.where(np.diag(triangle) < 0, -1, 1)).T
 
-    `rows_at` gives the (m, n, r) calibrated rows at (m, k) standardised steps from the pilot.
-    """
-    joint = replace(
-        target, options=replace(target.options, tau=None)
-    )  # so that any τ gets the same
+    def rows_at(steps: np.ndarray) -> np.ndarray:
+        """Return the (m, n, r) calibrated rows at (m, k) standardised steps from the pilot."""
+        values = derivatives.values + corrected.shifts + derivatives.moved(steps @ to_steps)
+        return _rows(sample, local, derivatives, values)
+
+    joint = target.at_default_tau()  # so that any τ gets the same
     single = replace(joint, jointness=0.0)
     if np.trace(joint.total()[0, 0]) < _NEGLIGIBLE * np.trace(single.total()[0, 0]):
         return target
 
+    k = local.rank
     directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, k))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     directions = np.vstack([directions, -directions])
     radii = _RADII * (np.sqrt(k) + _BEYOND_TYPICAL * half_length)
     at_pilot = rows_at(np.zeros((1, k)))
-
-    batches = np.array_split(
-        directions, min(1 + len(directions) * at_pilot.size // _CHUNK, len(directions))
-    )
+    count = min(1 + len(directions) * at_pilot.size // _CHUNK, len(directions))
+    batches = np.array_split(directions, count)
 
     def excess(jointness: float) -> float:
         trial = replace(joint, jointness=jointness)
-        heights = [
-            np.concatenate(
-                [_log_likelihood(trial, sample, rows_at(r * x), at_pilot) for x in batches]
-            )
-            for r in radii
-        ]
-        return np.log(_half_length(radii, np.logaddexp.reduce(heights, axis=1), k) / half_length)
+        heights = []
+        for r in radii:
+            values = [_log_likelihood(trial, sample, rows_at(r * x), at_pilot) for x in batches]
+            heights.append(np.logaddexp.reduce(np.concatenate(values)))
+        return np.log(_half_length(radii, heights, k) / half_length)
 
     if_joint = excess(1.0)
     if if_joint <= 0:
@@ -296,7 +269,7 @@ def _log_likelihood(
     return log_ratios[:, 0] + charge(squares + r - np.trace(pilot_squares[0, 0]), r, r)
 
 
-def _half_length(radii: np.ndarray, log_heights: np.ndarray, k: int) -> float:
+def _half_length(radii: np.ndarray, log_heights: list[float], k: int) -> float:
     """Return half the interval for one coordinate of a spherical density in k dimensions."""
     fine = np.linspace(0, radii[-1], _FINE_RADII + 1)[1:]
     masses = softmax(np.interp(fine**2, radii**2, log_heights) + (k - 1) * np.log(fine))

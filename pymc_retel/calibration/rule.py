@@ -10,7 +10,7 @@ from ..data.sample import Sample
 from .conditions import Conditions, as_regression
 from .groups import calibrate_groups, leverage_of_groups
 from .learnt import LearntCalibration, learn_calibration
-from .normal import NormalCalibration, Options, tabulate_normalizer
+from .normal import NormalCalibration, Options, with_normalizer
 from .one_sample import calibrate_one_sample
 from .roots import Root, find_root
 
@@ -58,7 +58,7 @@ def calibrate_at(conditions: Conditions, root: Root, options: Options) -> Normal
             "because they are nearly collinear there, or rest on too few rows. Use fewer moments, "
             "or start nearer the estimate (in a model, with `initval=`)."
         ) from error
-    return _normalized(calibration, sample, rows()) if options.random_tau else calibration
+    return with_normalizer(calibration, sample, rows()) if options.random_tau else calibration
 
 
 def calibrate_shifts(
@@ -68,9 +68,8 @@ def calibrate_shifts(
 
     Return the design that holds within the groups too.
     """
-    within = sample.with_design(
-        sample.design and sample.design.within_groups(sample.observation_codes)
-    )
+    design = sample.design and sample.design.within_groups(sample.observation_codes)
+    within = sample.with_design(design)
     if sample.p == 1 and not isinstance(sample.design, TimeSeries) and not options.user_set:
         # Clusters that hold several groups are lost within those, but the overall level has them.
         overall = sample.design if within.design else None
@@ -80,14 +79,8 @@ def calibrate_shifts(
     leverage = np.bincount(sample.observation_codes, of_rows, len(sample.grouping.groups))
     calibration = calibrate_groups(within, rows, leverage, options)
     if options.random_tau:
-        calibration = _normalized(calibration, within, rows)
+        calibration = with_normalizer(calibration, within, rows)
     return within.design, calibration
-
-
-def _normalized(
-    calibration: NormalCalibration, sample: Sample, rows: np.ndarray
-) -> NormalCalibration:
-    return replace(calibration, normalizer=tabulate_normalizer(calibration, sample, rows))
 
 
 def only_shifts(conditions: Conditions, start: np.ndarray) -> bool:
