@@ -93,7 +93,7 @@ def separate(
         return None
 
     directions = np.hstack([x.directions for x in sets])
-    kept = null_space(_unit_columns(local.jacobian @ directions).T)
+    kept = _orthogonal_to(local.jacobian @ directions)
     typical = _typical_variance(conditions, local, robust, kept, even)
     roots, half_lengths = [], []
     for few in sets:
@@ -111,19 +111,20 @@ def separate(
     root = block_diag(*roots)
     directions = directions @ root
     contrasts = np.linalg.solve(root, np.hstack([x.contrasts for x in sets]).T).T
-    common = _restricted(local, kept, null_space(_unit_columns(contrasts).T))
     rare = RareDirections(
         center=local.params,
         directions=local.basis @ directions,
         to_distances=local.to_standard_errors().T @ contrasts,
         half_lengths=np.array(half_lengths),
     )
-    to_white = np.hstack([kept, local.jacobian @ contrasts])
-    whole = replace(
+
+    others = _orthogonal_to(contrasts)
+    jacobian, triangle = np.linalg.qr(kept.T @ local.jacobian @ others)
+    common = _recombined(local, kept, jacobian, local.basis @ others @ np.linalg.inv(triangle))
+    whole = _recombined(
         local,
-        weighting=_weighting_times(local, to_white),
-        residual=local.residual @ to_white,
-        jacobian=block_diag(common.jacobian, np.eye(len(root))),
+        moments=np.hstack([kept, local.jacobian @ contrasts]),
+        jacobian=block_diag(jacobian, np.eye(len(root))),
         basis=np.hstack([common.basis, rare.directions]),
     )
     return Separated(rare, common, kept, whole)
@@ -183,9 +184,8 @@ def _sets_of_few_rows(
                 continue
             directions = right[-m:].T
             contrasts = left[:, -m:] @ np.linalg.inv(directions.T @ left[:, -m:])
-            found = _FewRows(
-                to_steps @ directions, to_errors.T @ contrasts, max(counts[size - 1] - m, 0)
-            )
+            spare = max(counts[size - 1] - m, 0)
+            found = _FewRows(to_steps @ directions, to_errors.T @ contrasts, spare)
             if even and _others_take_part(derivatives, found, weights, order[size:]):
                 continue
             sets.append(found)
@@ -214,7 +214,12 @@ def _typical_variance(
         return None
     sample = conditions.sample
     weights = sample.observation_weights
-    slopes = _slopes(conditions, local)
+    slopes = np.ones(len(weights))  # of each residual by its linear predictor, if there is one
+    if is_score(local):
+        step = local.axis_steps * np.cos(1 + np.arange(len(local.params)))
+        change = (conditions(local.params + step) - conditions(local.params - step)) / 2
+        slopes = ratio_or_zero(abs(change), abs(conditions.instruments @ step))
+
     rows = np.count_nonzero(weights) if sample.units else weights.sum()
     fitted = local.rank + np.sum(sample.absorption.leverage)
     dispersion = weights @ conditions(local.params) ** 2 / (weights @ slopes)
@@ -233,32 +238,15 @@ def _typical_variance(
     return typical / inverse_effects.min()
 
 
-def _slopes(conditions: Conditions, local: Linearization) -> np.ndarray:
-    """Return each residual's slope by its linear predictor, or 1 if there is no such thing."""
-    assert conditions.instruments is not None
-    if not is_score(local):
-        return np.ones(len(conditions.instruments))
-    step = local.axis_steps * np.cos(1 + np.arange(len(local.params)))
-    change = (conditions(local.params + step) - conditions(local.params - step)) / 2
-    return ratio_or_zero(abs(change), abs(conditions.instruments @ step))
+def _recombined(
+    local: Linearization, moments: np.ndarray, jacobian: np.ndarray, basis: np.ndarray
+) -> Linearization:
+    """Keep only these combinations of the whitened moments, and only the directions in `basis`."""
+    typical = moments.T @ local.weighting.typical @ moments
+    weighting = Weighting(local.weighting.whitener @ moments, None, typical)
+    residual = local.residual @ moments
+    return replace(local, weighting=weighting, residual=residual, jacobian=jacobian, basis=basis)
 
 
-def _restricted(local: Linearization, moments: np.ndarray, directions: np.ndarray) -> Linearization:
-    """Keep only these combinations of the whitened moments, and only these directions."""
-    jacobian, triangle = np.linalg.qr(moments.T @ local.jacobian @ directions)
-    return replace(
-        local,
-        weighting=_weighting_times(local, moments),
-        residual=local.residual @ moments,
-        jacobian=jacobian,
-        basis=local.basis @ directions @ np.linalg.inv(triangle),
-    )
-
-
-def _weighting_times(local: Linearization, matrix: np.ndarray) -> Weighting:
-    typical = matrix.T @ local.weighting.typical @ matrix
-    return Weighting(local.weighting.whitener @ matrix, None, typical)
-
-
-def _unit_columns(matrix: np.ndarray) -> np.ndarray:
-    return matrix / np.linalg.norm(matrix, axis=0)
+def _orthogonal_to(columns: np.ndarray) -> np.ndarray:
+    return null_space((columns / np.linalg.norm(columns, axis=0)).T)
