@@ -155,7 +155,10 @@ def shrunk_covariances(
     p = squares.shape[-1]
     diagonal = np.diagonal(squares, axis1=1, axis2=2)
     variances = ratio_or_zero(diagonal, df[:, None])
-    effective = effective_df(df, sample.divisor[0], _kurtoses(sample, variances))
+    second = np.where(variances > _CONSTANT, sample.average(sample.rows**2)[0], np.nan)
+    kurtoses = (sample.average(sample.rows**4)[0] / second**2).mean(axis=1)  # over the moments
+    kurtoses *= (sample.occupied / sample.divisor)[0]  # a survey's empty units inflate them
+    effective = effective_df(df, sample.divisor[0], kurtoses)
     shrunk, prior_df = shrink_variances(variances, effective)
 
     lengths = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
@@ -176,13 +179,6 @@ def variance_ratios(sample: Sample) -> np.ndarray:
     white = sample.with_rows(centered @ whitener)
     covariances, _ = shrunk_covariances(white, white.squares(white.rows)[0], df)
     return np.diagonal(covariances, axis1=1, axis2=2)
-
-
-def _kurtoses(sample: Sample, variances: np.ndarray) -> np.ndarray:
-    """Return each group's kurtosis, averaged over the moments."""
-    second = np.where(variances > _CONSTANT, sample.average(sample.rows**2)[0], np.nan)
-    kurtoses = (sample.average(sample.rows**4)[0] / second**2).mean(axis=1)
-    return kurtoses * (sample.occupied / sample.divisor)[0]  # a survey's empty units inflate it
 
 
 def _variance_prior(variances: np.ndarray, df: np.ndarray) -> tuple[float, np.ndarray]:

@@ -5,7 +5,7 @@ steps under "A group's likelihood".
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import softmax
@@ -132,30 +132,25 @@ def learn_calibration(
     observed = np.flatnonzero(sample.observation_weights > 0)
     anchors = np.full(count, observed[0])
     anchors[sample.observation_codes[observed]] = observed
-    means = np.zeros(count)
-    means[groups] = rows.means
 
     # A group's sum of moments is its total weight times its gap.
-    total_weights = np.bincount(sample.observation_codes, sample.observation_weights, count)
-    standardizer = np.zeros((1, count, 1, 1))
-    standardizer[0, groups, 0, 0] = 1 / (total_weights[groups] * curves.standard_errors)
-    precisions = np.zeros(count)
-    precisions[groups] = curves.standard_errors**-2
+    total_weights = np.bincount(sample.observation_codes, sample.observation_weights, count)[groups]
+    for_all_groups = partial(np.bincount, groups, minlength=count)  # those without rows get 0
+    standardizer = for_all_groups(1 / (total_weights * curves.standard_errors))
+    precisions = for_all_groups(curves.standard_errors**-2)
     level = level_of_means(sample, data, precisions, overall)
-    expected_gaps = np.zeros(count)
-    expected_gaps[groups] = _expected_gaps(curves, rows.means)
     return LearntCalibration(
         curves=curves,
         occupied=np.isin(np.arange(count), groups),
         observations=len(data),
         anchors=anchors,
-        anchor_deviations=data[anchors] - means,
-        weighting=Weighting(np.ones((1, 1)), standardizer),
+        anchor_deviations=data[anchors] - for_all_groups(rows.means),
+        weighting=Weighting(np.ones((1, 1)), standardizer.reshape(1, count, 1, 1)),
         grouping=sample.grouping,
         frequencies=frequencies,
         precisions=precisions,
         level=level,
-        held_shift=level.shift.part_of(expected_gaps),
+        held_shift=level.shift.part_of(for_all_groups(_expected_gaps(curves, rows.means))),
     )
 
 

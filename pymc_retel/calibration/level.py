@@ -55,10 +55,9 @@ class Shift(NamedTuple):
         usual = np.quantile(variances[precisions > 0], _USUAL, method="higher")
         total = shares**2 @ np.minimum(variances, usual)
         most = np.maximum(_MOST_MOVE * np.sqrt(variances / total), shares * variances / total)
+        most = np.where(most > 0, most, np.inf)
         for _ in range(_RESCALINGS):
-            direction = np.minimum(
-                direction / (shares @ direction), np.where(most > 0, most, np.inf)
-            )
+            direction = np.minimum(direction / (shares @ direction), most)
         return cls.along(direction / (shares @ direction), precisions)
 
     @classmethod
@@ -117,10 +116,12 @@ def find_level(
     """Find the level, whose shift acts on each row's predictor."""
     # The finest grouping's intercept comes last, in whatever order the terms were written.
     effects = sorted(effects, key=lambda x: (len(x.estimates), np.ptp(x.values) == 0, x.sd))
+    units = design.units(len(y), NO_GROUPS, None).of_observations if design else np.arange(len(y))
     predictors = fit.predictors
     leverage, own_share = np.zeros((2, len(y)))
     for codes, values, estimates, sd in effects:
-        if _are_within_units(codes, design):
+        # If each group lies in one survey unit, its effect holds that unit's error.
+        if isinstance(design, Survey) and is_nested(codes, units):
             predictors = predictors - values * estimates[codes]
             continue
         information = fit.precisions * values**2
@@ -139,7 +140,9 @@ def find_level(
         np.bincount(cells, fit.precisions), np.bincount(cells, shares * fit.slopes), between
     )
     shift = Shift.along(of_cells.direction[cells], fit.precisions)
-    offset = _excess_of_weighted_total(y, weights, effects[-1].codes, own_share, design)
+    offset = 0.0
+    if design:
+        offset = _excess_of_weighted_total(y, weights, effects[-1].codes, own_share, units)
     return Level(shares, shift, curve, offset)
 
 
@@ -170,38 +173,21 @@ def level_of_means(
 
 
 def _excess_of_weighted_total(
-    values: np.ndarray,
-    weights: np.ndarray,
-    codes: np.ndarray,
-    own_share: np.ndarray,
-    design: Design | None,
+    y: np.ndarray, weights: np.ndarray, codes: np.ndarray, own_share: np.ndarray, units: np.ndarray
 ) -> float:
     """Estimate how far pooled means, averaged with the sample's weights, exceed the population's.
 
     If the weights follow the response, a group with a large total weight also has a high estimate,
     as far as that is its own. It is the average over the population that must not be biased.
     """
-    if design is None:
-        return 0.0
-    totals = np.bincount(codes, weights)
-    shares = weights / np.where(totals > 0, totals, 1.0)[codes]
-    errors = values - np.bincount(codes, shares * values)[codes]
-    units = design.units(len(codes), NO_GROUPS, None).of_observations
-    _, first, unit = np.unique(
-        codes * (units.max() + 1) + units, return_index=True, return_inverse=True
-    )
-    count = np.bincount(codes[first], np.bincount(unit, weights) > 0)[codes]
-    covariances = (
-        np.bincount(unit, weights)[unit] * shares * errors * count / np.maximum(count - 1, 1)
-    )
+    shares = ratio_or_zero(weights, np.bincount(codes, weights)[codes])
+    errors = y - np.bincount(codes, shares * y)[codes]
+    unit = combined([codes, units])  # a unit that crosses groups counts in each
+    unit_weights = np.bincount(unit, weights)
+    _, first = np.unique(unit, return_index=True)
+    count = np.bincount(codes[first], unit_weights > 0)[codes]
+    covariances = unit_weights[unit] * shares * errors * count / np.maximum(count - 1, 1)
     return float(own_share @ covariances / weights.sum())
-
-
-def _are_within_units(codes: np.ndarray, design: Design | None) -> bool:
-    """Tell whether each group lies in one survey unit, whose error its effect then holds."""
-    if not isinstance(design, Survey):
-        return False
-    return is_nested(codes, design.units(len(codes), NO_GROUPS, None).of_observations)
 
 
 def _curve_of_total(

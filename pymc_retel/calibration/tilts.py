@@ -1,8 +1,9 @@
 """Each group's distribution as a tilt of one that all share, and the likelihood of its mean."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import softmax
@@ -148,6 +149,9 @@ class _Tilt(NamedTuple):
     variance: np.ndarray
 
 
+_Tilting: TypeAlias = Callable[[np.ndarray], _Tilt]  # it tilts each group by its own λ
+
+
 @dataclass(frozen=True, eq=False)
 class Curves:
     """The log ratio and the multiplier, as functions of each group's mean."""
@@ -176,10 +180,10 @@ class Curves:
 
 def tabulate(rows: GroupedValues, auxiliaries: GroupAuxiliaries, powers: np.ndarray) -> Curves:
     """Solve each group's problem at its knots."""
-    mixture = _Mixture(rows, auxiliaries)
-    peak = mixture.peak()
-    below = _knots(mixture, peak, powers, side=-1)
-    above = _knots(mixture, peak, powers, side=1)
+    tilt = _tilting(rows, auxiliaries)
+    peak = _peak(tilt, len(powers))
+    below = _knots(tilt, peak, powers, side=-1)
+    above = _knots(tilt, peak, powers, side=1)
     knots = _side_by_side([*below[::-1], peak, *above])
 
     sides = np.sign(np.arange(-_KNOTS, _KNOTS + 1))
@@ -193,29 +197,19 @@ def tabulate(rows: GroupedValues, auxiliaries: GroupAuxiliaries, powers: np.ndar
         rows=rows,
         powers=powers,
         least_log_c=peak.log_c,
-        standard_errors=np.sqrt(mixture.at(0 * powers).variance / powers),
+        standard_errors=np.sqrt(tilt(0 * powers).variance / powers),
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Mixture:
-    """Each group's rows together with its auxiliary."""
+def _tilting(rows: GroupedValues, auxiliaries: GroupAuxiliaries) -> _Tilting:
+    kernel = auxiliaries.kernel_variances
+    with np.errstate(divide="ignore"):
+        log_masses = np.log(auxiliaries.tau * auxiliaries.probabilities)
 
-    rows: GroupedValues
-    auxiliaries: GroupAuxiliaries
-
-    @cached_property
-    def _log_masses(self) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.log(self.auxiliaries.tau * self.auxiliaries.probabilities)
-
-    def at(self, multiplier: np.ndarray) -> _Tilt:
-        """Tilt each group by its own λ."""
-        rows = self.rows
-        kernel = self.auxiliaries.kernel_variances
+    def tilt(multiplier: np.ndarray) -> _Tilt:
         shift = (multiplier * kernel)[:, None]  # tilting a normal moves it
         on_rows = multiplier[rows.codes] * rows.deviations
-        on_points = self._log_masses + multiplier[:, None] * (self.auxiliaries.points + shift / 2)
+        on_points = log_masses + multiplier[:, None] * (auxiliaries.points + shift / 2)
 
         largest = on_points.max(axis=1)
         np.maximum.at(largest, rows.codes, on_rows)
@@ -223,30 +217,33 @@ class _Mixture:
         of_points = np.exp(on_points - largest[:, None])
         c = rows.sum(of_rows) + of_points.sum(axis=1)
 
-        points = self.auxiliaries.points + shift
+        points = auxiliaries.points + shift
         mean = (rows.sum(of_rows * rows.deviations) + np.sum(of_points * points, axis=1)) / c
         squares = rows.sum(of_rows * (rows.deviations - mean[rows.codes]) ** 2)
         squares += np.sum(of_points * ((points - mean[:, None]) ** 2 + kernel[:, None]), axis=1)
         return _Tilt(multiplier, np.log(c) + largest, mean, squares / c)
 
-    def peak(self) -> _Tilt:
-        """Minimise c by Newton's method, halving the steps that do not descend."""
-        now = self.at(np.zeros(len(self.rows.sizes)))
-        length = np.ones_like(now.mean)
-        for _ in range(_NEWTON_STEPS):
-            if (now.mean**2 < 1e-20 * now.variance).all():
-                break
-            trial = self.at(now.multiplier - length * now.mean / now.variance)
-            descends = trial.log_c <= now.log_c + 1e-13
-            now = _Tilt(*np.where(descends, trial, now))
-            length = np.where(descends, 1.0, length / 2)
-        return now
+    return tilt
 
 
-def _knots(mixture: _Mixture, peak: _Tilt, powers: np.ndarray, side: int) -> list[_Tilt]:
+def _peak(tilt: _Tilting, groups: int) -> _Tilt:
+    """Minimise c by Newton's method, halving the steps that do not descend."""
+    now = tilt(np.zeros(groups))
+    length = np.ones(groups)
+    for _ in range(_NEWTON_STEPS):
+        if (now.mean**2 < 1e-20 * now.variance).all():
+            break
+        trial = tilt(now.multiplier - length * now.mean / now.variance)
+        descends = trial.log_c <= now.log_c + 1e-13
+        now = _Tilt(*np.where(descends, trial, now))
+        length = np.where(descends, 1.0, length / 2)
+    return now
+
+
+def _knots(tilt: _Tilting, peak: _Tilt, powers: np.ndarray, side: int) -> list[_Tilt]:
     """Place knots on one side, closely wherever the signed root or the variance changes fast."""
     unit = side / np.sqrt(powers * peak.variance)
-    trials = _side_by_side([mixture.at(peak.multiplier + x * unit) for x in _TRIALS])
+    trials = _side_by_side([tilt(peak.multiplier + x * unit) for x in _TRIALS])
     roots = _root(trials, peak, powers)
     log_variances = np.log(np.maximum(trials.variance, np.finfo(float).tiny))  # on one far row
     bends = abs(np.diff(log_variances, prepend=np.log(peak.variance)[:, None]))
@@ -256,7 +253,7 @@ def _knots(mixture: _Mixture, peak: _Tilt, powers: np.ndarray, side: int) -> lis
     for group, (own_roots, own_progress) in enumerate(zip(roots, progress, strict=True)):
         end = np.interp(_REACH, own_roots, own_progress)
         multiples[:, group] = np.interp(np.linspace(0, end, _KNOTS + 1)[1:], own_progress, _TRIALS)
-    return [mixture.at(peak.multiplier + x * unit) for x in multiples]
+    return [tilt(peak.multiplier + x * unit) for x in multiples]
 
 
 def _side_by_side(tilts: list[_Tilt]) -> _Tilt:
