@@ -125,9 +125,8 @@ def estimate(
             warn_if_weak(conditions, root, names)
     found = estimate_from(criterion, root, names, np.eye(origin.size), origin.shape)
     moments = _with_todays_variables(moments)  # `function` calls this one from now on
-    layout = {"weights": weights, "groups": groups, "design": design}
-    again = partial(estimate, moments, origin, method=method, names=names)
-    return replace(found, _again=partial(again, **layout, **options))
+    again = partial(estimate, moments, origin, method=method, names=names, **sample.layout)
+    return replace(found, _again=partial(again, **options))
 
 
 def _with_todays_variables(function: Callable) -> Callable:

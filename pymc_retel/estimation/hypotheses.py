@@ -16,6 +16,7 @@ from scipy.optimize import minimize
 
 # From (k, m) points, which may be complex, to (·, m) values.
 Function: TypeAlias = Callable[[np.ndarray], np.ndarray]
+Hypothesis: TypeAlias = Function  # its values are gaps, which are all zero where it holds
 
 _IMAGINARY_STEP = 1e-30  # it gives a derivative with no error of rounding or of curvature
 
@@ -25,16 +26,6 @@ def _expand(function: Function, params: np.ndarray) -> tuple[np.ndarray, np.ndar
     """Return a function's values and their Jacobian."""
     values = function(params[:, None] + 1j * _IMAGINARY_STEP * np.eye(len(params)))
     return function(params[:, None])[:, 0], values.imag / _IMAGINARY_STEP
-
-
-class Hypothesis(NamedTuple):
-    """That all the `gaps` are zero."""
-
-    gaps: Function
-
-    def of(self, matrix: np.ndarray) -> "Hypothesis":
-        """Return the same for other parameters, which give these when multiplied by the matrix."""
-        return Hypothesis(lambda points: self.gaps(matrix @ points))
 
 
 class Quantity(NamedTuple):
@@ -55,7 +46,7 @@ class Quantity(NamedTuple):
             other_above, other_below = other.parts(points)
             return above * other_below - other_above * below
 
-        return Hypothesis(gaps)
+        return gaps
 
 
 # Reading.
@@ -68,7 +59,7 @@ def read_quantity(index: int | str | ArrayLike, names: Sequence[str]) -> Quantit
     k = len(names)
     if isinstance(index, str):
         (first, *sides), *equations = _parse(index, names)
-        if not (sides or equations) and len(_expand(first.equals(0).gaps, np.ones(k))[0]) == 1:
+        if not (sides or equations) and len(_expand(first.equals(0), np.ones(k))[0]) == 1:
             return first
     elif isinstance(index, int | np.integer):
         if not -k <= index < k:
@@ -119,7 +110,7 @@ def _weighted(weights: np.ndarray) -> Quantity:
 
 
 def _all_of(parts: list[Hypothesis]) -> Hypothesis:
-    return Hypothesis(lambda points: np.vstack([x.gaps(points) for x in parts]))
+    return lambda points: np.vstack([gaps(points) for gaps in parts])
 
 
 def _parse(text: str, names: Sequence[str]) -> list[list[Quantity]]:
@@ -138,7 +129,7 @@ def _parse(text: str, names: Sequence[str]) -> list[list[Quantity]]:
         equations = [[Quantity(partial(_fraction, x, positions)) for x in each] for each in trees]
         for each in equations:
             for left, right in pairwise([*each, 0.0]):
-                _expand(left.equals(right).gaps, np.ones(len(names)))  # type: ignore[attr-defined]
+                _expand(left.equals(right), np.ones(len(names)))  # type: ignore[attr-defined]
     except (SyntaxError, ValueError) as error:
         raise ValueError(
             f"Cannot read {text!r}. It may have numbers, + - * / ** and {', '.join(_FUNCTIONS)}, "
@@ -222,13 +213,13 @@ def restrict(hypothesis: Hypothesis, estimate: np.ndarray, basis: np.ndarray) ->
 
     def in_errors(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Put each equation in its own standard errors, so that its rank is free of units."""
-        gaps, jacobian = _expand(hypothesis.gaps, estimate + basis @ steps)
+        gaps, jacobian = _expand(hypothesis, estimate + basis @ steps)
         errors = np.linalg.norm(jacobian @ basis, axis=1).clip(np.finfo(float).tiny)
         return gaps / errors, jacobian @ basis / errors[:, None]
 
     origin = np.zeros(basis.shape[1])
     gaps, equations = in_errors(origin)
-    moved = _expand(hypothesis.gaps, estimate + basis @ np.cos(1 + np.arange(len(origin))))[1]
+    moved = _expand(hypothesis, estimate + basis @ np.cos(1 + np.arange(len(origin))))[1]
     if not (np.isfinite(gaps).all() and np.isfinite(equations).all()):
         raise ValueError(
             "The hypothesis has no finite value at the estimate, or restricts nothing."
@@ -236,7 +227,7 @@ def restrict(hypothesis: Hypothesis, estimate: np.ndarray, basis: np.ndarray) ->
     steps, _, df, _ = np.linalg.lstsq(equations, -gaps, rcond=_DEPENDENT)
     if not df or not np.allclose(equations @ steps, -gaps):
         raise ValueError("The hypotheses contradict each other, or restrict nothing.")
-    if np.allclose(moved, _expand(hypothesis.gaps, estimate)[1], _STRAIGHT, atol=0):
+    if np.allclose(moved, _expand(hypothesis, estimate)[1], _STRAIGHT, atol=0):
         along = null_space(equations, rcond=_DEPENDENT)
         return Restriction(estimate + basis @ steps, basis @ along, None, int(df))
 
@@ -268,7 +259,7 @@ def _nearest(
 def _onto(hypothesis: Hypothesis, basis: np.ndarray, params: np.ndarray) -> np.ndarray:
     """Take Newton's shortest steps to where the hypothesis holds. Return NaN if they fail."""
     for _ in range(_NEWTON_STEPS):
-        gaps, jacobian = _expand(hypothesis.gaps, params)
+        gaps, jacobian = _expand(hypothesis, params)
         if not np.isfinite(np.c_[gaps, jacobian]).all():
             break
         steps = np.linalg.lstsq(jacobian @ basis, -gaps)[0]

@@ -16,8 +16,7 @@ from scipy.stats import chi2
 from .._runtime import shows_progress
 from ..calibration.roots import CLOSE_ENOUGH, Root
 from ..calibration.specification import Test
-from ..data.checks import level as check_level
-from ..data.checks import silenced
+from ..data import checks
 from .criterion import Criterion, maximize
 from .hypotheses import Hypothesis, read_hypothesis, read_quantity, restrict
 
@@ -73,7 +72,7 @@ class Estimate:
         """Estimate again when a loaded copy first needs more than its results."""
         if name not in {x.name for x in fields(self)} or "call" not in vars(self):
             raise AttributeError(f"'Estimate' object has no attribute '{name}'")
-        with silenced():  # the warnings were given before
+        with checks.silenced():  # the warnings were given before
             vars(self).update(vars(pickle.loads(vars(self)["call"])()) | vars(self))
         return vars(self)[name]
 
@@ -147,7 +146,7 @@ class Estimate:
         >>> pr.estimate(lambda theta: y - theta, 0.0, method=pr.AEL).interval()
         (-inf, inf)
         """
-        check_level(level)
+        checks.level(level)
         self._require_the_same_moments()
         quantity = read_quantity(index, self.names)
         critical = chi2.ppf(level, 1)
@@ -217,7 +216,11 @@ class Estimate:
     def _statistic(self, hypothesis: Hypothesis, floor: float = -np.inf) -> tuple[float, int]:
         """Return twice the fall in the log ratio under the hypothesis, and its rank."""
         local = self._root.local
-        found = restrict(hypothesis.of(self._reported), self._best, local.basis)
+
+        def in_own_parameters(points: np.ndarray) -> np.ndarray:
+            return hypothesis(self._reported @ points)
+
+        found = restrict(in_own_parameters, self._best, local.basis)
         if found.start is None:
             return np.inf, found.df
         criterion = replace(self._criterion, onto=found.onto) if found.onto else self._criterion
