@@ -47,14 +47,14 @@ class Counts(np.ndarray):
     """Weights that are known to be frequencies, however large."""
 
 
-def warn(message: str) -> None:
-    """Issue a `DiagnosticWarning` that points at the user's own line."""
+def warn(message: str, category: type[Warning] = DiagnosticWarning) -> None:
+    """Issue a warning that points at the user's own line."""
     frame = inspect.currentframe()
     depth = 1
     while frame and is_ours(frame):
         frame = frame.f_back
         depth += 1
-    warnings.warn(message, DiagnosticWarning, stacklevel=depth)
+    warnings.warn(message, category, stacklevel=depth)
 
 
 def listing(names: Sequence[object]) -> str:

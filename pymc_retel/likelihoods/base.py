@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -21,6 +20,7 @@ from pytensor.tensor import TensorVariable
 from ..calibration.roots import Root
 from ..calibration.rule import Calibration
 from ..calibration.specification import Test
+from ..data import checks
 from ..data.designs import Design, Units
 from ..data.graphs import (
     interpret,
@@ -426,7 +426,7 @@ def _warn_of_failures(name: str, status: np.ndarray) -> None:
     for failure, remedy in remedies.items():
         if failed := np.count_nonzero(status == failure.value):
             message = f"{failed} of {np.size(status)} {name} solves {remedy}. See `status`."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            checks.warn(message, ConvergenceWarning)
 
 
 def add_potential(name: str, value: TensorVariable, dims: Dims = None) -> TensorVariable:

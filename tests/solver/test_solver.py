@@ -95,8 +95,9 @@ def test_a_large_problem_satisfies_its_moment_condition(method):
 
 def test_a_batch_reports_each_status():
     g = np.array([[-1, 2], [1, 2], [np.nan, 2], [-1, np.inf]])[..., None]
-    with pytest.warns(pr.ConvergenceWarning, match="2 of 4 ETEL solves had invalid input"):
+    with pytest.warns(pr.ConvergenceWarning, match="2 of 4 ETEL solves had invalid input") as seen:
         solution = pr.ETEL.solve(g)
+    assert seen[0].filename == __file__
     assert solution.status.tolist() == [0, 1, 3, 3]
     np.testing.assert_allclose(solution.log_ratio, [np.log(8 / 9), -np.inf, -np.inf, -np.inf])
     np.testing.assert_equal(solution.pvalue[1:], [0, np.nan, np.nan])
