@@ -1,6 +1,7 @@
 """`Observed`: a likelihood that takes a mean, and finds the moment conditions in its graph."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,14 +13,7 @@ from pytensor.tensor import TensorVariable
 from .._runtime import shows_progress
 from ..data import checks
 from ..data.designs import Design, require_design
-from ..data.graphs import (
-    interpret,
-    is_continuous,
-    parameters_of,
-    plain,
-    value_of,
-    with_observations,
-)
+from ..data.graphs import is_continuous, parameters_of, plain, value_of, with_observations
 from ..data.inputs import Values, as_array, common_rows
 from ..likelihoods.base import Dims, unchanged
 from ..likelihoods.components import Method
@@ -34,8 +28,8 @@ from ..observed.whole import MeanRecord, WholeLikelihood, predictor_of
 from ..ops.marker import Marker
 from ..posterior.density import Density
 from ..posterior.nodes import without_likelihoods
-from .pilot import linearize_mean
-from .structure import CutGraph, cut_graph, far_points
+from .pilot import linearize_mean, variables_near
+from .structure import CutGraph, cut_graph, near_and_far
 
 _SEEN = 1e-4  # the share of a variable's effect on the mean from which RETEL is said to inform it
 _PROBE = 0.3  # a step in the sampler's coordinates, over which a curve shows its bend
@@ -95,20 +89,23 @@ def Observed(
     """
     require_design(design)
     common_rows(observed=observed, trials=trials, **(design.columns() if design else {}))
-    return add_observed(name, mu, observed, find_family(family), trials, design, dims)
+    return add_observed(name, observed, MeanModel(mu, find_family(family), trials, design), dims)
+
+
+class MeanModel(NamedTuple):
+    """The arguments of `Observed` that stand for a likelihood."""
+
+    mean: Variable
+    family: Family
+    trials: Variable | None = None
+    design: Design | None = None
 
 
 def add_observed(
-    name: str,
-    mu: Values,
-    observed: Values,
-    family: Family,
-    trials: Values | None,
-    design: Design | None,
-    dims: Dims,
-    hidden: np.ndarray | None = None,
+    name: str, observed: Values, given: MeanModel, dims: Dims, hidden: np.ndarray | None = None
 ) -> TensorVariable:
     """Calibrate and add the node. `hidden` flags entries of the flattened response to leave out."""
+    mu, family, trials, design = given
     model = pm.modelcontext(None).root
     observed = _data("observed", observed)
     y = value_of(observed).astype(float)
@@ -121,12 +118,14 @@ def add_observed(
     mean = _checked_mean(name, mu, density, family, observed)
     (eta,) = density.by_values([predictor_of(with_observations(mean), family)])
     graph = cut_graph(density, eta, response, np.flatnonzero(kept))
-    response, columns, pilot, x = linearize_mean(graph, response)
+    response, columns, pilot = linearize_mean(graph, response)
+    x = variables_near(graph, pilot)  # a start for a sampler
     likelihood = WholeLikelihood(response, columns, Method(RETEL, {"calibrate": True}, on_kept))
 
     moves = np.random.default_rng(0).normal(0, _PROBE, (2, len(x)))
     has_rest = any(likelihood.misses(graph.whole(x + move) - graph.whole(x)) for move in moves)
     used = [x for x in model.free_RVs if model.rvs_to_values[x] in parameters_of(eta)]
+    seen = [rv.name for rv in used if _is_regressed(rv, likelihood, graph, pilot)]
     record = MeanRecord(
         likelihood=likelihood,
         has_rest=has_rest,
@@ -136,7 +135,7 @@ def add_observed(
         has_trials=trials is not None,
         start=_start(density, x, used),
         coefficients=_coefficients(density, graph, used) if graph.effects else None,
-        description=_describe(likelihood, has_rest, graph, pilot, used),
+        description=_describe(likelihood, has_rest, used, seen),
     )
     sizes = pt.constant(1) if sizes is None else sizes
     fresh = unchanged([mean, sizes])
@@ -163,9 +162,8 @@ def _register(
         return record.log_density(marked.owner, value)
 
     # The likelihood is no sum over the entries, so all of them are one event.
-    of_mean, of_trials = (
-        ",".join(f"{a}{k}" for k in range(x.ndim)) for a, x in zip("mt", inputs, strict=True)
-    )
+    of_mean = ",".join(f"m{k}" for k in range(inputs[0].ndim))
+    of_trials = ",".join(f"t{k}" for k in range(inputs[1].ndim))
     return pm.CustomDist(
         name,
         *inputs,
@@ -249,10 +247,7 @@ def _checked_mean(
                 f"The mean of '{name}' uses '{x}', which is no continuous variable of this model. "
                 "The conditions come from the mean's derivatives, so sum out any discrete one."
             )
-    evaluate = interpret(density.variables, density.by_values([with_observations(mean)]))
-    here, *far = (
-        evaluate(*density.packing.split(x))[0] for x in (density.start, *far_points(density))
-    )
+    here, far = near_and_far(density, *density.by_values([with_observations(mean)]))
     shape = value_of(observed).shape
     trailing = zip(here.shape[::-1], shape[::-1], strict=False)
     if here.ndim > len(shape) or any(own not in (1, length) for own, length in trailing):
@@ -266,7 +261,7 @@ def _checked_mean(
             "or give its variables an `initval` at which it is defined. In place of an inverse "
             "link, use the log."
         )
-    if np.any((np.array(far) < family.low) | (np.array(far) > family.high)):
+    if np.any((far < family.low) | (far > family.high)):
         inverse = "pm.math.sigmoid" if family.name == "binomial" else "pm.math.exp"
         raise ValueError(
             f"The mean of '{name}' can leave the {family.name} family's range, so it seems to be "
@@ -296,25 +291,18 @@ def _coefficients(density: Density, graph: CutGraph, used: Sequence[Variable]) -
     return names
 
 
-def _describe(
-    likelihood: WholeLikelihood,
-    has_rest: bool,
-    graph: CutGraph,
-    pilot: np.ndarray,
-    used: Sequence[Variable],
-) -> str:
-    """Say which likelihood informs which variables."""
-    density, chosen = graph.density, likelihood.chosen
-    seen: list[str] = []
-    others: list[str] = []
-    for rv in used:
-        entries = np.flatnonzero(density.entries_of([rv]))
-        step = np.zeros(len(pilot))
-        step[entries] = _TANGENT * (1 + abs(pilot[entries])) * np.cos(entries / 2)
-        change = graph.at(pilot + step) - graph.at(pilot - step)
-        is_seen = np.linalg.norm(likelihood.regressed(change)) > _SEEN * np.linalg.norm(change)
-        (seen if is_seen else others).append(rv.name)
+def _is_regressed(rv: Variable, whole: WholeLikelihood, graph: CutGraph, pilot: np.ndarray) -> bool:
+    """Tell whether RETEL's regression sees what a variable does to the mean."""
+    entries = np.flatnonzero(graph.density.entries_of([rv]))
+    step = np.zeros(len(pilot))
+    step[entries] = _TANGENT * (1 + abs(pilot[entries])) * np.cos(entries / 2)
+    change = graph.at(pilot + step) - graph.at(pilot - step)
+    return bool(np.linalg.norm(whole.regressed(change)) > _SEEN * np.linalg.norm(change))
 
+
+def _describe(whole: WholeLikelihood, has_rest: bool, used: list[Variable], seen: list[str]) -> str:
+    """Say which likelihood informs which variables, given those that the regression sees."""
+    chosen, others = whole.chosen, [rv.name for rv in used if rv.name not in seen]
     rest = ", and a quasi-likelihood for what the mean's leading directions miss" * has_rest
     if isinstance(chosen, Regression):
         return f"RETEL for {', '.join(seen + others)}{rest}"

@@ -5,20 +5,21 @@ groups are alike. Hyperparameters stay at their centres, since a joint mode woul
 inflate them, and Schall's rule rescales what they shrink.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.graph import Variable
 from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import minimize
 
 from ..calibration.conditions import constant_in, square_root, whitener_of
 from ..data.designs import NOTHING_ABSORBED, Absorption
 from ..data.graphs import prior_draws
-from ..observed.pooled import Working, fit_of_effects, fit_pilot, working_at
+from ..observed.pooled import fit_of_effects, fit_pilot, working_at
 from ..observed.response import WIDTH, EffectColumn, Mean, Response, Scaled, scale
 from .structure import CutGraph, has_random_parameters
 
@@ -37,17 +38,11 @@ _ROWS_PER_DIRECTION = 8  # with fewer, RETEL cannot measure a shrunk direction's
 _HARDLY_SHRUNK = 10  # the data's precision over the prior's, as a ratio of sds
 
 
-class Linearized(NamedTuple):
-    """The mean as `observed/` takes it, around the pilot."""
+def linearize_mean(graph: CutGraph, response: Response) -> tuple[Response, Mean, np.ndarray]:
+    """Return the response, the mean around the pilot, and the pilot as the cut graph's vector.
 
-    response: Response  # with the rest of the predictor as its offset
-    mean: Mean
-    pilot: np.ndarray  # the cut graph's vector
-    point: np.ndarray  # the model's variables near there, as a start for a sampler
-
-
-def linearize_mean(graph: CutGraph, response: Response) -> Linearized:
-    """Fit the pilot. The common columns are the derivatives, or else their leading directions."""
+    The common columns are the derivatives, or their leading directions. The rest is the offset.
+    """
     problem = _MeanProblem.of(graph, response)
     fit = problem.best_fit()
     vector = problem.vector(fit.steps)
@@ -57,20 +52,21 @@ def linearize_mean(graph: CutGraph, response: Response) -> Linearized:
     X, columns = problem.derivatives(vector)
     names, absorption = problem.names, NOTHING_ABSORBED
     if problem.shrunk or 2 * len(names) > response.counted.sum():
-        X, absorption = _leading_directions(X @ problem.root * fit.sds, fit)
+        X, absorption = _leading_directions(X @ problem.root * fit.sds, fit.roots)
         names = [f"direction {j + 1}" for j in range(X.shape[1])]
     covariates = _scaled(X, names, response, exact=problem.is_linear)
 
     # Effects are taken from their centre, which is among the common columns.
     eta = graph.at(vector)
-    rest = eta - sum(x.matrix @ u for x, u in zip(columns, problem.effects_in(vector), strict=True))
+    effects = [vector[x.entries] - vector[x.entries].mean() for x in graph.effects]
+    rest = eta - sum(x.matrix @ u for x, u in zip(columns, effects, strict=True))
     offset = rest - covariates.values @ np.linalg.lstsq(covariates.values, rest)[0]
     is_rounding = abs(offset).max() <= _EXPLAINED * np.ptp(eta)
     response = replace(response, offset=0.0 if is_rounding else offset)
 
-    spread = (
-        response.spread if covariates.constant.any() else np.hypot(response.spread, response.level)
-    )
+    spread = response.spread
+    if not covariates.constant.any():
+        spread = np.hypot(spread, response.level)
     mean = Mean(
         covariates=covariates,
         instruments=covariates,
@@ -79,10 +75,10 @@ def linearize_mean(graph: CutGraph, response: Response) -> Linearized:
         effects=[_as_intercept(x) for x in columns],
         absorption=absorption,
     )
-    return Linearized(response, mean, vector, _variables_near(graph, vector))
+    return response, mean, vector
 
 
-def _variables_near(graph: CutGraph, vector: np.ndarray) -> np.ndarray:
+def variables_near(graph: CutGraph, vector: np.ndarray) -> np.ndarray:
     """Move the variables behind the cuts until the effects have the pilot's centres."""
     density = graph.density
     x = vector[: len(density.start)]
@@ -125,9 +121,8 @@ def _as_intercept(column: EffectColumn) -> EffectColumn:
     return column._replace(values=np.ones(len(column.values))) if is_constant else column
 
 
-def _leading_directions(by_prior: np.ndarray, fit: "_MeanFit") -> tuple[np.ndarray, Absorption]:
+def _leading_directions(by_prior: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, Absorption]:
     """Keep those in which the data say more than the prior. The others count toward leverage."""
-    roots = np.sqrt(fit.working.weights / fit.dispersion)
     axes, ratios, directions = np.linalg.svd(roots[:, None] * by_prior, full_matrices=False)
     n = np.count_nonzero(roots)
     informed = min(np.sum(ratios > 1), n // _ROWS_PER_DIRECTION)
@@ -137,14 +132,12 @@ def _leading_directions(by_prior: np.ndarray, fit: "_MeanFit") -> tuple[np.ndarr
 
 
 class _MeanFit(NamedTuple):
-    """Where the search from one start ended."""
+    """Where the search from one start converged."""
 
     steps: np.ndarray  # from the priors' centres, in their sds
     sds: np.ndarray  # of those steps; they are 1 unless Schall's rule changed them
-    working: Working
-    dispersion: float
+    roots: np.ndarray  # of the rows' precisions
     loss: float  # minus the log posterior, with the dispersion profiled out
-    converged: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,16 +155,15 @@ class _MeanProblem:
     @classmethod
     def of(cls, graph: CutGraph, response: Response) -> "_MeanProblem":
         """Find the hyperparameters that stand in the mean itself, as the sd in ``sd * z`` does."""
-        density = graph.density
-        everything = cls(graph, response, np.flatnonzero(density.entries_of(graph.common)), [])
-        arrays = [np.flatnonzero(density.entries_of([rv])) for rv in graph.common]
+        common = np.flatnonzero(graph.density.entries_of(graph.common))
+        everything = cls(graph, response, common, shrunk=[])
         held = everything._hyperparameters()
-        entries = np.setdiff1d(everything.entries, held)
+        entries = np.setdiff1d(common, held)
         shrunk = [
             np.searchsorted(entries, x)
-            for rv, x in zip(graph.common, arrays, strict=True)
+            for rv, x in graph.common.items()
             if len(x) > 1 and np.isin(x, entries).all()
-            if has_random_parameters(rv) or everything._is_scaled_by(held, x)
+            if has_random_parameters(rv) or not everything._are_idle([held], but_for=rv)[0]
         ]
         return cls(graph, response, entries, shrunk)
 
@@ -180,11 +172,12 @@ class _MeanProblem:
         of_effects = [f"the mean of {x.groups.name}" for x in self.graph.effects]
         return [*map(self.graph.density.name_of, self.entries), *of_effects]
 
-    def vector(self, steps: np.ndarray) -> np.ndarray:
-        return self._moved(self.graph.start, self.root @ steps)
-
-    def effects_in(self, vector: np.ndarray) -> list[np.ndarray]:
-        return [vector[x.entries] - vector[x.entries].mean() for x in self.graph.effects]
+    def vector(self, steps: np.ndarray, effects: Sequence[np.ndarray] = ()) -> np.ndarray:
+        """Return the cut graph's vector. Without `effects`, all the groups are alike."""
+        vector = self._moved(self.graph.start, self.root @ steps)
+        for effect, values in zip(self.graph.effects, effects, strict=False):
+            vector[effect.entries] += values
+        return vector
 
     def derivatives(self, vector: np.ndarray) -> tuple[np.ndarray, list[EffectColumn]]:
         """Return the (n, k) derivatives by the unknowns, and the effects' columns among them."""
@@ -205,16 +198,15 @@ class _MeanProblem:
         if not self._long_steps.all():
             return False
         move = np.cos(np.arange(len(self._moves)))
-        return _is_straight(
-            *(self.graph.at(self._moved(self._generic, x * move)) for x in (-1, 0, 1))
-        )
+        along = (self.graph.at(self._moved(self._generic, x * move)) for x in (-1, 0, 1))
+        return _is_straight(*along)
 
     @cached_property
     def root(self) -> np.ndarray:
         """R, such that the unknowns' prior covariance is about RR'."""
         density, blocks = self.graph.density, []
-        for rv in self.graph.common:
-            entries = np.intersect1d(np.flatnonzero(density.entries_of([rv])), self.entries)
+        for own in self.graph.common.values():
+            entries = np.intersect1d(own, self.entries)
             curvature = np.empty((len(entries), len(entries)))
             for j, entry in enumerate(entries):
                 step = 1.0 * (np.arange(len(density.start)) == entry)
@@ -227,7 +219,7 @@ class _MeanProblem:
 
     def best_fit(self) -> _MeanFit:
         """Fit with all the groups alike, from several starts if the mean is not linear."""
-        fits = [fit for fit in map(self._fit_from, self._starts()) if fit and fit.converged]
+        fits = [fit for fit in map(self._fit_from, self._starts()) if fit]
         if not fits:
             raise ValueError(
                 f"No pilot fit of '{self.response.name}' converged, from the priors' centres or "
@@ -243,14 +235,8 @@ class _MeanProblem:
         weights = response.population_weights / response.sampling_weights.mean()
         steps, effects = fit.steps, [np.zeros(len(x.groups)) for x in graph.effects]
 
-        def vector_at(steps: np.ndarray, effects: list[np.ndarray]) -> np.ndarray:
-            vector = self.vector(steps)
-            for effect, values in zip(graph.effects, effects, strict=True):
-                vector[effect.entries] += values
-            return vector
-
         for _ in range(_MOST_POOLED_STEPS):
-            vector = vector_at(steps, effects)
+            vector = self.vector(steps, effects)
             eta = graph.at(vector)
             X, columns = self.derivatives(vector)
             X = X @ self.root
@@ -265,14 +251,14 @@ class _MeanProblem:
             for share in 0.5 ** np.arange(_HALVINGS):
                 pairs = zip(effects, mixed.effects, strict=True)
                 trial = steps + share * (mixed.b - steps), [u + share * (v - u) for u, v in pairs]
-                error = graph.at(vector_at(*trial)) - eta - share * wanted
+                error = graph.at(self.vector(*trial)) - eta - share * wanted
                 if np.linalg.norm(error) <= share * np.linalg.norm(wanted) / 2:
                     steps, effects = trial
                     break
             noise = mixed.working.weights @ mixed.residuals**2 / mixed.df
             if mixed.working.weights @ wanted**2 < _SETTLED * noise:
                 break
-        return vector_at(steps, effects)
+        return self.vector(steps, effects)
 
     @np.errstate(all="ignore")  # trial points can be wild
     def _fit_from(self, steps: np.ndarray) -> _MeanFit | None:
@@ -318,7 +304,7 @@ class _MeanProblem:
             if count and is_settled:
                 break
         loss = n / 2 * np.log(dispersion * df) + np.sum((steps / sds) ** 2) / 2
-        return _MeanFit(steps, sds, working, dispersion, loss, is_settled or self.is_linear)
+        return _MeanFit(steps, sds, roots, loss) if is_settled or self.is_linear else None
 
     def _starts(self) -> Iterator[np.ndarray]:
         to_steps = np.linalg.inv(self.root)
@@ -385,9 +371,7 @@ class _MeanProblem:
 
     def _hyperparameters(self) -> np.ndarray:
         """List the entries that do nothing while the arrays are zero, and add no new direction."""
-        centered = self._with_generic_scalars
-        here = self.graph.at(centered)
-        idle = np.array([(self._at_moved(centered, j, 1) == here).all() for j in self.entries])
+        idle = self._are_idle(self.entries)
         if not idle.any():
             return self.entries[:0]
         X, columns = self.derivatives(self._generic)
@@ -401,21 +385,14 @@ class _MeanProblem:
             X = X - axes @ (axes.T @ X)
         return self.entries[idle & (np.linalg.norm(X, axis=0) <= np.sqrt(_EXPLAINED) * sizes)]
 
-    def _is_scaled_by(self, held: np.ndarray, array: np.ndarray) -> bool:
-        """Tell whether the held entries act on the mean once this array alone leaves its centre."""
-        vector = self._with_generic_scalars
-        vector[array] = self._generic[array]
-        return bool((self._at_moved(vector, held, 1) != self.graph.at(vector)).any())
-
-    @property
-    def _with_generic_scalars(self) -> np.ndarray:
-        """The start, with only the arrays still at their centres."""
-        vector = self.graph.start
-        for rv in self.graph.common:
-            entries = np.flatnonzero(self.graph.density.entries_of([rv]))
-            if len(entries) == 1:
+    def _are_idle(self, moves: Iterable[np.ndarray], but_for: Variable | None = None) -> np.ndarray:
+        """Flag the moves that do nothing while the arrays, but for one, are at their centres."""
+        vector = self.graph.start.copy()
+        for rv, entries in self.graph.common.items():
+            if len(entries) == 1 or rv is but_for:
                 vector[entries] = self._generic[entries]
-        return vector
+        here = self.graph.at(vector)
+        return np.array([(self._at_moved(vector, x, 1) == here).all() for x in moves])
 
 
 @np.errstate(invalid="ignore")

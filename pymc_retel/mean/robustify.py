@@ -1,7 +1,7 @@
 """Copy a PyMC model, with `Observed` in place of its parametric likelihoods."""
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -22,22 +22,13 @@ from ..data.graphs import (
     value_of,
     with_observations,
 )
-from ..observed.families import Family, find_family
+from ..observed.families import find_family
 from ..observed.whole import marker_of
 from ..posterior.nodes import shallow_copy
-from .node import add_observed
+from .node import MeanModel, add_observed
 
 _FEWEST_ROWS = 5  # fewer are an earlier study's results, and not a sample with errors to measure
 _SAME = 1e-6  # the relative error of a mean that was turned into other parameters and back
-
-
-class Replacement(NamedTuple):
-    """The arguments of `Observed` that stand for a likelihood."""
-
-    mean: Variable
-    family: Family
-    trials: Variable | None = None
-    design: Design | None = None
 
 
 def robustify(model: Any, *, design: Design | None = None) -> pm.Model:
@@ -77,14 +68,18 @@ def robustify(model: Any, *, design: Design | None = None) -> pm.Model:
     copy = _cloned(original)
     if original is not model:
         _uncenter_intercept(copy, model)
-    found = {rv: _replacement_for(copy, rv) for rv in copy.observed_RVs}
-    replacements = {rv: x for rv, x in found.items() if isinstance(x, Replacement)}
-    kept = [f"'{rv.name}' is kept, because {x}." for rv, x in found.items() if isinstance(x, str)]
+    replacements, kept = {}, []
+    for rv in copy.observed_RVs:
+        found = _replacement_for(copy, rv)
+        if isinstance(found, str):
+            kept.append(f"'{rv.name}' is kept, because {found}.")
+        else:
+            replacements[rv] = found._replace(design=design or found.design)
     if not replacements:
         raise ValueError(" ".join(["The model has no likelihood that can be replaced.", *kept]))
     for reason in kept:
         checks.warn(reason)
-    return _with_observed(copy, replacements, design)
+    return _with_observed(copy, replacements)
 
 
 def recalibrated(model: pm.Model, hidden: np.ndarray) -> pm.Model:
@@ -95,18 +90,15 @@ def recalibrated(model: pm.Model, hidden: np.ndarray) -> pm.Model:
 
 
 def _with_observed(
-    model: pm.Model,
-    replacements: dict[Variable, Replacement],
-    design: Design | None = None,
-    hidden: np.ndarray | None = None,
+    model: pm.Model, replacements: dict[Variable, MeanModel], hidden: np.ndarray | None = None
 ) -> pm.Model:
     responses = [_whole_response(model, rv, x) for rv, x in replacements.items()]
     dims = dict(model.named_vars_to_dims)
     _remove(model, _left_unused(model, replacements))
     with model:
-        for name, data, (mean, family, trials, own_design) in responses:
-            arguments = family, trials, design or own_design, dims.get(name), hidden
-            add_observed(name.removeprefix(f"{model.prefix}::"), mean, data, *arguments)
+        for name, data, found in responses:
+            own_name = name.removeprefix(f"{model.prefix}::")
+            add_observed(own_name, data, found, dims.get(name), hidden)
     return model
 
 
@@ -116,15 +108,15 @@ def _name_of_gaps(rv: Variable) -> str:
 
 
 def _whole_response(
-    model: pm.Model, rv: Variable, found: Replacement
-) -> tuple[str, Variable, Replacement]:
+    model: pm.Model, rv: Variable, found: MeanModel
+) -> tuple[str, Variable, MeanModel]:
     """Return a response's name, data and replacement, with any gaps back in their places."""
     data = model.rvs_to_values[rv]
     if _name_of_gaps(rv) not in model.named_vars:
         return rv.name, data, found
     name, gaps = rv.name.removesuffix("_observed"), model[_name_of_gaps(rv)]
     of_gaps = _from_distribution(model, gaps)
-    assert isinstance(of_gaps, Replacement)
+    assert isinstance(of_gaps, MeanModel)
     count, missing = len(value_of(data)), start_of(gaps).size
     positions = np.split(np.arange(count + missing, dtype=rv.dtype), [count])
     order = interpret([rv, gaps], [model[name]])(*positions)[0].astype(int)
@@ -145,9 +137,8 @@ def _uncenter_intercept(model: pm.Model, bambi_model: Any) -> None:
         return
     name = part.intercept_term.alias or part.intercept_term.name
     centered = model[name]
-    shifts = [
-        (x.data.mean(axis=0) * model[x.alias or x.name]).sum() for x in part.common_terms.values()
-    ]
+    terms = part.common_terms.values()
+    shifts = [(x.data.mean(axis=0) * model[x.alias or x.name]).sum() for x in terms]
     _remove(model, [centered])
     model.register_rv(centered, f"{name}_centered")
     pm.Deterministic(name, centered - sum(shifts), model)
@@ -164,7 +155,7 @@ def _cloned(model: pm.Model) -> pm.Model:
     return clone
 
 
-def _replacement_for(model: pm.Model, rv: Variable) -> Replacement | str:
+def _replacement_for(model: pm.Model, rv: Variable) -> MeanModel | str:
     """Read a likelihood's mean, or say why it has to stay."""
     if marker := marker_of(rv):
         return _arguments_of(marker)
@@ -177,7 +168,7 @@ def _replacement_for(model: pm.Model, rv: Variable) -> Replacement | str:
     return _from_distribution(model, rv)
 
 
-def _from_distribution(model: pm.Model, rv: Variable) -> Replacement | str:
+def _from_distribution(model: pm.Model, rv: Variable) -> MeanModel | str:
     def is_free(x: Variable) -> bool:
         return bool(parameters_of(with_observations(x, model)))
 
@@ -189,19 +180,19 @@ def _from_distribution(model: pm.Model, rv: Variable) -> Replacement | str:
         *_, mean, scale = params
         if not is_free(scale):
             return "its standard deviation is known"
-        found = Replacement(mean, gaussian)
+        found = MeanModel(mean, gaussian)
     elif isinstance(op, pm.Bernoulli):
-        found = Replacement(params[0], binomial)
+        found = MeanModel(params[0], binomial)
     elif isinstance(op, pm.Binomial) and not is_free(params[0]):
-        found = Replacement(params[1], binomial, params[0])
+        found = MeanModel(params[1], binomial, params[0])
     elif isinstance(op, pm.Poisson):
-        found = Replacement(params[0], poisson)
+        found = MeanModel(params[0], poisson)
     elif isinstance(op, pm.NegativeBinomial):
         successes, chance = params
-        found = Replacement(_as_written(model, successes * (1 - chance) / chance), poisson)
+        found = MeanModel(_as_written(model, successes * (1 - chance) / chance), poisson)
     elif isinstance(op, pm.Gamma):
         shape, scale = params
-        found = Replacement(_as_written(model, shape * scale), find_family("gamma"))
+        found = MeanModel(_as_written(model, shape * scale), find_family("gamma"))
     else:
         return f"pr.Observed does not replace its distribution, {name or type(op).__name__}"
     if not is_free(found.mean):
@@ -211,10 +202,10 @@ def _from_distribution(model: pm.Model, rv: Variable) -> Replacement | str:
     return found
 
 
-def _arguments_of(marker: Apply) -> Replacement:
+def _arguments_of(marker: Apply) -> MeanModel:
     record, (mean, _, trials) = marker.op.notes, marker.inputs
     family = record.likelihood.response.family
-    return Replacement(mean, family, trials if record.has_trials else None, record.design)
+    return MeanModel(mean, family, trials if record.has_trials else None, record.design)
 
 
 def _as_written(model: pm.Model, mean: Variable) -> Variable:
@@ -232,7 +223,7 @@ def _as_written(model: pm.Model, mean: Variable) -> Variable:
     return min(equal or [mean], key=lambda x: len(parameters_of(x)))
 
 
-def _left_unused(model: pm.Model, replacements: dict[Variable, Replacement]) -> set[Variable]:
+def _left_unused(model: pm.Model, replacements: dict[Variable, MeanModel]) -> set[Variable]:
     """Find the old likelihoods, the variables that only they used, and what is made of those."""
     means = [x.mean for x in replacements.values()]
     needed = set(ancestors([*means, *(x for x in model.observed_RVs if x not in replacements)]))

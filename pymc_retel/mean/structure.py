@@ -6,9 +6,8 @@ column, and nothing has to be dense in the groups.
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,83 +37,84 @@ class Effect(NamedTuple):
     entries: np.ndarray  # (G,): where the effects lie in the cut graph's vector
 
 
-class Source(NamedTuple):
-    """An array of effects, which is an input of the cut graph."""
-
-    variable: Variable  # in the model's own graph
-    link: Link  # the cut graph takes it on this scale, on which it is unbounded
-    start: np.ndarray  # on that scale
-
-
 @dataclass(frozen=True, eq=False)
 class CutGraph:
-    """The rows' predictor as a function of one vector: the model's variables, then the sources."""
+    """The rows' predictor as a function of one vector: the model's variables, then the sources.
+
+    A source is an array of effects. The vector holds it on a scale on which it is unbounded.
+    """
 
     density: Density
+    start: np.ndarray
     at: Callable[[np.ndarray], np.ndarray]
     whole: Callable[[np.ndarray], np.ndarray]  # the uncut predictor, of the variables alone
-    sources: Sequence[Source]
+    with_sources: Callable[[np.ndarray], np.ndarray]  # the vector that follows from the variables
     effects: Sequence[Effect]  # from the coarsest grouping to the finest
-    common: Sequence[Variable]  # the random variables that reach it in another way
-
-    @property
-    def start(self) -> np.ndarray:
-        return np.concatenate([self.density.start, *(x.start for x in self.sources)], axis=None)
+    common: Mapping[Variable, np.ndarray]  # variables that reach it otherwise, and their entries
 
     @property
     def fewest_groups(self) -> int:
         return len(self.effects[0].groups)
 
-    @np.errstate(all="ignore")
-    def with_sources(self, x: np.ndarray) -> np.ndarray:
-        """Extend the model's variables by the sources that follow from them."""
-        values = zip(self.sources, self._sources_at(x) if self.sources else (), strict=True)
-        return np.concatenate([x, *(source.link.forward(v) for source, v in values)], axis=None)
 
-    @cached_property
-    def _sources_at(self) -> Callable[[np.ndarray], list[np.ndarray]]:
-        shapes = dict(zip(self.density.variables, self.density.packing.shapes, strict=True))
-        return function_of_vector(shapes, [x.variable for x in self.sources])
+def near_and_far(density: Density, variable: Variable) -> tuple[np.ndarray, np.ndarray]:
+    """Evaluate it at the start, and at two opposite points that are far from there.
 
-
-def far_points(density: Density) -> np.ndarray:
-    """Return two opposite points at which whatever can be negative is sure to be, somewhere."""
+    At those, whatever can be negative is sure to be, somewhere.
+    """
     signs = np.random.default_rng(0).uniform(-1, 1, len(density.start))
     step = np.where(density.transformed, _FAR_IF_BOUNDED, _FAR) * signs
-    return density.start + np.array([step, -step])
+    evaluate = interpret(density.variables, [variable])
+    near, *far = (evaluate(*density.packing.split(density.start + x))[0] for x in (0, step, -step))
+    return near, np.array(far)
 
 
 def cut_graph(density: Density, eta: Variable, response: Response, rows: np.ndarray) -> CutGraph:
     """Cut a predictor in the model's value variables. `rows` are the entries with a response."""
     (eta,) = lowered([eta.ravel()[rows]], density.variables)
     search = _Search(density, eta, response)
-    size = len(density.start)
-    sources, effects, edges = [], [], {}
+    start = density.start
+    sources, links, effects, edges, stand_ins = [], [], [], {}, {}
     for node, position, found in search.cuts():
-        variable = node.inputs[position]
-        link = search.link_of(variable)
-        source = Source(variable, link, link.forward(search.values[variable]))
-        edges[node, position] = variable.type(), link
-        effects += [Effect(groups, size + entries) for groups, entries in found]
+        source = node.inputs[position]
+        link, stand_in = _link_of(density, source), source.type()
         sources.append(source)
-        size += source.start.size
+        links.append(link)
+        edges[node, position] = link.inverse(stand_in)
+        stand_ins[stand_in] = search.values[source].shape
+        effects += [Effect(groups, len(start) + entries) for groups, entries in found]
+        start = np.append(start, link.forward(search.values[source]))
 
-    cut = _with_inputs(eta, {edge: link.inverse(x) for edge, (x, link) in edges.items()})
+    cut = _with_inputs(eta, edges)
     shapes = dict(zip(density.variables, density.packing.shapes, strict=True))
-    stand_ins = {x: s.start.shape for (x, _), s in zip(edges.values(), sources, strict=True)}
-    of_cut, of_whole = (
-        function_of_vector(shapes | stand_ins, [cut]),
-        function_of_vector(shapes, [eta]),
-    )
+    of_cut = function_of_vector(shapes | stand_ins, [cut])
+    of_whole = function_of_vector(shapes, [eta])
+    of_sources = function_of_vector(shapes, sources) if sources else None
+
+    @np.errstate(all="ignore")
+    def with_sources(x: np.ndarray) -> np.ndarray:
+        values = zip(links, of_sources(x) if of_sources else (), strict=True)
+        return np.concatenate([x, *(link.forward(v) for link, v in values)], axis=None)
+
     used = set(ancestors([cut]))
+    common = [density.model.values_to_rvs[x] for x in density.variables if x in used]
     return CutGraph(
         density=density,
+        start=start,
         at=lambda vector: of_cut(vector)[0].astype(float),
         whole=lambda x: of_whole(x)[0].astype(float),
-        sources=sources,
+        with_sources=with_sources,
         effects=sorted(effects, key=lambda x: len(x.groups)),
-        common=[density.model.values_to_rvs[x] for x in density.variables if x in used],
+        common={rv: np.flatnonzero(density.entries_of([rv])) for rv in common},
     )
+
+
+def _link_of(density: Density, source: Variable) -> Link:
+    """Choose the scale on which effects that cannot be negative, or exceed 1, are unbounded."""
+    near, far = near_and_far(density, source)
+    if (far < 0).any() or not (near > 0).all():
+        return IDENTITY
+    return LOG if (far > 1).any() or (near >= 1).any() else LOGIT
 
 
 def _with_inputs(output: Variable, new: dict[tuple[Apply, int], Variable]) -> Variable:
@@ -138,14 +138,12 @@ class _Search:
         self._start = density.packing.split(density.start)
         self._sizes = dict(zip(density.variables, map(np.size, self._start), strict=True))
         moving = [x for x in ancestors([eta]) if is_continuous(x) and parameters_of(x)]
-        self.values = dict(
-            zip(moving, interpret(density.variables, moving)(*self._start), strict=True)
-        )
+        values = interpret(density.variables, moving)(*self._start)
+        self.values = dict(zip(moving, values, strict=True))
         self._groupings: list[Groups] = []
 
-    def cuts(self) -> list[tuple[Apply, int, list[tuple[Groups, np.ndarray]]]]:
-        """List each use of a source, with the groups and the entries of each of its effects."""
-        found = []
+    def cuts(self) -> Iterator[tuple[Apply, int, list[Effect]]]:
+        """Yield each use of a source, with its effects, whose entries are the source's own."""
         queue, seen = deque([self._eta.owner]), set()
         while queue:
             node = queue.popleft()
@@ -155,18 +153,9 @@ class _Search:
             for position, x in enumerate(node.inputs):
                 effects = self._is_spread(node, position) and self._effects_in(node, position)
                 if effects:
-                    found.append((node, position, effects))
+                    yield node, position, effects
                 elif not is_continuous(x) or x in self.values:
                     queue.append(x.owner)
-        return found
-
-    def link_of(self, source: Variable) -> Link:
-        """Choose the scale on which effects that cannot be negative, or exceed 1, are unbounded."""
-        evaluate, packing = interpret(self._density.variables, [source]), self._density.packing
-        far = np.array([evaluate(*packing.split(x))[0] for x in far_points(self._density)])
-        if (far < 0).any() or not (self.values[source] > 0).all():
-            return IDENTITY
-        return LOG if (far > 1).any() or (self.values[source] >= 1).any() else LOGIT
 
     def _is_spread(self, node: Apply, position: int) -> bool:
         """Tell whether this step hands an array's entries to rows, by codes or along an axis."""
@@ -201,7 +190,7 @@ class _Search:
                 return True
         return False
 
-    def _effects_in(self, node: Apply, position: int) -> list[tuple[Groups, np.ndarray]]:
+    def _effects_in(self, node: Apply, position: int) -> list[Effect]:
         """Take the source as one effect, or else each of its columns or rows as one."""
         source = node.inputs[position]
         stand_in, values = source.type(), self.values[source]
@@ -224,10 +213,10 @@ class _Search:
                 if codes is None:
                     break
                 used, codes = np.unique(codes, return_inverse=True)
-                if len(used) >= _FEWEST_GROUPS:
+                if len(used) >= _FEWEST_GROUPS and self._fits(used):
                     found.append((codes, block[used]))
             else:
-                return [(self._grouping(x, source), used) for x, used in found if self._fits(used)]
+                return [Effect(self._grouping(x, source), used) for x, used in found]
         return []
 
     def _fits(self, effects: np.ndarray) -> bool:
