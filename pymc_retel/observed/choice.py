@@ -24,17 +24,24 @@ def likelihood_for(response: Response, mean: Mean, method: Method) -> Regression
     """Choose the likelihood, and fit what it needs before it can join a model."""
     if not mean.effects:
         return fit_regression(response, mean, method)
-    _refuse_dependence(method.design)
+    design = method.design
+    two_ways = isinstance(design, Clusters) and design.second is not None
+    if two_ways or isinstance(design, TimeSeries):
+        raise ValueError(
+            f"The design {design!r} cannot be combined with pooled effects. Put the dependence in "
+            "the formula, as with + ar1(year) or + (1 | cluster)."
+        )
     likelihood = _pooled_likelihood(response, mean, method)
-    if isinstance(method.design, Survey):
-        _warn_of_recurring_units(likelihood.pilot, mean.areas, method.design)
+    if isinstance(design, Survey):
+        _warn_of_recurring_units(likelihood.pilot, mean.areas, design)
     return likelihood
 
 
 def _pooled_likelihood(response: Response, mean: Mean, method: Method) -> PooledLikelihood:
     options = _options_in(method)
+    are_nested = all(mean.areas.is_nested_in(column.codes) for column in mean.effects)
     # Crossed groups often leave one row in a cell, so only an option gets them a cell's conditions.
-    if _can_have_cell_means(response, mean, method.design) and (_are_nested(mean) or options):
+    if _can_have_cell_means(response, mean, method.design) and (are_nested or options):
         return CellMeans(response, mean, method)
     if options:
         raise ValueError(
@@ -53,15 +60,6 @@ def _pooled_likelihood(response: Response, mean: Mean, method: Method) -> Pooled
             return ExactLikelihood(response, mean, method)
         return QuasiLikelihood(response, mean, method, weights=response.row_trials)
     return QuasiLikelihood(response, mean, method)
-
-
-def _refuse_dependence(design: Design | None) -> None:
-    two_ways = isinstance(design, Clusters) and design.second is not None
-    if two_ways or isinstance(design, TimeSeries):
-        raise ValueError(
-            f"The design {design!r} cannot be combined with pooled effects. Put the dependence in "
-            "the formula, as with + ar1(year) or + (1 | cluster)."
-        )
 
 
 def _warn_of_recurring_units(pilot: MixedFit, areas: Groups, design: Survey) -> None:
@@ -97,10 +95,6 @@ def _can_have_cell_means(response: Response, mean: Mean, design: Design | None) 
     """Tell whether only intercepts vary in a linear model, and the design has units in a cell."""
     linear = response.family.link.name == "identity" and response.standard_errors is None
     return linear and (mean.effect_values == 1).all() and not isinstance(design, Replicates)
-
-
-def _are_nested(mean: Mean) -> bool:
-    return all(mean.areas.is_nested_in(column.codes) for column in mean.effects)
 
 
 def _effects_are_the_dispersion(response: Response, mean: Mean) -> bool:

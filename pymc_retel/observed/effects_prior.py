@@ -115,10 +115,9 @@ def estimate_shape(evidence: Evidence) -> SkewT:
     # Evenly through the sorted effects, so that the groups' labels do not matter.
     stride = 1 + len(evidence.effects) // _MOST_GROUPS
     chosen = np.argsort(evidence.effects)[stride // 2 :: stride]
+    grid, masses = grid[:, chosen] / evidence.sd, masses[:, chosen]
     inverses = np.array(list(product(_INVERSES, repeat=2)))
-    profile = [
-        _profile(SkewT(*1 / x), grid[:, chosen] / evidence.sd, masses[:, chosen]) for x in inverses
-    ]
+    profile = [_profile(SkewT(*1 / x), grid, masses) for x in inverses]
     return SkewT(*1 / (softmax(profile) @ inverses))
 
 

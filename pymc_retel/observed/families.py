@@ -23,12 +23,10 @@ def logistic(x: Array) -> Array:
 
 
 def linear_residual(y: Array, predictor: Array) -> Array:
-    """Return y - η."""
     return y - predictor
 
 
 def logit_residual(y: Array, predictor: Array) -> Array:
-    """Return y - logistic(η)."""
     return y - logistic(predictor)
 
 
@@ -42,12 +40,10 @@ def probit_residual(y: Array, predictor: Array) -> Array:
 
 
 def poisson_residual(y: Array, predictor: Array) -> Array:
-    """Return y - exp(η)."""
     return y - namespace(predictor).exp(predictor)
 
 
 def gamma_residual(y: Array, predictor: Array) -> Array:
-    """Return y / exp(η) - 1."""
     return y * namespace(predictor).exp(-predictor) - 1
 
 

@@ -77,21 +77,21 @@ def fit_pilot(
     n = np.count_nonzero(weights)
 
     for _ in range(_MOST_SCHALL_STEPS):
-        solution = equations.solve(working, dispersion, variances)
-        working = working_at(response, weights, solution.fitted + response.offset)
-        residuals = working.response - solution.fitted
-        df = max(n - len(solution.b) - solution.df.sum(), _FREE_SHARE * n)
+        b, effects, fitted, effects_df = equations.solve(working, dispersion, variances)
+        working = working_at(response, weights, fitted + response.offset)
+        residuals = working.response - fitted
+        df = max(n - len(b) - effects_df.sum(), _FREE_SHARE * n)
 
         last = np.append(variances, dispersion)
         if not known_dispersion:
             dispersion = working.weights @ residuals**2 / df
             _require_noise(dispersion * n, working)
-        squares = np.array([u @ u for u in solution.effects])
+        squares = np.array([u @ u for u in effects])
         least = [_least_variance(x, working.weights / dispersion) for x in columns]
-        variances = np.maximum(squares / solution.df, least)
+        variances = np.maximum(squares / effects_df, least)
         if np.allclose(np.append(variances, dispersion), last, rtol=_SETTLED, atol=0):
             break
-    return MixedFit(solution.b, solution.effects, np.sqrt(variances), working, residuals, df)
+    return MixedFit(b, effects, np.sqrt(variances), working, residuals, df)
 
 
 def working_at(response: Response, weights: np.ndarray, eta: np.ndarray) -> Working:
@@ -119,13 +119,6 @@ def _require_noise(squares: float, working: Working) -> None:
             "The terms and the groups fit the response exactly, which leaves no variation to "
             "measure uncertainty by. If it has one value for each group, keep one row of each."
         )
-
-
-class _Estimates(NamedTuple):
-    b: np.ndarray
-    effects: list[np.ndarray]
-    fitted: np.ndarray
-    df: np.ndarray  # the effective number of each column's effects
 
 
 class _Equations:
@@ -158,8 +151,10 @@ class _Equations:
         blocks = np.repeat(np.arange(len(self._counts) + 1), [*self._counts, np.sum(~of_effects)])
         return np.argsort(np.lexsort(np.vstack([*keys, blocks])))
 
-    def solve(self, working: Working, dispersion: float, variances: np.ndarray) -> _Estimates:
-        """Return the coefficients and the effects, given their variances."""
+    def solve(
+        self, working: Working, dispersion: float, variances: np.ndarray
+    ) -> tuple[np.ndarray, list[np.ndarray], np.ndarray, np.ndarray]:
+        """Return b, the effects, the fit and each column's effective number of effects."""
         if not np.array_equal(working.weights, self._weights):  # they change only under a link
             self._weights = working.weights
             self._gram = self._matrix.T @ (sparse.diags_array(working.weights) @ self._matrix)
@@ -181,7 +176,7 @@ class _Equations:
         *effects, b = np.split(coefficients, ends)
         df = self._counts - [x.sum() for x in np.split(shrinkage, ends)[:-1]]
         df = np.maximum(df, _FREE_SHARE * self._counts)
-        return _Estimates(b, effects, self._matrix @ coefficients, df)
+        return b, effects, self._matrix @ coefficients, df
 
 
 # How the variance runs along some covariates.
@@ -239,10 +234,9 @@ class Cells:
         self.weights = weights
         self._summer = indicator_matrix(self.codes, self.codes.max() + 1).T.tocsr()
         values = np.column_stack([column.values for column in columns])
+        values = values / np.linalg.norm(values, axis=0)
         # An orthonormal basis drops repeated intercepts.
-        basis, lengths, _ = np.linalg.svd(
-            values / np.linalg.norm(values, axis=0), full_matrices=False
-        )
+        basis, lengths, _ = np.linalg.svd(values, full_matrices=False)
         self._Z = basis[:, lengths > _DETERMINED]
         gram = np.stack([self._totals(z) for z in self._Z.T], axis=-1)
         self._inverse_gram = np.linalg.pinv(gram, rcond=_SINGULAR, hermitian=True)
@@ -471,9 +465,8 @@ class PooledLikelihood:
     ) -> None:
         """Add the likelihood to the enclosing model. `dims` names the cells, if `fit` has any."""
         if self.within:
-            self.within.regression.component.add_node(
-                "within", self.within.combinations @ b, tau=tau
-            )
+            slopes = self.within.combinations @ b
+            self.within.regression.component.add_node("within", slopes, tau=tau)
         self._add_fit(self.working_model.predictor(b, effects), tau, dims)
 
     def log_likelihood(self, b: np.ndarray, effects: Sequence[np.ndarray]) -> np.ndarray:
@@ -516,7 +509,7 @@ class PooledLikelihood:
         for j in set(later) - set(nested):
             response -= model.columns[j].matrix @ pilot.effects[j]
 
-        instrument = column.values - _explained(column.values, model, pilot, nested)
+        instrument = column.values - self._explained(column.values, nested)
         summer = indicator_matrix(column.codes, len(column.groups), model.weights * instrument).T
         score = pt.as_tensor(summer @ response)
         if model.X.size:
@@ -526,15 +519,13 @@ class PooledLikelihood:
             score = score[overlap.row].inc(-overlap.data * effect[overlap.col])
         return score, np.maximum(summer @ column.values, 0.0)
 
-
-def _explained(
-    values: np.ndarray, model: WorkingModel, pilot: MixedFit, chosen: list[int]
-) -> np.ndarray | float:
-    """Return the part of a column that the chosen columns' pooled effects could stand in for."""
-    if not chosen:
-        return 0.0
-    blocks = [pilot.sds[j] * model.columns[j].matrix for j in reversed(chosen)]
-    Z = sparse.hstack(blocks, format="csr")
-    precision = Z.T @ (sparse.diags_array(model.weights) @ Z) + sparse.eye_array(Z.shape[1])
-    factor = splu(precision.tocsc(), "NATURAL", diag_pivot_thresh=0)
-    return Z @ factor.solve(Z.T @ (model.weights * values))
+    def _explained(self, values: np.ndarray, chosen: list[int]) -> np.ndarray | float:
+        """Return the part of a column that the chosen columns' effects could stand in for."""
+        if not chosen:
+            return 0.0
+        model = self.working_model
+        blocks = [self.pilot.sds[j] * model.columns[j].matrix for j in reversed(chosen)]
+        Z = sparse.hstack(blocks, format="csr")
+        precision = Z.T @ (sparse.diags_array(model.weights) @ Z) + sparse.eye_array(Z.shape[1])
+        factor = splu(precision.tocsc(), "NATURAL", diag_pivot_thresh=0)
+        return Z @ factor.solve(Z.T @ (model.weights * values))

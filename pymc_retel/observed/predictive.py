@@ -83,7 +83,7 @@ def symbolic_drawer_for(
         return (count * pm.Uniform.dist(shape=eta.shape)).astype("int64")
 
     if response.counts_successes:
-        rho = min(_correlation_of_trials(response, fitted), _MOST_DISPERSION)
+        rho = _correlation_of_trials(response, fitted)
         if not rho:
             return lambda eta, trials: pm.Binomial.dist(trials, family.link.inverse(eta))
 
@@ -108,16 +108,16 @@ class Errors:
         self._weights = response.sampling_weights[counted]
         # Each draw's residuals are a draw of the errors themselves, and so need no correction.
         errors = response.y[counted] - fitted[:, counted]
-        self.trend = _trend_along(fitted[:, counted].mean(axis=0), errors, self._weights)
-        errors = errors / self.trend(fitted[:, counted].mean(axis=0))
+        means = fitted[:, counted].mean(axis=0)
+        self.trend = _trend_along(means, errors, self._weights)
+        errors = errors / self.trend(means)
 
-        self._areas = areas
-        if self._areas is not None:
-            errors = errors / self._fit_scales(errors, self._areas.codes[counted])
+        self._variances, self._df = np.ones(1), np.full(1, np.inf)  # unless the areas differ
+        if areas is not None:
+            errors = errors / self._fit_scales(errors, areas.codes[counted], len(areas))
         self.atoms = _atoms(errors, self._weights)
 
     def drawer(self, new: NewRows) -> Drawer:
-        """Prepare to draw for these rows."""
         spreads = self.trend(new.predictors)
         atoms = self.atoms[_bootstrapped(self._weights, len(new.scores), new.rng)]
         atoms -= atoms.mean(axis=1, keepdims=True)
@@ -134,21 +134,16 @@ class Errors:
 
         return draw
 
-    def _fit_scales(self, errors: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    def _fit_scales(self, errors: np.ndarray, codes: np.ndarray, areas: int) -> np.ndarray:
         """Shrink the areas' variances toward each other. Return each row's area's sd."""
-        assert self._areas is not None
         sampled, local = np.unique(codes), combined([codes])
         totals, squares = np.bincount(local, self._weights), np.bincount(local, self._weights**2)
         rows = GroupedValues(errors.mean(axis=0), self._weights * (totals / squares)[local], local)
-        self._variances, self._df = (
-            np.ones(len(self._areas) + 1),
-            np.full(len(self._areas) + 1, np.inf),
-        )
         if not rows.variances.any():
             return np.ones(len(codes))
         df = effective_df(rows.df, rows.sizes, rows.kurtoses)
         # One more area, which has no rows, stands for all the new ones.
-        ratios, own_df = np.zeros((2, len(self._areas) + 1))
+        ratios, own_df = np.zeros((2, areas + 1))
         ratios[sampled], own_df[sampled] = rows.variances / rows.pooled_variance, df
         shrunk, prior_df = shrink_variances(ratios[:, None], own_df)
         self._variances, self._df = shrunk[:, 0], own_df + prior_df
@@ -156,15 +151,15 @@ class Errors:
 
     def _scales_for(self, new: NewRows) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows' areas, and (draws, areas) draws of their scales."""
-        draws, codes = len(new.scores), new.areas
-        if self._areas is None or codes is None or np.isinf(self._df).all():
+        draws, known = len(new.scores), len(self._df) - 1
+        if new.areas is None or np.isinf(self._df).all():
             return np.zeros(len(new.sizes), int), np.ones((draws, 1))
-        scores = np.hstack([new.rng.normal(size=(draws, len(self._areas))), new.scores])
-        own = np.minimum(np.arange(scores.shape[1]), len(self._areas))
+        scores = np.hstack([new.rng.normal(size=(draws, known)), new.scores])
+        own = np.minimum(np.arange(scores.shape[1]), known)
         # A lognormal with the posterior's spread, whose mean is the shrunk variance.
         spread = np.sqrt(2 / self._df[own])
         logs = spread * scores - spread**2 / 2
-        return codes, np.sqrt(self._variances[own] * np.exp(logs))
+        return new.areas, np.sqrt(self._variances[own] * np.exp(logs))
 
 
 class SampleQuantiles:
@@ -257,7 +252,7 @@ def _successes(response: Response, fitted: np.ndarray, trials: np.ndarray) -> Dr
     inverse = response.family.link.inverse
     if (trials % 1).any():
         raise ValueError("New observations need whole numbers of `trials`. Round them.")
-    rho = min(_correlation_of_trials(response, fitted), _MOST_DISPERSION)
+    rho = _correlation_of_trials(response, fitted)
 
     def draw(eta: np.ndarray, run: slice, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
         chances = inverse(eta)
@@ -278,7 +273,8 @@ def _correlation_of_trials(response: Response, fitted: np.ndarray) -> float:
         return 0.0
     means, weights = response.family.link.inverse(fitted), response.sampling_weights
     squares = response.row_trials * _pearson_squares(response, means)
-    return linear_dispersion(weights * squares, weights, response.row_trials - 1, 1.0, 1.0)[1]
+    _, rho = linear_dispersion(weights * squares, weights, response.row_trials - 1, 1.0, 1.0)
+    return min(rho, _MOST_DISPERSION)
 
 
 def _by_quantiles(response: Response, fitted: np.ndarray, new: NewRows) -> Drawer:
@@ -309,7 +305,7 @@ class QuantileTable:
         link, counted = response.family.link, response.counted
         self._family = response.family
         self._are_counts = are_counts = response.are_counts
-        working = _working_distribution(response, link.inverse(fitted), are_counts)
+        working = _working_distribution(response, link.inverse(fitted))
         at_fit, y = working(link.inverse(fitted[:, counted])), response.y[counted]
         levels = at_fit.cdf(y)
         if are_counts:  # a count k stands for the interval from k to k + 1
@@ -356,9 +352,7 @@ def _with_means(table: np.ndarray, means: np.ndarray, are_counts: bool) -> np.nd
     return table
 
 
-def _working_distribution(
-    response: Response, means: np.ndarray, are_counts: bool
-) -> Callable[[np.ndarray], Any]:
+def _working_distribution(response: Response, means: np.ndarray) -> Callable[[np.ndarray], Any]:
     """Return a negative binomial, a gamma or a beta, as a function of the mean."""
     weights = response.sampling_weights
     squares = _pearson_squares(response, means)
@@ -368,9 +362,9 @@ def _working_distribution(
     if response.family.name == "gamma":
         return lambda mu: stats.gamma(1 / dispersion, scale=mu * dispersion)
     assert response.family.name == "poisson", "a new family needs its own distribution here"
-    least = 1.0 if are_counts else dispersion / len(weights)
+    least = 1.0 if response.are_counts else dispersion / len(weights)
     a, b = linear_dispersion(weights * squares, weights, means.mean(axis=0), least, np.inf)
-    if not are_counts:
+    if not response.are_counts:
         return lambda mu: stats.gamma(mu / (a + b * mu), scale=a + b * mu)
     a += _LEAST_EXCESS
     return lambda mu: stats.nbinom(mu / (a + b * mu - 1), 1 / (a + b * mu))

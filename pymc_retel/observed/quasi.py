@@ -44,22 +44,21 @@ _MOST_SKEWNESS_FOR_OWN_DISPERSIONS = 0.5
 _ENOUGH_WITHIN = 0.5  # the share of the degrees of freedom from which those in cells suffice
 
 
-class Variances(NamedTuple):
-    """Row i has the variance ``family.variance(μᵢ) / weights[i]``."""
+def estimate_variances(response: Response, mean: Mean) -> tuple[Family, np.ndarray, np.ndarray]:
+    """Let the dispersion follow the mean or the trials, the varying covariates, and the cell.
 
-    family: Family
-    weights: np.ndarray
-    shared_weights: np.ndarray  # the same, without each cell's own dispersion
-
-
-def estimate_variances(response: Response, mean: Mean) -> Variances:
-    """Let the dispersion follow the mean or the trials, the varying covariates, and the cell."""
+    Return a family, weights such that row i has the variance ``family.variance(μᵢ) / weights[i]``,
+    and the same weights without each cell's own dispersion.
+    """
     trials = response.row_trials
-    weights = trials * AreaWeights.of(response, mean).relative
+    weights = trials * AreaWeights(mean.areas, trials).relative
     pilot = fit_pilot(response, mean, weights, known_dispersion=False)
     cells = Cells(mean.effects, pilot.working.weights)
     root_weights = np.sqrt(pilot.working.weights)
-    within, within_df = _within_cells(pilot, cells)
+    # Pearson's residuals from each cell's fit, and each one's degrees of freedom.
+    within_df = np.where(1 - cells.leverage > _FITTED_EXACTLY, 1 - cells.leverage, 0.0)
+    within_df *= cells.counted * pilot.df / max(cells.df, pilot.df)
+    within = root_weights * cells.residuals(pilot.residuals) * (within_df > 0)
     # Within cells, the residuals owe nothing to the pilot's guess at the effects' variances. The
     # pilot's own residuals take their place by degrees, as fewer rows share a cell.
     share = min(cells.df / (_ENOUGH_WITHIN * pilot.df), 1.0)
@@ -72,24 +71,7 @@ def estimate_variances(response: Response, mean: Mean) -> Variances:
     trend = variance_trend(np.hstack([centered, centered**2]), squares / dispersions, df)
     shared = trials / (constant * trend)
     own = _cell_dispersions(within / np.sqrt(dispersions * trend), within_df, cells.codes)
-    return Variances(family, shared / own, shared)
-
-
-def under_design(variances: Variances, response: Response, mean: Mean, design: Design) -> Variances:
-    """Count each area for its effective sample size."""
-    family, weights, shared = variances
-    areas = AreaWeights.of(response, mean)
-    pilot = fit_pilot(response, mean, weights * areas.relative, known_dispersion=True)
-    precisions = ratio_or_zero(pilot.working.weights, areas.relative)
-    factors = areas.effective(design, np.sqrt(precisions) * pilot.residuals)
-    return Variances(family, weights * factors, shared * factors)
-
-
-def _within_cells(pilot: MixedFit, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """Return Pearson's residuals from each cell's fit, and each one's degrees of freedom."""
-    df = np.where(1 - cells.leverage > _FITTED_EXACTLY, 1 - cells.leverage, 0.0) * cells.counted
-    df *= pilot.df / max(cells.df, pilot.df)
-    return np.sqrt(pilot.working.weights) * cells.residuals(pilot.residuals) * (df > 0), df
+    return family, shared / own, shared
 
 
 def _overdispersion(
@@ -135,9 +117,9 @@ def _cell_dispersions(residuals: np.ndarray, df: np.ndarray, codes: np.ndarray) 
     skewness = np.mean(residuals[df > 0] ** 3) / np.mean(residuals[df > 0] ** 2) ** 1.5
     if not abs(skewness) < _MOST_SKEWNESS_FOR_OWN_DISPERSIONS:
         return np.ones(len(codes))
-    alone = np.bincount(codes, df)[codes] == 0
-    rows = GroupedValues(residuals, 1.0 * ((df > 0) | alone), codes)
     of_cells = np.bincount(codes, df)
+    alone = of_cells[codes] == 0
+    rows = GroupedValues(residuals, 1.0 * ((df > 0) | alone), codes)
     pooled = residuals @ residuals / df.sum()
     ratios = ratio_or_zero(rows.sum(residuals**2), of_cells) / pooled
     effective = effective_df(of_cells, rows.sizes, rows.kurtoses)
@@ -206,19 +188,20 @@ class QuasiLikelihood(PooledLikelihood):
         self.method = method
         self._are_estimated = weights is None
         if weights is None:
-            variances = estimate_variances(response, mean)
+            family, weights, shared = estimate_variances(response, mean)
+            response = replace(response, family=family)
         else:
-            variances = Variances(response.family, weights, weights)
-        response = replace(response, family=variances.family)
+            shared = weights
         if method.design:
-            variances = under_design(variances, response, mean, method.design)
+            factors = _area_factors(response, mean, weights, method.design)
+            weights, shared = weights * factors, shared * factors
         self._response = response
-        self._weights = variances.weights
-        self.pilot = pilot = fit_pilot(response, mean, variances.weights, known_dispersion=True)
+        self._weights = weights
+        self.pilot = pilot = fit_pilot(response, mean, weights, known_dispersion=True)
         self.level = self._find_level(mean)
 
         # What `within` accounts for is held at its estimate here, so as not to count it twice.
-        self.within = self._regress_within(mean, variances) if weights is None else None
+        self.within = self._regress_within(mean, shared) if self._are_estimated else None
         X = mean.X - self.within.accounted @ self.within.combinations if self.within else mean.X
         self._held = self.within.accounted @ self.within.estimate if self.within else 0.0
         self.working_model = WorkingModel(
@@ -259,10 +242,10 @@ class QuasiLikelihood(PooledLikelihood):
             trials=response.row_trials,
         )
 
-    def _regress_within(self, mean: Mean, variances: Variances) -> Within | None:
+    def _regress_within(self, mean: Mean, shared_weights: np.ndarray) -> Within | None:
         """Regress the working response within cells, if that can be trusted to be robust."""
         working = self.pilot.working
-        weights = ratio_or_zero(working.weights * variances.shared_weights, variances.weights)
+        weights = ratio_or_zero(working.weights * shared_weights, self._weights)
         cells = fit_of_effects(mean.effects, weights)
         # A design applies the sampling weights itself.
         unweighted = ratio_or_zero(weights, self._response.sampling_weights)
@@ -279,15 +262,21 @@ class QuasiLikelihood(PooledLikelihood):
 # A sampling design in a quasi-likelihood: each row's weight.
 
 
+def _area_factors(
+    response: Response, mean: Mean, weights: np.ndarray, design: Design
+) -> np.ndarray:
+    """Return factors for the `weights`, which count each area for its effective sample size."""
+    areas = AreaWeights(mean.areas, response.row_trials)
+    pilot = fit_pilot(response, mean, weights * areas.relative, known_dispersion=True)
+    precisions = ratio_or_zero(pilot.working.weights, areas.relative)
+    return areas.effective(design, np.sqrt(precisions) * pilot.residuals)
+
+
 class AreaWeights(NamedTuple):
     """The sampling weights within the areas, which are the groups of the finest grouping."""
 
     areas: Groups
     trials: np.ndarray
-
-    @classmethod
-    def of(cls, response: Response, mean: Mean) -> "AreaWeights":
-        return cls(mean.areas, response.row_trials)
 
     @property
     def relative(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -101,10 +102,8 @@ class Regression:
         conditions, local = self.conditions, self.root.local
         derivatives = derivatives_at(conditions, local)
         bounded = saturates(conditions, self.root)
-        cov = np.eye(local.rank)
-        return coefficient_df(
-            conditions, local, derivatives, contrasts @ local.basis, cov, bounded
-        ).nu
+        in_basis, cov = contrasts @ local.basis, np.eye(local.rank)
+        return coefficient_df(conditions, local, derivatives, in_basis, cov, bounded).nu
 
 
 def with_pseudo_rows(method: Method, solve: Callable[[], Root]) -> Method:
@@ -192,9 +191,7 @@ def _refuse_separation(regression: Regression, names: list[str], response: str) 
         flagged = np.linalg.norm(null_space(root, _UNDETERMINED), axis=1) > _UNDETERMINED
     else:
         flagged = abs(search.params) > _RAN_FAR * abs(search.params).max()
-    culprits = [
-        name for name, flag in zip(names, flagged, strict=True) if flag and name != "Intercept"
-    ]
+    culprits = [name for name in compress(names, flagged) if name != "Intercept"]
     if culprits:
         raise ValueError(
             f"There is no finite estimate, because of separation: {listing(culprits)} can predict "
@@ -236,7 +233,6 @@ def _as_quantile(mean: Regression, response: Response) -> tuple[Regression, Band
         )
     if given is not None and not np.all(given > 0):
         raise ValueError(f"`bandwidth` must be positive, not {np.min(given)}.")
-    y = mean.y[counted]
     Z = mean.instruments * counted[:, None]
     axes = Z @ whitener_of(square_root(Z))
 
@@ -246,9 +242,6 @@ def _as_quantile(mean: Regression, response: Response) -> tuple[Regression, Band
     def smoothed(width: Bandwidth, start: np.ndarray) -> Regression:
         return replace(mean, family=quantile_family(q, width), start=start)
 
-    def near_the_fit(b: np.ndarray, width: Bandwidth) -> np.ndarray:
-        return (abs(mean.residual(b)) <= _WINDOW * width)[counted]
-
     b = fit_of(mean.y - mean.offset)
     default = default_bandwidths(mean.residual(b), q, axes, counted)
     for _ in range(_REFITS):  # outliers can spoil least squares, and with it the bandwidth
@@ -256,11 +249,18 @@ def _as_quantile(mean: Regression, response: Response) -> tuple[Regression, Band
         b = b + fit_of(default * np.quantile(ratio_or_zero(mean.residual(b), default)[counted], q))
         regression = smoothed(width, b)
         b = regression.search.params
-        _check_ties(y, near_the_fit(b, width), response.name, refuse=given is None)
+        near = abs(mean.residual(b)) <= _WINDOW * width
+        tied = _share_of_ties(mean.y[counted], near[counted], response.name, refuse=given is None)
         default = default_bandwidths(mean.residual(b), q, axes, counted)
         if given is not None or (default > width / _MUCH_NARROWER)[counted].all():
             break
-    if _warn_of_ties(y, near_the_fit(b, width), response.name):
+    if tied > _MANY_TIES:
+        warn(
+            f"'{response.name}' has ties at its quantile: {tied:.0%} of the rows lie on a few "
+            "values there. The results describe a smoothed quantile, and effects smaller than the "
+            "gaps between those values may be artefacts. Consider modelling the mean, or the "
+            "chance of exceeding a value."
+        )
         return regression, width
 
     for _ in range(_HALVINGS):
@@ -320,15 +320,11 @@ def _relative_spreads(errors: np.ndarray, axes: np.ndarray) -> np.ndarray:
     return np.exp(shrinkage * (fitted - own_part))
 
 
-def _ties_near_the_fit(y: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the tied values, and the share of all rows that have each and lie in the window."""
+def _share_of_ties(y: np.ndarray, near: np.ndarray, name: str, refuse: bool) -> float:
+    """Return the share of all rows that have a tied value, and lie `near` the fit."""
     values, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
-    shares = np.bincount(codes, near) / len(y)
-    return values, np.where(counts >= max(_TIE * len(y), _TIE_ROWS), shares, 0.0)
-
-
-def _check_ties(y: np.ndarray, near: np.ndarray, name: str, refuse: bool) -> None:
-    values, shares = _ties_near_the_fit(y, near)
+    are_tied = counts >= max(_TIE * len(y), _TIE_ROWS)
+    shares = are_tied * np.bincount(codes, near) / len(y)
     if refuse and shares.max() > _TOO_MANY_TIES:
         value = values[shares.argmax()]
         raise ValueError(
@@ -337,16 +333,4 @@ def _check_ties(y: np.ndarray, near: np.ndarray, name: str, refuse: bool) -> Non
             "over the ties would show effects that are not there. Model the chance of exceeding "
             f'it, as in I({name} > {value:g}) with family="binomial", or the mean.'
         )
-
-
-def _warn_of_ties(y: np.ndarray, near: np.ndarray, name: str) -> bool:
-    """Warn if many rows are tied at the quantile, and tell whether they are."""
-    _, shares = _ties_near_the_fit(y, near)
-    if shares.sum() > _MANY_TIES:
-        warn(
-            f"'{name}' has ties at its quantile: {shares.sum():.0%} of the rows lie on a few "
-            "values there. The results describe a smoothed quantile, and effects smaller than the "
-            "gaps between those values may be artefacts. Consider modelling the mean, or the "
-            "chance of exceeding a value."
-        )
-    return bool(shares.sum() > _MANY_TIES)
+    return shares.sum()

@@ -82,10 +82,9 @@ def scale(
     `counted` flags the rows that have any weight. The others decide nothing, and become zeros.
     """
     matrix = np.require(matrix, float, "W")
-    rows: np.ndarray | slice = slice(None)
-    if counted is not None and not counted.all():
-        rows = counted
-    n = len(matrix[rows])
+    counted = np.ones(len(matrix), bool) if counted is None else counted
+    rows = slice(None) if counted.all() else counted  # a slice makes no copy
+    n = np.count_nonzero(counted)
     is_intercept = np.array([name == "Intercept" for name in names], bool)
     size = np.maximum(matrix[rows].max(axis=0, initial=0), -matrix[rows].min(axis=0, initial=0))
     center = np.zeros(len(names))
@@ -94,8 +93,7 @@ def scale(
     elif is_intercept.any():
         center = np.where(is_intercept, 0.0, matrix[rows].mean(axis=0))
         matrix -= center
-    if isinstance(rows, np.ndarray):
-        matrix[~rows] = 0.0
+    matrix[~counted] = 0.0
     spread = np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / n)
     spread[spread <= _CONSTANT * size] = np.inf
     matrix /= spread
@@ -121,7 +119,7 @@ def scale(
         spread=spread[kept],
         unexplained=1 / np.linalg.norm(np.linalg.inv(triangle), axis=1),
         aliases=aliases,
-        counted=np.ones(len(matrix), bool) if counted is None else counted,
+        counted=counted,
     )
 
 
@@ -250,7 +248,6 @@ class Mean:
 
     @property
     def X(self) -> np.ndarray:
-        """The scaled covariates."""
         return self.covariates.values
 
     @property

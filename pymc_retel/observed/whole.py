@@ -62,9 +62,8 @@ class WholeLikelihood:
             found["within" if self._pooled else "fit"] = self.regression.component.at(b)
         if self._pooled:
             within = self._pooled.within
-            found["fit"] = self._pooled.fit_of_rows(
-                eta - pt.dot(within.accounted, b) if within else eta
-            )
+            between = eta - pt.dot(within.accounted, b) if within else eta
+            found["fit"] = self._pooled.fit_of_rows(between)
         if with_rest:
             found["rest"] = self._quasi_likelihood(self._fitted + self._left_over(eta))
         return found
@@ -100,9 +99,8 @@ class WholeLikelihood:
         response = self.response
         sampling = response.sampling_weights
         weights = response.population_weights * sampling.sum() / (sampling @ sampling)
-        return (
-            weights / self._dispersion * response.family.quasi_likelihood(response.y, eta)
-        ).sum()
+        by_row = response.family.quasi_likelihood(response.y, eta)
+        return (weights / self._dispersion * by_row).sum()
 
     @cached_property
     def _dispersion(self) -> float:
