@@ -5,29 +5,21 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import wraps
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar, cast
 
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    Progress,
-    SpinnerColumn,
-    TaskProgressColumn,
-    TextColumn,
-    TimeElapsedColumn,
-)
+from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TimeElapsedColumn
 
 # Show what is being done, once it has taken long enough for a user to wonder.
 
 _PATIENCE = 2.0  # seconds before anything is shown, so that quick calls do not flicker
 
-_Parameters = ParamSpec("_Parameters")
-_Result = TypeVar("_Result")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # The enclosing step's display, to which inner steps add their lines. False if it shows nothing.
 _enclosing: ContextVar[Progress | bool | None] = ContextVar("progress", default=None)
@@ -38,29 +30,31 @@ def working(
     text: str, shown: bool = True, total: int | None = None
 ) -> Iterator[Callable[..., None]]:
     """Show a line while a step runs. The step may call the result for each part of its `total`."""
-    with _display(text, shown) as display:
+    with ExitStack() as stack:
+        display = _enclosing.get()
         if display is None:
-            yield lambda parts=1: None
-            return
-        task = display.add_task(text, total=total)
-        try:
+            console = _console() if shown else None
+            display = stack.enter_context(_display(text, console)) if console else False
+            token = _enclosing.set(display)
+            stack.callback(_enclosing.reset, token)
+        if isinstance(display, Progress):
+            task = display.add_task(text, total=total)
+            stack.callback(display.remove_task, task)
             yield lambda parts=1: display.advance(task, parts)
-        finally:
-            display.remove_task(task)
+        else:
+            yield lambda parts=1: None
 
 
-def shows_progress(
-    text: str,
-) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
-    """Run a whole function as one step."""
+def shows_progress(text: str) -> Callable[[_Function], _Function]:
+    """Run a whole function as one step. The wrapper is ours, so that warnings point past it."""
 
-    def decorate(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+    def decorate(function: _Function) -> _Function:
         @wraps(function)
-        def step(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Result:
+        def step(*args: Any, **kwargs: Any) -> Any:
             with working(text):
                 return function(*args, **kwargs)
 
-        return step
+        return cast(_Function, step)
 
     return decorate
 
@@ -78,41 +72,20 @@ def announce(text: str) -> None:
 
 
 @contextmanager
-def _display(text: str, shown: bool) -> Iterator[Progress | None]:
-    enclosing = _enclosing.get()
-    if enclosing is not None:
-        yield enclosing if isinstance(enclosing, Progress) else None
-        return
-
-    console = _console() if shown else None
-    if console is None:
-        with _enclosed_by(False):
-            yield None
-        return
-
-    description = TextColumn("{task.description}")
+def _display(text: str, console: Console) -> Iterator[Progress]:
+    description = "{task.description}"
     columns = SpinnerColumn(), description, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     display = Progress(*columns, console=console, transient=True, redirect_stdout=False)
     can_redraw = not console.is_jupyter or find_spec("ipywidgets")
     timer = threading.Timer(_PATIENCE, display.start if can_redraw else lambda: console.print(text))
     timer.start()
     try:
-        with _enclosed_by(display):
-            yield display
+        yield display
     finally:
         timer.cancel()
         timer.join()
         if display.live.is_started:
             display.stop()
-
-
-@contextmanager
-def _enclosed_by(display: Progress | bool) -> Iterator[None]:
-    token = _enclosing.set(display)
-    try:
-        yield
-    finally:
-        _enclosing.reset(token)
 
 
 def _console() -> Console | None:
