@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from enum import IntEnum
 from functools import cache
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -19,14 +20,10 @@ from numba.core.compiler import CompileResult
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from ..solver import kernel
 from ..solver.compiler import Lowering, allocating, compile_entry, compiled, inlined, source_digest
-from ..solver.kernel import Output
+from ..solver.kernel import Output, solve_by_symbol
 from ..solver.problem import Gradients, Problem
-from ..solver.regression import (
-    REGRESSION_DIGEST,
-    solve_regression_by_symbol,
-)
+from ..solver.regression import REGRESSION_DIGEST, solve_regression_by_symbol
 from ..solver.simd import (
     WIDTH,
     Lanes,
@@ -91,6 +88,7 @@ WITHOUT_DERIVATIVE = Code.BELOW, Code.AT_MOST, Code.LOOK_UP
 # The columns of the table of arrays. The first two are addresses, and the second may be 0.
 VALUES, ADJOINTS, SIZE, SHAPE = range(4)
 MOST_AXES = 4
+Row: TypeAlias = np.ndarray  # of that table, which stands for one array
 
 # The columns of the table of steps. The result and the operands are rows of the other table.
 CODE, FORM, CHARGED, RESULT, OPERANDS = range(5)
@@ -98,7 +96,6 @@ MOST_OPERANDS = 12
 
 # The columns of a workspace's row. It has three addresses, each followed by its lengths.
 STEPS, ARRAYS, ALL_ADJOINTS = 0, 3, 6
-WORKSPACE_COLUMNS = 8
 
 
 # Run all the steps of a tape.
@@ -106,35 +103,21 @@ WORKSPACE_COLUMNS = 8
 _DIGEST = REGRESSION_DIGEST + source_digest(Path(__file__))
 
 
-def run(size: int, x: int, gradient: int, table: int) -> float:
-    """Return the last step's result at x, and write its gradient unless that address is 0.
+def run(workspace: int, with_gradient: bool) -> float:
+    """Return the last step's result. The first array is the input, and its adjoint the gradient.
 
-    All arguments but the first are addresses, which Python passes more quickly than arrays.
+    The workspace is given by its address, which Python passes more quickly than an array.
     """
-    workspace = vector_at(table, WORKSPACE_COLUMNS, np.int64)
-    value = _run_forward(workspace, vector_at(x, size, np.float64))
-    if gradient:
-        _run_backward(workspace, vector_at(gradient, size, np.float64))
-    return value
-
-
-@allocating
-def _run_forward(workspace: np.ndarray, x: np.ndarray) -> float:
     steps = steps_of(workspace)
     arrays = arrays_of(workspace)
-    copy(x, values(arrays[0]))
+    last = arrays[steps[-1, RESULT]]
     _repeat_if_single(arrays[0])
     for j in range(len(steps)):
         _forward(steps[j], arrays)
-    return values(arrays[steps[-1, RESULT]])[0]
+    if not with_gradient:
+        return values(last)[0]
 
-
-@allocating
-def _run_backward(workspace: np.ndarray, gradient: np.ndarray) -> None:
-    steps = steps_of(workspace)
-    arrays = arrays_of(workspace)
     clear(all_adjoints_of(workspace))
-    last = arrays[steps[-1, RESULT]]
     if last[ADJOINTS]:
         adjoints(last)[0] = 1.0
     for j in range(len(steps) - 1, -1, -1):
@@ -142,7 +125,7 @@ def _run_backward(workspace: np.ndarray, gradient: np.ndarray) -> None:
             _backward(steps[j], arrays)
             clear(adjoints(arrays[steps[j, RESULT]]))  # another array may use this memory next
     _gather_if_single(arrays[0])
-    copy(adjoints(arrays[0]), gradient)
+    return values(last)[0]
 
 
 @allocating
@@ -151,15 +134,16 @@ def _forward(step: np.ndarray, arrays: np.ndarray) -> None:
     result = arrays[step[RESULT]]
     a = arrays[step[OPERANDS]]
     b = arrays[step[OPERANDS + 1]]
+    c = arrays[step[OPERANDS + 2]]
     if code <= LAST_BY_ENTRY:
-        by_entry_forward(code, result, a, b, arrays[step[OPERANDS + 2]])
+        by_entry_forward(code, result, a, b, c)
         return
     if code == Code.REGRESSION:
-        regression_forward(step, arrays)
+        values(result)[0] = regression_forward(step, arrays)
     elif code == Code.LOG_RATIO:
-        log_ratio_forward(step, arrays)
+        log_ratio_forward(step, arrays, result)
     elif code == Code.SPLINE:
-        spline_forward(values(result), values(a), three_axes(b), matrix(arrays[step[OPERANDS + 2]]))
+        spline_forward(values(result), values(a), three_axes(b), matrix(c))
     elif code == Code.WHITENER:
         whitener_forward(result, a, b)
     elif code >= Code.MATRIX_VECTOR:
@@ -175,18 +159,20 @@ def _backward(step: np.ndarray, arrays: np.ndarray) -> None:
     result = arrays[step[RESULT]]
     a = arrays[step[OPERANDS]]
     b = arrays[step[OPERANDS + 1]]
+    c = arrays[step[OPERANDS + 2]]
     if code <= LAST_BY_ENTRY:
-        by_entry_backward(code, result, a, b, arrays[step[OPERANDS + 2]])
+        by_entry_backward(code, result, a, b, c)
         return
     _gather_if_single(result)
     if code == Code.REGRESSION:
-        regression_backward(step, arrays)
+        kept = values(arrays[step[OPERANDS + _REGRESSION_ROOM]])
+        add_multiple(adjoints(a), adjoints(result)[0], kept)
     elif code == Code.LOG_RATIO:
-        log_ratio_backward(step, arrays, adjoint_matrix(result))
+        log_ratio_backward(step, arrays, result)
     elif code == Code.SPLINE:
-        spline_backward(adjoints(result), adjoints(a), matrix(arrays[step[OPERANDS + 2]]))
+        spline_backward(adjoints(result), adjoints(a), matrix(c))
     elif code == Code.WHITENER:
-        whitener_backward(result, a, b, matrix(arrays[step[OPERANDS + 2]]))
+        whitener_backward(result, a, b, matrix(c))
     elif code >= Code.MATRIX_VECTOR:
         multiply_backward(code, result, a, b)
     else:
@@ -194,13 +180,13 @@ def _backward(step: np.ndarray, arrays: np.ndarray) -> None:
 
 
 @inlined
-def _repeat_if_single(array: np.ndarray) -> None:
+def _repeat_if_single(array: Row) -> None:
     if array[SIZE] == 1:
         store(values(array), 0, fill(values(array)[0]))
 
 
 @inlined
-def _gather_if_single(array: np.ndarray) -> None:
+def _gather_if_single(array: Row) -> None:
     if array[SIZE] == 1:
         adjoints(array)[0] = total(load(adjoints(array), 0))
 
@@ -208,7 +194,7 @@ def _gather_if_single(array: np.ndarray) -> None:
 @cache
 def load_machine() -> CompileResult:
     """Compile `run`, which calls the solvers through their symbols."""
-    return compile_entry(run, types.float64(*[types.int64] * 4), _DIGEST)
+    return compile_entry(run, types.float64(types.int64, types.boolean), _DIGEST)
 
 
 # View the memory that a row of a table points to.
@@ -216,10 +202,10 @@ def load_machine() -> CompileResult:
 
 def _viewer(
     address: int, lengths: Sequence[int], dtype: types.Type = types.float64
-) -> Callable[[np.ndarray], np.ndarray]:
+) -> Callable[[Row | int], np.ndarray]:
     """Make a function that views a row's array, given the columns of its address and lengths.
 
-    The view is empty if the address is 0.
+    It takes the row, or the row's own address. The view is empty if the array's address is 0.
     """
 
     @intrinsic
@@ -230,7 +216,10 @@ def _viewer(
             signature: Signature,
             arguments: Sequence[ir.Value],
         ) -> ir.Value:
-            entries = context.make_array(row)(context, builder, arguments[0]).data
+            if isinstance(row, types.Array):
+                entries = context.make_array(row)(context, builder, arguments[0]).data
+            else:
+                entries = builder.inttoptr(arguments[0], cgutils.intp_t.as_pointer())
             start, *shape = (
                 builder.load(builder.gep(entries, [cgutils.intp_t(k)])) for k in (address, *lengths)
             )
@@ -257,22 +246,6 @@ arrays_of = _viewer(ARRAYS, [ARRAYS + 1, ARRAYS + 2], types.int64)
 all_adjoints_of = _viewer(ALL_ADJOINTS, [ALL_ADJOINTS + 1])
 
 
-@intrinsic
-def vector_at(_: Context, address: types.Type, size: types.Type, dtype: types.Type) -> Lowering:
-    """View the memory at an address."""
-
-    def generate(
-        context: BaseContext,
-        builder: ir.IRBuilder,
-        signature: Signature,
-        arguments: Sequence[ir.Value],
-    ) -> ir.Value:
-        pointer = builder.inttoptr(arguments[0], context.get_data_type(dtype.dtype).as_pointer())
-        return view_at(context, builder, pointer, [arguments[1]], dtype.dtype)
-
-    return types.Array(dtype.dtype, 1, "C")(types.intp, types.intp, dtype), generate
-
-
 # The steps that work entry by entry, and their derivatives.
 
 _TINY, _HUGE = 1e-307, 1e307  # beyond these, a logarithm is taken as infinite
@@ -282,10 +255,7 @@ _ADD, _SUBTRACT, _MULTIPLY = Code.ADD.value, Code.SUBTRACT.value, Code.MULTIPLY.
 
 
 @compiled
-def by_entry_forward(
-    code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
-) -> None:
-    """Compute a step's result. The arguments are rows of the table of arrays."""
+def by_entry_forward(code: int, result: Row, a: Row, b: Row, c: Row) -> None:
     # Most steps are of these kinds, and each gets a loop in which the choice is already made.
     if code == _ADD:
         _lanes_forward(_ADD, result, a, b, c)
@@ -298,9 +268,7 @@ def by_entry_forward(
 
 
 @compiled
-def by_entry_backward(
-    code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
-) -> None:
+def by_entry_backward(code: int, result: Row, a: Row, b: Row, c: Row) -> None:
     """Add the step's share to its operands' adjoints."""
     if code == _ADD:
         _lanes_backward(_ADD, result, a, b, c)
@@ -313,9 +281,7 @@ def by_entry_backward(
 
 
 @inlined
-def _lanes_forward(
-    code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
-) -> None:
+def _lanes_forward(code: int, result: Row, a: Row, b: Row, c: Row) -> None:
     out, x, y, z = values(result), values(a), values(b), values(c)
     for i in range(0, len(out), WIDTH):
         if code == Code.SWITCH:
@@ -325,9 +291,7 @@ def _lanes_forward(
 
 
 @inlined
-def _lanes_backward(
-    code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
-) -> None:
+def _lanes_backward(code: int, result: Row, a: Row, b: Row, c: Row) -> None:
     out, x, y = values(result), values(a), values(b)
     adjoint = adjoints(result)
     first = adjoints(b if code == Code.SWITCH else a)
@@ -440,8 +404,7 @@ _SERIES_TERMS = 8
 
 
 @compiled
-def whole_forward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    """Compute a step's result. The arguments are rows of the table of arrays."""
+def whole_forward(code: int, result: Row, a: Row, b: Row) -> None:
     out = values(result)
     x = values(a)
     if code == Code.SUM:
@@ -465,7 +428,7 @@ def whole_forward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -
 
 
 @compiled
-def whole_backward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+def whole_backward(code: int, result: Row, a: Row, b: Row) -> None:
     """Add the step's share to the adjoints of a."""
     adjoint = adjoints(result)
     target = adjoints(a)
@@ -492,7 +455,7 @@ def whole_backward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) 
 
 
 @allocating
-def multiply(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+def multiply(code: int, result: Row, a: Row, b: Row) -> None:
     if code == Code.MATRIX_VECTOR:
         np.dot(matrix(a), values(b), values(result))
     elif code == Code.VECTOR_MATRIX:
@@ -502,7 +465,7 @@ def multiply(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -> Non
 
 
 @allocating
-def multiply_backward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+def multiply_backward(code: int, result: Row, a: Row, b: Row) -> None:
     """Add a product's share to its operands' adjoints."""
     if b[ADJOINTS]:
         share = np.empty(len(adjoints(b)))
@@ -511,18 +474,16 @@ def multiply_backward(code: int, result: np.ndarray, a: np.ndarray, b: np.ndarra
         elif code == Code.VECTOR_MATRIX:
             np.dot(matrix(a), adjoints(result), share)
         else:
-            shaped = share.reshape((b[SHAPE], b[SHAPE + 1]))
-            np.dot(matrix(a).T, adjoint_matrix(result), shaped)
+            np.dot(matrix(a).T, adjoint_matrix(result), share.reshape(matrix(b).shape))
         add_multiple(adjoints(b), 1.0, share)
     if a[ADJOINTS]:
         share = np.empty(len(adjoints(a)))
-        shaped = share.reshape((a[SHAPE], a[SHAPE + 1]))
-        np.dot(adjoint_matrix(result), matrix(b).T, shaped)
+        np.dot(adjoint_matrix(result), matrix(b).T, share.reshape(matrix(a).shape))
         add_multiple(adjoints(a), 1.0, share)
 
 
 @compiled
-def whitener_forward(result: np.ndarray, a: np.ndarray, room: np.ndarray) -> None:
+def whitener_forward(result: Row, a: Row, room: Row) -> None:
     """Factor a as LL', and solve for each column of L⁻¹, which is a row of U."""
     out = matrix(result)
     clear(values(result))
@@ -534,9 +495,7 @@ def whitener_forward(result: np.ndarray, a: np.ndarray, room: np.ndarray) -> Non
 
 
 @allocating
-def whitener_backward(
-    result: np.ndarray, a: np.ndarray, room: np.ndarray, more_room: np.ndarray
-) -> None:
+def whitener_backward(result: Row, a: Row, room: Row, more_room: np.ndarray) -> None:
     """Add -U Φ(Ū'U) U', where Φ keeps the lower triangle and half the diagonal. a is symmetric."""
     whitener = matrix(result)
     product = matrix(room)
@@ -626,7 +585,6 @@ def _erfcx(x: float) -> float:
 
 # The steps that call a solver. Each keeps the derivatives that came with the value.
 
-_solve, _solve_regression = kernel.solve_by_symbol, solve_regression_by_symbol
 _GRADIENTS = Output.GRADIENTS.value
 _DIFFERENTIABLE = tuple(Problem._fields.index(name) for name in Gradients._fields)
 _ROOM = len(Problem._fields)  # the operand that takes a problem's derivatives
@@ -634,7 +592,7 @@ _REGRESSION_ROOM = 11  # it follows the residuals and the constants
 
 
 @allocating
-def regression_forward(step: np.ndarray, arrays: np.ndarray) -> None:
+def regression_forward(step: np.ndarray, arrays: np.ndarray) -> float:
     """Solve a regression. The operands are the Op's inputs."""
     of = step[OPERANDS:]
     given = (
@@ -649,22 +607,15 @@ def regression_forward(step: np.ndarray, arrays: np.ndarray) -> None:
         integers(arrays[of[9]]),
         values(arrays[of[10]]),
     )
-    results = _solve_regression((values(arrays[of[0]]), given, step[FORM], step[CHARGED] != 0))
-    values(arrays[step[RESULT]])[0] = results[0]
+    residual = values(arrays[of[0]])
+    results = solve_regression_by_symbol((residual, given, step[FORM], step[CHARGED] != 0))
     copy(results[1], values(arrays[of[_REGRESSION_ROOM]]))
-
-
-@compiled
-def regression_backward(step: np.ndarray, arrays: np.ndarray) -> None:
-    of = step[OPERANDS:]
-    kept = values(arrays[of[_REGRESSION_ROOM]])
-    add_multiple(adjoints(arrays[of[0]]), adjoints(arrays[step[RESULT]])[0], kept)
+    return results[0]
 
 
 @allocating
-def log_ratio_forward(step: np.ndarray, arrays: np.ndarray) -> None:
+def log_ratio_forward(step: np.ndarray, arrays: np.ndarray, result: Row) -> None:
     """Solve a problem, and keep the derivatives of the log ratios' sum."""
-    result = arrays[step[RESULT]]
     out = values(result)
     for i in range(len(out)):
         out[i] = 1.0
@@ -673,10 +624,11 @@ def log_ratio_forward(step: np.ndarray, arrays: np.ndarray) -> None:
 
 
 @allocating
-def log_ratio_backward(step: np.ndarray, arrays: np.ndarray, cotangent: np.ndarray) -> None:
+def log_ratio_backward(step: np.ndarray, arrays: np.ndarray, result: Row) -> None:
     """Add its shares. That takes another solve if the log ratios do not count equally."""
+    cotangent = adjoint_matrix(result)
     multiple = cotangent[0, 0]
-    for each in adjoints(arrays[step[RESULT]]):
+    for each in adjoints(result):
         if each != cotangent[0, 0]:
             _solve_and_keep(step, arrays, cotangent)
             multiple = 1.0
@@ -703,7 +655,7 @@ def _solve_and_keep(step: np.ndarray, arrays: np.ndarray, cotangent: np.ndarray)
         integers(arrays[of[8]]),
         integers(arrays[of[9]]),
     )
-    found, by_rows, packed = _solve((problem, step[FORM], _GRADIENTS, cotangent))
+    found, by_rows, packed = solve_by_symbol((problem, step[FORM], _GRADIENTS, cotangent))
     kept = values(arrays[of[_ROOM]])
     copy(by_rows.reshape(by_rows.size), kept)
     copy(packed, kept[by_rows.size :])

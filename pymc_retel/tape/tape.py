@@ -13,11 +13,10 @@ from pytensor.tensor import TensorType
 from ..data.graphs import interpret, is_continuous
 from ..solver.simd import WIDTH, aligned_zeros
 from .machine import LAST_BY_ENTRY, MOST_AXES, MOST_OPERANDS, OPERANDS, SHAPE, Code, load_machine
-from .translation import Recorder, Shape, Slot, Step, Translator, Unsupported, Value
+from .translation import Recorder, Shape, Slot, Step, Translator, Unsupported, Value, as_floats
 
 _BYTES = 8  # of a float
-_NO_OPERAND = np.zeros(1)
-_ALWAYS_READ = 3  # operands, whether or not the step has them
+_NO_OPERAND = 1  # the array that a step reads in place of an operand that it lacks
 _LINEAR = {Code.ADD, Code.SUBTRACT, Code.SUM, Code.GATHER, Code.SCATTER}
 _LINEAR |= {Code.MATRIX_VECTOR, Code.VECTOR_MATRIX}
 
@@ -30,12 +29,12 @@ class Tape:
         self.outputs = list(outputs)
         # The machine answers with the last step's result, so the first output is copied there.
         first = self.outputs[0]
-        entry = recorder.gather(first, np.zeros(1, int)) if first.size else _NO_OPERAND
-        copied = recorder.add(Code.ADD, (1,), _as_operand(entry), np.zeros(1))
+        entry = recorder.gather(first, np.zeros(1, int)) if first.size else np.zeros(1)
+        copied = recorder.add(Code.ADD, (1,), as_floats(entry), np.zeros(1))
         steps = _needed(list(recorder.steps.values()), [*self.outputs, copied])
         steps.sort(key=lambda step: step.result == copied)
 
-        self.arrays: list[Value] = [self.input]
+        self.arrays: list[Value] = [self.input, _padded(np.zeros(1))]
         self.steps = np.array([self._row(step) for step in steps], np.int64)
         slots = {x.number: x for x in self.arrays if isinstance(x, Slot)}
         self.size = sum(x.size for x in slots.values())  # of all that a run computes
@@ -46,14 +45,13 @@ class Tape:
 
     def _row(self, step: Step) -> list[int]:
         """Enter a step's arrays in the list, and return its row of the table."""
-        unused = [_NO_OPERAND] * (_ALWAYS_READ - len(step.operands))
         first = len(self.arrays)
-        for x in step.result, *step.operands, *unused:
+        for x in step.result, *step.operands:
             if isinstance(x, np.ndarray):
                 x = _padded(x) if step.code <= LAST_BY_ENTRY else np.asarray(x, order="C")
             self.arrays.append(x)
         row = [step.code, *step.options, *range(first, len(self.arrays))]
-        return row + [0] * (OPERANDS + MOST_OPERANDS - len(row))
+        return row + [_NO_OPERAND] * (OPERANDS + MOST_OPERANDS - len(row))
 
 
 class Runner:
@@ -69,24 +67,23 @@ class Runner:
             if len(x.shape) <= MOST_AXES:
                 row[SHAPE:][: len(x.shape)] = x.shape
         parts = tape.steps, self._arrays, self._adjoints
-        self._table = np.array([k for x in parts for k in (x.ctypes.data, *x.shape)], np.int64)
+        self._workspace = np.array([k for x in parts for k in (x.ctypes.data, *x.shape)], np.int64)
 
-        self._x, self._gradient = np.empty((2, tape.input.size))
+        self._run = partial(load_machine().entry_point, self._workspace.ctypes.data)
+        self._x = self._view(tape.input)
+        self._gradient = self._adjoints[tape.adjoints[tape.input.number] :][: tape.input.size]
         self._outputs = [self._view(x) for x in tape.outputs]
-        run = partial(load_machine().entry_point, len(self._x), self._x.ctypes.data)
-        self._forward = partial(run, 0, self._table.ctypes.data)
-        self._both_ways = partial(run, self._gradient.ctypes.data, self._table.ctypes.data)
 
     def __call__(self, x: np.ndarray) -> list[np.ndarray]:
         """Return the outputs at x. The next call overwrites them."""
         self._x[:] = x
-        self._forward()
+        self._run(False)  # without the gradient
         return self._outputs
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the first output, which must be a number, and its gradient."""
         self._x[:] = x
-        return self._both_ways(), self._gradient.copy()
+        return self._run(True), self._gradient.copy()
 
     def _view(self, x: Value) -> np.ndarray:
         if isinstance(x, np.ndarray):
@@ -100,10 +97,6 @@ class Runner:
         if not x.has_derivative:
             return address, 0
         return address, self._adjoints.ctypes.data + _BYTES * self._tape.adjoints[x.number]
-
-
-def _as_operand(x: Value) -> Value:
-    return x if isinstance(x, Slot) else np.asarray(x, float)
 
 
 def _needed(steps: Sequence[Step], outputs: Sequence[Value]) -> list[Step]:

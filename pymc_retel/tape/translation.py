@@ -1,5 +1,6 @@
 """Translate a PyTensor graph into steps, node by node."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from ..data.graphs import interpret, without_markers
-from ..solver.problem import Gradients, Problem
+from ..solver.problem import Problem
 from .machine import LAST_BY_ENTRY, WITHOUT_DERIVATIVE, Code
 
 # Write down steps. What depends on no input is a NumPy array, and the rest are slots.
@@ -61,12 +62,11 @@ class Recorder:
     def __init__(self, size: int) -> None:
         self.input = Slot(0, (size,), has_derivative=True)
         self.steps: dict[int, Step] = {}  # by the number of the result
-        self._slots = 1
+        self._numbers = itertools.count(1)
         self._known: dict[tuple, Slot] = {}
 
     def room(self, shape: Shape, has_derivative: bool = False) -> Slot:
-        self._slots += 1
-        return Slot(self._slots - 1, tuple(shape), has_derivative)
+        return Slot(next(self._numbers), tuple(shape), has_derivative)
 
     def add(
         self, code: Code, shape: Shape, *operands: Value, options: tuple[int, int] = (0, 0)
@@ -91,14 +91,13 @@ class Recorder:
 
     def by_entry(self, code: Code, *given: Value | float) -> Slot:
         """Record a step that broadcasts its operands, as NumPy would."""
-        operands = [x if isinstance(x, Slot) else np.asarray(x, float) for x in given]
+        operands = [as_floats(x) for x in given]
         shape = np.broadcast_shapes(*(x.shape for x in operands))
         unchanged = _unchanged_operand(code, operands)
         if isinstance(unchanged, Slot) and unchanged.size == math.prod(shape):
             return unchanged.reshape(shape)
-        return self.add(
-            code, shape, *(x if x.size == 1 else self.spread(x, shape) for x in operands)
-        )
+        operands = [x if x.size == 1 else self.spread(x, shape) for x in operands]
+        return self.add(code, shape, *operands)
 
     def spread(self, x: Value, shape: Shape) -> Value:
         if x.size == math.prod(shape):
@@ -126,6 +125,10 @@ class Recorder:
         return self.add(Code.SCATTER, shape, x, positions.astype(np.int64))
 
 
+def as_floats(x: Value | float) -> Value:
+    return x if isinstance(x, Slot) else np.asarray(x, float)
+
+
 def positions_in(x: Value) -> np.ndarray:
     """Return each entry's flat position, in the value's shape."""
     return np.arange(x.size).reshape(x.shape)
@@ -142,20 +145,19 @@ def _identity(x: Value) -> object:
     return (x.shape if x.size > 1 else (), x.dtype, x.tobytes()) if x.size <= _COMPARED else id(x)
 
 
+def _is_all(x: Value, number: float) -> bool:
+    return isinstance(x, np.ndarray) and bool((x == number).all())
+
+
 def _unchanged_operand(code: Code, operands: list[Value]) -> Value | None:
     """Return the operand that is the result, as x is of x + 0."""
-
-    def is_all(k: int, number: float) -> bool:
-        x = operands[k]
-        return isinstance(x, np.ndarray) and bool((x == number).all())
-
     neutral = {Code.ADD: 0, Code.SUBTRACT: 0, Code.MULTIPLY: 1, Code.DIVIDE: 1}
-    if code in neutral and is_all(1, neutral[code]):
+    if code in neutral and _is_all(operands[1], neutral[code]):
         return operands[0]
-    if code in (Code.ADD, Code.MULTIPLY) and is_all(0, neutral[code]):
+    if code in (Code.ADD, Code.MULTIPLY) and _is_all(operands[0], neutral[code]):
         return operands[1]
-    if code == Code.SWITCH and (is_all(0, 1) or is_all(0, 0)):
-        return operands[1] if is_all(0, 1) else operands[2]
+    if code == Code.SWITCH and (_is_all(operands[0], 1) or _is_all(operands[0], 0)):
+        return operands[1] if _is_all(operands[0], 1) else operands[2]
     return None
 
 
@@ -197,30 +199,29 @@ class Translator:
     def _record(self, node: Apply, inputs: list[Any]) -> Value:
         if any(not isinstance(x, Slot | np.ndarray | slice | None) for x in inputs):
             raise Unsupported("an input that is no array")
-        spline = self._spline_ending_in(node)
+        spline = self._record_spline(node)
         if spline:
-            x, pieces = spline
-            return self.recorder.add(
-                Code.SPLINE, x.shape, x, pieces, self.recorder.room((2, x.size))
-            )
+            return spline
         name = type(getattr(node.op, "core_op", node.op)).__name__
         if name not in _RULES or (hasattr(node.op, "core_op") and name != "Dot"):
             raise Unsupported(name)
         return _RULES[name](self.recorder, node, *inputs)
 
-    def _spline_ending_in(self, node: Apply) -> tuple[Slot, np.ndarray] | None:
+    def _record_spline(self, node: Apply) -> Slot | None:
         """Recognise ``constant + (x - start) * ...`` in `Splines`, which one step does faster."""
         if _scalar_op(node) != "Add" or len(node.inputs) != 2:
             return None
         look_up, product = (x.owner for x in node.inputs)
-        pieces = (
-            getattr(look_up.inputs[0].tag, "pieces", None) if look_up and look_up.inputs else None
-        )
-        if pieces is None or _scalar_op(product) != "Mul" or len(product.inputs) != 2:
+        if not (look_up and look_up.inputs and hasattr(look_up.inputs[0].tag, "pieces")):
             return None
+        if _scalar_op(product) != "Mul" or len(product.inputs) != 2:
+            return None
+        pieces = look_up.inputs[0].tag.pieces
         difference = product.inputs[0].owner
         x = self._value_of(difference.inputs[0]) if _scalar_op(difference) == "Sub" else None
-        return (x, pieces) if isinstance(x, Slot) and x.size == len(pieces) else None
+        if not isinstance(x, Slot) or x.size != len(pieces):
+            return None
+        return self.recorder.add(Code.SPLINE, x.shape, x, pieces, self.recorder.room((2, x.size)))
 
 
 def _scalar_op(node: Apply | None) -> str:
@@ -241,14 +242,6 @@ def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     except Exception as error:  # the compiled graph will report it in its own way
         raise Unsupported(str(node.op)) from error
     return [cell[0] for cell in storage]
-
-
-def _elemwise(recorder: Recorder, node: Apply, *operands: Value) -> Value:
-    name = type(node.op.scalar_op).__name__
-    dtype = node.outputs[0].dtype
-    if name == "Cast" and (dtype == "float64" or np.can_cast(node.inputs[0].dtype, dtype)):
-        return operands[0]
-    return record_arithmetic(recorder, name, dtype, *operands)
 
 
 def _first(recorder: Recorder, node: Apply, x: Value, *_: Value) -> Value:
@@ -374,25 +367,21 @@ def _product(recorder: Recorder, node: Apply, a: Value, b: Value) -> Value:
     elif isinstance(b, np.ndarray) and a.shape[0] == 1:
         result = _matrix_times_vector(recorder, b.T, a)
     else:
-        result = recorder.add(Code.MATRIX_MATRIX, (a.shape[0], columns), _floats(a), _floats(b))
+        result = recorder.add(Code.MATRIX_MATRIX, (a.shape[0], columns), as_floats(a), as_floats(b))
     return result.reshape((*batch, columns))
 
 
 def _matrix_times_vector(recorder: Recorder, matrix: np.ndarray, vector: Value) -> Slot:
     """Use the matrix as it lies in memory, since it may be the largest thing there."""
     if matrix.flags.f_contiguous:
-        return recorder.add(Code.VECTOR_MATRIX, (len(matrix),), _floats(matrix.T), vector)
-    return recorder.add(Code.MATRIX_VECTOR, (len(matrix),), _floats(matrix), vector)
+        return recorder.add(Code.VECTOR_MATRIX, (len(matrix),), as_floats(matrix.T), vector)
+    return recorder.add(Code.MATRIX_VECTOR, (len(matrix),), as_floats(matrix), vector)
 
 
 def _whitener(recorder: Recorder, node: Apply, x: Slot) -> Slot:
     if x.shape[0] > _LARGEST_WHITENER:
         raise Unsupported("a large factorisation")
     return recorder.add(Code.WHITENER, x.shape, x, recorder.room(x.shape), recorder.room(x.shape))
-
-
-def _floats(x: Value) -> Value:
-    return x if isinstance(x, Slot) else np.asarray(x, float)
 
 
 def _check(recorder: Recorder, node: Apply, value: Value, *conditions: Value) -> Value:
@@ -415,31 +404,9 @@ def _log_ratio(recorder: Recorder, node: Apply, *fields: Any) -> Slot:
     problem = Problem(*fields)
     if any(isinstance(x, Slot) for x in (problem.weights, problem.codes, problem.groups)):
         raise Unsupported("weights or groups that vary")
-    room = recorder.room((sum(getattr(problem, name).size for name in Gradients._fields),))
+    room = recorder.room((sum(x.size for x in problem.differentiable()),))
     shape = problem.rows.shape[0], len(problem.groups)
     return recorder.add(Code.LOG_RATIO, shape, *fields, room, options=(node.op.form, 0))
-
-
-# By the Op's class name, since the classes themselves move between PyTensor's versions.
-_RULES: dict[str, Callable[..., Value]] = {
-    "Elemwise": _elemwise,
-    **dict.fromkeys(["ViewOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"], _first),
-    **dict.fromkeys(["Shape", "Shape_i"], _shape),
-    **dict.fromkeys(["DimShuffle", "Reshape", "Subtensor", "Alloc", "ExtractDiag"], _rearrange),
-    **dict.fromkeys(["AdvancedSubtensor", "AdvancedSubtensor1"], _take),
-    **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], _increment),
-    "Join": _join,
-    "MakeVector": _make_vector,
-    "Sum": _sum,
-    "Prod": _product_of_few,
-    "All": _all,
-    "CumOp": _running_sum,
-    "Dot": _product,
-    "Whitener": _whitener,
-    **dict.fromkeys(["CheckParameterValue", "CheckAndRaise", "Assert"], _check),
-    "RegressionLogRatio": _regression,
-    "LogRatio": _log_ratio,
-}
 
 
 # PyTensor's operations on single entries, as steps.
@@ -461,8 +428,11 @@ _LOGICAL = {"AND": Code.MULTIPLY, "OR": Code.MAXIMUM}  # true is 1, and false is
 _LARGEST_WHOLE_POWER = 8  # that is done by multiplying
 
 
-def record_arithmetic(recorder: Recorder, name: str, dtype: str, *operands: Value) -> Value:
-    """Record the scalar Op of this class name, whose result has this dtype."""
+def _elemwise(recorder: Recorder, node: Apply, *operands: Value) -> Value:
+    name = _scalar_op(node)
+    dtype = node.outputs[0].dtype
+    if name == "Cast" and (dtype == "float64" or np.can_cast(node.inputs[0].dtype, dtype)):
+        return operands[0]
     step = recorder.by_entry
     if name in _DIRECT:
         return step(_DIRECT[name], *operands)
@@ -528,9 +498,7 @@ def _log(recorder: Recorder, x: Value) -> Value:
         case Code.SIGMOID, log_odds:
             opposite = step(Code.MULTIPLY, -1.0, log_odds.reshape(x.shape))
             return step(Code.MULTIPLY, -1.0, step(Code.SOFTPLUS, opposite))
-        case Code.SUBTRACT, np.ndarray() as one, Slot() as p if (
-            one == 1
-        ).all() and p.size == x.size:
+        case Code.SUBTRACT, one, Slot() as p if _is_all(one, 1) and p.size == x.size:
             return _log1p(recorder, step(Code.MULTIPLY, -1.0, p.reshape(x.shape)))
     return step(Code.LOG, x)
 
@@ -540,7 +508,7 @@ def _log1p(recorder: Recorder, x: Value) -> Value:
     match recorder.origin_of(x):
         case Code.EXP, exponent:
             return step(Code.SOFTPLUS, exponent.reshape(x.shape))
-        case Code.MULTIPLY, np.ndarray() as sign, p if (sign == -1).all() and p.size == x.size:
+        case Code.MULTIPLY, sign, p if _is_all(sign, -1) and p.size == x.size:
             match recorder.origin_of(p):
                 case Code.SIGMOID, log_odds:
                     return step(Code.MULTIPLY, -1.0, step(Code.SOFTPLUS, log_odds.reshape(x.shape)))
@@ -559,3 +527,25 @@ def _power(recorder: Recorder, base: Value, exponent: Value) -> Value:
         raise Unsupported("this whole power")
     product = reduce(partial(step, Code.MULTIPLY), [base] * int(abs(power)))
     return product if power > 0 else step(Code.DIVIDE, 1.0, product)
+
+
+# The rules, by the Op's class name, since the classes themselves move between PyTensor's versions.
+_RULES: dict[str, Callable[..., Value]] = {
+    "Elemwise": _elemwise,
+    **dict.fromkeys(["ViewOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"], _first),
+    **dict.fromkeys(["Shape", "Shape_i"], _shape),
+    **dict.fromkeys(["DimShuffle", "Reshape", "Subtensor", "Alloc", "ExtractDiag"], _rearrange),
+    **dict.fromkeys(["AdvancedSubtensor", "AdvancedSubtensor1"], _take),
+    **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], _increment),
+    "Join": _join,
+    "MakeVector": _make_vector,
+    "Sum": _sum,
+    "Prod": _product_of_few,
+    "All": _all,
+    "CumOp": _running_sum,
+    "Dot": _product,
+    "Whitener": _whitener,
+    **dict.fromkeys(["CheckParameterValue", "CheckAndRaise", "Assert"], _check),
+    "RegressionLogRatio": _regression,
+    "LogRatio": _log_ratio,
+}
