@@ -27,10 +27,14 @@ _MOST_CLIMBING_STEPS = 40
 _DIFFERENCE = 1e-3  # of a standard deviation
 _LEAST_PRECISION = 1e-4  # lets a scale grow a hundredfold in one step, and no more
 _CONDITION = 1e-14  # eigenvalues that are smaller beside the largest are rounding error
-_USABLE_PRECISION = 1e-3, 1e4  # within this range, the differences were of a usable size
+_LEAST_USABLE, _MOST_USABLE = 1e-3, 1e4  # precisions at which the differences were of a usable size
 _ARRIVED = 0.3  # standard deviations moved in the last step
 _HALVINGS = 40
 _UNBOUNDED = 1e12  # a scale this much larger than x means that nothing bounds some direction
+_NEARBY = 0.1  # a step from the initial point, in the sampler's unbounded coordinates
+_CHECKED_DIRECTIONS = 30
+_CHECKED_DISTANCE = 0.5  # standard deviations: near enough that heavy tails do not matter
+_TOLERATED_ERROR = 10  # as a factor in a standard deviation; tuning soon mends less
 
 
 class Quadratic(NamedTuple):
@@ -56,85 +60,113 @@ class Mode(NamedTuple):
     converged: bool
 
 
-def height(density: Density, quadratics: Sequence[Quadratic], x: np.ndarray) -> float:
-    """Return the log density with the stand-ins in place."""
-    return density.rest(x)[0] - sum(np.sum(one.residual(x) ** 2) for one in quadratics) / 2
+class Surrogate(NamedTuple):
+    """The posterior with quadratic forms in the likelihoods' place."""
 
+    density: Density
+    quadratics: Sequence[Quadratic]
 
-def find_mode(
-    density: Density, quadratics: Sequence[Quadratic], x: np.ndarray, factor: np.ndarray
-) -> Mode:
-    """Climb along the columns of `factor`, and rescale them until they whiten the curvature."""
-    for _ in range(_MOST_CLIMBING_STEPS):
-        gradient, precision, jacobians = _expand(density, quadratics, x, factor)
-        precisions, axes = np.linalg.eigh(precision)
-        precisions = np.maximum(precisions, max(_LEAST_PRECISION, _CONDITION * precisions.max()))
-        whitener = axes / np.sqrt(precisions)
-        factor = factor @ whitener
-        information = [whitener.T @ each @ each.T @ whitener for each in jacobians]
+    def height(self, x: np.ndarray) -> float:
+        squares = sum(np.sum(quadratic.residual(x) ** 2) for quadratic in self.quadratics)
+        return self.density.rest(x)[0] - squares / 2
 
-        step = gradient @ whitener
-        length = _rising_length(density, quadratics, x, factor @ step)
-        x = x + length * factor @ step
+    def climb(self, x: np.ndarray, factor: np.ndarray) -> Mode:
+        """Climb along the factor's columns, and rescale them until they whiten the curvature."""
+        for _ in range(_MOST_CLIMBING_STEPS):
+            gradient, precision, jacobians = self._expand(x, factor)
+            precisions, axes = np.linalg.eigh(precision)
+            floor = max(_LEAST_PRECISION, _CONDITION * precisions.max())
+            precisions = np.maximum(precisions, floor)
+            whitener = axes / np.sqrt(precisions)
+            factor = factor @ whitener
+            information = [whitener.T @ each @ each.T @ whitener for each in jacobians]
 
-        # In many dimensions, a typical draw is itself √k standard deviations from the mode.
-        distance = np.linalg.norm(step) / max(1.0, np.sqrt(len(step)) / 4)
-        least, most = _USABLE_PRECISION
-        if length * distance < _ARRIVED and least < precisions.min() and precisions.max() < most:
-            return Mode(x, factor, information, converged=bool(distance < 1))
-        if abs(factor).max() > _UNBOUNDED * (1 + abs(x).max()):
-            break
-    return Mode(x, factor, information, converged=False)
+            step = gradient @ whitener
+            length = self._rising_length(x, factor @ step)
+            x = x + length * factor @ step
 
+            # In many dimensions, a typical draw is itself √k standard deviations from the mode.
+            distance = np.linalg.norm(step) / max(1.0, np.sqrt(len(step)) / 4)
+            is_usable = precisions.min() > _LEAST_USABLE and precisions.max() < _MOST_USABLE
+            if length * distance < _ARRIVED and is_usable:
+                return Mode(x, factor, information, converged=bool(distance < 1))
+            if abs(factor).max() > _UNBOUNDED * (1 + abs(x).max()):
+                break
+        return Mode(x, factor, information, converged=False)
 
-def _expand(
-    density: Density, quadratics: Sequence[Quadratic], x: np.ndarray, factor: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """Return the gradient, the precision and each node's Jacobian, along the factor's columns."""
-    moved = x + _DIFFERENCE * factor.T
-    of_rest = density.rest(x)[1]
-    curvature = _finite([of_rest - density.rest(y)[1] for y in moved]) @ factor / _DIFFERENCE
-    gradient = of_rest @ factor
-    precision = positive_part((curvature + curvature.T) / 2)
+    def is_near_normal(self, mode: Mode) -> bool:
+        """Check that the log density falls from the mode about as the normal's does."""
+        top = self.height(mode.x)
+        stride = 1 + mode.factor.shape[1] // _CHECKED_DIRECTIONS
+        for step in _CHECKED_DISTANCE * mode.factor.T[::stride]:
+            sides = self.height(mode.x + step) + self.height(mode.x - step)
+            relative_fall = (2 * top - sides) / _CHECKED_DISTANCE**2
+            if not _TOLERATED_ERROR**-2 < relative_fall < _TOLERATED_ERROR**2:
+                return False
+        return True
 
-    jacobians = []
-    for quadratic in quadratics:
+    def better_start(self, solution: np.ndarray) -> np.ndarray | None:
+        """Choose the initial point or the moments' solution, which the priors may rule out."""
+        starts = solution, self.density.start
+        usable = [x for x in starts if np.isfinite(self.density.rest(x)[1]).all()]
+        return max(usable, key=lambda x: np.nan_to_num(self.height(x), nan=-np.inf), default=None)
+
+    def informed(self) -> np.ndarray:
+        """Flag the entries that change some moments at the initial point.
+
+        The scale of a non-centred effect does not, because what it multiplies starts at zero.
+        """
+        informed = np.zeros(len(self.density.start), bool)
+        for conditions, positions, *_ in self.quadratics:
+            params = self.density.start[positions]
+            here = conditions(params)
+            for j, position in enumerate(positions):
+                moved = params.copy()
+                moved[j] += _NEARBY * (1 + abs(params[j]))
+                informed[position] |= not np.array_equal(conditions(moved), here)
+        return informed
+
+    def _expand(self, x: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, list]:
+        """Return the gradient, the precision and the nodes' Jacobians, along the columns."""
+        moved = x + _DIFFERENCE * factor.T
+        of_rest = self.density.rest(x)[1]
+        changes = _finite([of_rest - self.density.rest(y)[1] for y in moved])
+        curvature = changes @ factor / _DIFFERENCE
+        gradient = of_rest @ factor
+        precision = positive_part((curvature + curvature.T) / 2)
+
+        jacobians = []
+        for quadratic in self.quadratics:
+            residual = quadratic.residual(x)
+            jacobian = _finite([quadratic.residual(y) - residual for y in moved]) / _DIFFERENCE
+            jacobians.append(jacobian)
+            gradient -= jacobian @ residual
+            precision += jacobian @ jacobian.T
+            precision += factor.T * self._at_bounds(quadratic, x, factor) @ factor
+        return gradient, precision, jacobians
+
+    def _at_bounds(self, quadratic: Quadratic, x: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """Return the curvature that Gauss–Newton leaves out, along each bounded variable.
+
+        It is nearly all that there is when the data press the variable against its bound.
+        """
+        curvature = np.zeros(len(x))
+        scales = np.minimum(np.linalg.norm(factor, axis=1), 1.0)
         residual = quadratic.residual(x)
-        jacobian = _finite([quadratic.residual(y) - residual for y in moved]) / _DIFFERENCE
-        jacobians.append(jacobian)
-        gradient -= jacobian @ residual
-        precision += jacobian @ jacobian.T
-        precision += factor.T * _curvature_at_bounds(density, quadratic, x, factor) @ factor
-    return gradient, precision, jacobians
+        for j in quadratic.positions:
+            if self.density.transformed[j] and scales[j] > 0:
+                step = np.sqrt(_DIFFERENCE) * scales[j] * (np.arange(len(x)) == j)
+                second = quadratic.residual(x + step) + quadratic.residual(x - step) - 2 * residual
+                curvature[j] = residual @ second / step[j] ** 2
+        return np.maximum(_finite(curvature), 0.0)
 
-
-def _curvature_at_bounds(
-    density: Density, quadratic: Quadratic, x: np.ndarray, factor: np.ndarray
-) -> np.ndarray:
-    """Return the curvature that Gauss–Newton leaves out, along each bounded variable.
-
-    It is nearly all that there is when the data press the variable against its bound.
-    """
-    curvature = np.zeros(len(x))
-    scales = np.minimum(np.linalg.norm(factor, axis=1), 1.0)
-    residual = quadratic.residual(x)
-    for j in quadratic.positions:
-        if density.transformed[j] and scales[j] > 0:
-            step = np.sqrt(_DIFFERENCE) * scales[j] * (np.arange(len(x)) == j)
-            second = quadratic.residual(x + step) + quadratic.residual(x - step) - 2 * residual
-            curvature[j] = residual @ second / step[j] ** 2
-    return np.maximum(_finite(curvature), 0.0)
-
-
-def _rising_length(
-    density: Density, quadratics: Sequence[Quadratic], x: np.ndarray, step: np.ndarray
-) -> float:
-    """Halve the step until it does not descend. Return 0 if it always does."""
-    here = height(density, quadratics, x)
-    for length in 0.5 ** np.arange(_HALVINGS):
-        if height(density, quadratics, x + length * step) >= here:
-            return length
-    return 0.0
+    def _rising_length(self, x: np.ndarray, step: np.ndarray) -> float:
+        """Halve the step until it does not descend. Return 0 if it always does."""
+        here = self.height(x)
+        for length in 0.5 ** np.arange(_HALVINGS):
+            if self.height(x + length * step) >= here:
+                return length
+        return 0.0
 
 
 def _finite(values: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
@@ -146,11 +178,7 @@ def _finite(values: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
 
 _LARGEST = 1500  # free variables; beyond that, dense matrices cost more than tuning does
 _CLIMBS = 8  # a bounded variable's transformation bends the way from a vague prior's centre
-_NEARBY = 0.1  # a step from the initial point, in the sampler's unbounded coordinates
 _LARGEST_SCALE = 1e30  # of a parameter that hardly changes the moments
-_CHECKED_DIRECTIONS = 30
-_CHECKED_DISTANCE = 0.5  # standard deviations: near enough that heavy tails do not matter
-_TOLERATED_ERROR = 10  # as a factor in a standard deviation; tuning soon mends less
 
 
 @dataclass(frozen=True)
@@ -193,31 +221,34 @@ def find_geometry(density: Density, free: np.ndarray | None = None) -> Geometry 
         if quadratic is None:
             continue
         quadratics[node] = quadratic
-        determined[quadratic.positions] |= _determined_by(node, quadratic)
-        if quadratic.root:
-            solution[quadratic.positions] = quadratic.root.params
-            scales[quadratic.positions] = _rough_errors(quadratic.root)
-    stand_ins = list(quadratics.values())
+        _, positions, _, root = quadratic
+        if root:
+            determined[positions] |= ~root.unidentified()
+            solution[positions] = root.params
+            scales[positions] = _rough_errors(root)
+        elif node.record.calibration and len(positions) == node.record.calibration.rank:
+            determined[positions] = True
+    surrogate = Surrogate(density, list(quadratics.values()))
 
     if free is None:
-        informed = _informed(stand_ins, density.start) | (near_the_pilots != density.start)
+        informed = surrogate.informed() | (near_the_pilots != density.start)
         if density.observed:  # the effects start at their pilot, so a scale would seem informed
             informed &= ~density.transformed
         held = ~determined & (density.hyperparameters | ~informed)
     else:
         determined = ~held
-    start = _better_start(density, stand_ins, np.where(held, density.start, solution))
+    start = surrogate.better_start(np.where(held, density.start, solution))
     if held.all() or start is None:
         return None
 
     factor = np.zeros((size, np.sum(~held)))
     factor[~held] = np.diag(np.where(determined, scales, np.minimum(scales, 1.0))[~held])
     try:
-        mode = find_mode(density, stand_ins, start, factor)
+        mode = surrogate.climb(start, factor)
     except np.linalg.LinAlgError:  # the curvature overflowed
         return None
     information = dict(zip(quadratics, mode.information, strict=True))
-    converged = mode.converged and _fits(density, stand_ins, mode)
+    converged = mode.converged and surrogate.is_near_normal(mode)
     return Geometry(
         mode.x, solution, mode.factor, ~held, determined, converged, quadratics, information
     )
@@ -228,25 +259,25 @@ def _near_the_pilots(density: Density) -> np.ndarray:
 
     Those took a search from many starts, which is not to be repeated in the sampler's coordinates.
     """
-    distances = [_distance_from_pilot(density, x) for x in density.nodes if x.record.is_nonlinear]
-    quadratics = [x for x in distances if x is not None]
-    moved = _informed(quadratics, density.start) & ~density.hyperparameters
+    distances = []
+    for node in density.nodes:
+        if node.record.is_nonlinear:
+            assert node.record.pilot is not None
+            rank = node.record.pilot.local.rank
+            found = density.conditions_of(node.distance, Sample(np.zeros((1, rank))))
+            if found:
+                distances.append(Quadratic(*found, Weighting(np.eye(rank)), None))
+    surrogate = Surrogate(density, distances)
+    moved = surrogate.informed() & ~density.hyperparameters
     if not moved.any() or not np.isfinite(density.rest(density.start)[1]).all():
         return density.start
     x = density.start
     with suppress(np.linalg.LinAlgError):
         for _ in range(_CLIMBS):
-            x, _, _, converged = find_mode(density, quadratics, x, np.eye(len(x))[:, moved])
+            x, _, _, converged = surrogate.climb(x, np.eye(len(x))[:, moved])
             if converged:
                 break
     return x
-
-
-def _distance_from_pilot(density: Density, node: Node) -> Quadratic | None:
-    assert node.record.pilot is not None
-    rank = node.record.pilot.local.rank
-    found = density.conditions_of(node.distance, Sample(np.zeros((1, rank))))
-    return found and Quadratic(*found, Weighting(np.eye(rank)), None)
 
 
 def _quadratic_for(
@@ -285,52 +316,7 @@ def _defined_near(conditions: Conditions, start: np.ndarray) -> np.ndarray | Non
     return None
 
 
-def _determined_by(node: Node, quadratic: Quadratic) -> np.ndarray | bool:
-    """Flag those of a node's parameters that its moments determine."""
-    if quadratic.root:
-        return ~quadratic.root.unidentified()
-    calibration = node.record.calibration
-    return calibration is not None and len(quadratic.positions) == calibration.rank
-
-
 def _rough_errors(root: Root) -> np.ndarray:
     """Return the step in each parameter that changes the moments by 1/√n of themselves."""
     steps = abs(root.local.axis_steps) / root.local.fraction / np.sqrt(root.count)
     return np.minimum(steps, _LARGEST_SCALE)
-
-
-def _informed(quadratics: list[Quadratic], start: np.ndarray) -> np.ndarray:
-    """Flag the entries that change some moments at the initial point.
-
-    The scale of a non-centred effect does not, because what it multiplies starts at zero.
-    """
-    informed = np.zeros(len(start), bool)
-    for conditions, positions, *_ in quadratics:
-        params = start[positions]
-        here = conditions(params)
-        for j, position in enumerate(positions):
-            moved = params.copy()
-            moved[j] += _NEARBY * (1 + abs(params[j]))
-            informed[position] |= not np.array_equal(conditions(moved), here)
-    return informed
-
-
-def _better_start(
-    density: Density, quadratics: list[Quadratic], solution: np.ndarray
-) -> np.ndarray | None:
-    """Choose the initial point or the moments' solution, which the priors may rule out."""
-    usable = [x for x in (solution, density.start) if np.isfinite(density.rest(x)[1]).all()]
-    heights = [np.nan_to_num(height(density, quadratics, x), nan=-np.inf) for x in usable]
-    return usable[np.argmax(heights)] if usable else None
-
-
-def _fits(density: Density, quadratics: list[Quadratic], mode: Mode) -> bool:
-    """Check that the log density falls from the mode about as the normal's does."""
-    top = height(density, quadratics, mode.x)
-    stride = 1 + mode.factor.shape[1] // _CHECKED_DIRECTIONS
-    for step in _CHECKED_DISTANCE * mode.factor.T[::stride]:
-        sides = [height(density, quadratics, mode.x + x) for x in (step, -step)]
-        relative_fall = (2 * top - sum(sides)) / _CHECKED_DISTANCE**2
-        if not _TOLERATED_ERROR**-2 < relative_fall < _TOLERATED_ERROR**2:
-            return False
-    return True
