@@ -31,6 +31,7 @@ from ..tape.tape import Runner, function_of_vector, record
 from .nodes import Node, find_nodes, records_of_observed, refreshed
 
 Point = dict[str, np.ndarray]
+Function = Callable[[np.ndarray], list[np.ndarray]]  # of x
 
 
 class Density:
@@ -52,7 +53,8 @@ class Density:
         overrides |= convert_str_to_rv_dict(model, initvals or {})
         self.initial = make_initial_point_fn(model=model, overrides=overrides)(0)
         self.packing = Packing([self.initial[x.name].shape for x in self.variables])
-        self.start = self.packing.join([self.initial[x.name] for x in self.variables])
+        self.shapes = dict(zip(self.variables, self.packing.shapes, strict=True))
+        self.start = self.joined(self.initial)
 
     @cached_property
     def logp(self) -> Variable:
@@ -82,10 +84,13 @@ class Density:
         """Return the x at which the free variables have these untransformed values."""
         return self.packing.join(self._transformed(*values))
 
+    def joined(self, point: Point) -> np.ndarray:
+        """Return the x that has these transformed values."""
+        return self.packing.join([point[x.name] for x in self.variables])
+
     def start_at(self, initvals: Mapping) -> np.ndarray:
         """Return the x at which PyMC would start with these `initvals`."""
-        point = make_initial_point_fn(model=self.model, overrides=initvals)(0)
-        return self.packing.join([point[x.name] for x in self.variables])
+        return self.joined(make_initial_point_fn(model=self.model, overrides=initvals)(0))
 
     def conditions(self, node: Node) -> tuple[Conditions, np.ndarray] | None:
         """Return a node's moment conditions and the positions in x that they use, if it has any."""
@@ -161,12 +166,12 @@ class Density:
         return self.model.logp(vars=self.model.basic_RVs)
 
     @cached_property
-    def _logp(self) -> Callable[[np.ndarray], list[np.ndarray]]:
-        return self._interpret([self.logp])
+    def _logp(self) -> Function:
+        return self._interpret([self.logp], self.variables)
 
     @cached_property
-    def _natural(self) -> Callable[[np.ndarray], list[np.ndarray]]:
-        return self._interpret(self.by_values(self.model.free_RVs))
+    def _natural(self) -> Function:
+        return self._interpret(self.by_values(self.model.free_RVs), self.variables)
 
     @cached_property
     def _transformed(self) -> Callable[..., list[np.ndarray]]:
@@ -180,7 +185,7 @@ class Density:
     def _rest(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         ours = {node.potential for node in self.nodes}
         value = self._logp_with([x for x in self.model.potentials if x not in ours])
-        tape = record(self._shapes_of(self.variables), self._with_discrete_fixed([value]))
+        tape = record(self.shapes, self._with_discrete_fixed([value]))
         if tape:
             return Runner(tape).value_and_gradient
 
@@ -199,18 +204,13 @@ class Density:
 
         return value_and_gradient
 
-    def _shapes_of(self, inputs: Sequence[Variable]) -> dict[Variable, tuple[int, ...]]:
-        return dict(zip(inputs, self.packing.shapes, strict=True))
-
     def _with_discrete_fixed(self, outputs: Sequence[Variable]) -> list[Variable]:
         discrete = self.model.discrete_value_vars
         fixed = {x: like(x, pt.as_tensor(self.initial[x.name])) for x in discrete}
         return replaced(outputs, fixed)
 
-    def _interpret(
-        self, outputs: Sequence[Variable], inputs: Sequence[Variable] | None = None
-    ) -> Callable[[np.ndarray], list[np.ndarray]]:
-        shapes = self._shapes_of(inputs or self.variables)
+    def _interpret(self, outputs: Sequence[Variable], inputs: Sequence[Variable]) -> Function:
+        shapes = dict(zip(inputs, self.packing.shapes, strict=True))
         evaluate = function_of_vector(shapes, self._with_discrete_fixed(outputs))
 
         def of_vector(x: np.ndarray) -> list[np.ndarray]:

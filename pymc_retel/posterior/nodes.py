@@ -46,7 +46,6 @@ class Node:
     name: str
     potential: Variable
     marker: Apply
-    potential_name: str = ""
 
     @property
     def record(self) -> Record:
@@ -134,7 +133,7 @@ def find_nodes(model: pm.Model) -> list[Node]:
         markers = applications([potential], Marker)[::-1]
         for k, marker in enumerate(markers):
             name = f"{potential.name}_{k}" if len(markers) > 1 else potential.name
-            nodes.append(Node(name, potential, marker, potential.name))
+            nodes.append(Node(name, potential, marker))
     return nodes
 
 
@@ -193,15 +192,13 @@ def without_likelihoods(model: pm.Model) -> pm.Model:
     """Return the same variables with their priors alone."""
     copy = shallow_copy(model)
     copy.potentials, copy.deterministics, copy.observed_RVs = treelist(), treelist(), treelist()
-    copy.rvs_to_values = treedict(
-        {x: y for x, y in model.rvs_to_values.items() if not marker_of(x)}
-    )
+    values = {x: y for x, y in model.rvs_to_values.items() if not marker_of(x)}
+    copy.rvs_to_values = treedict(values)
     return copy
 
 
 def records_of_observed(model: pm.Model) -> dict[str, MeanRecord]:
-    markers = {x.name: marker_of(x) for x in model.observed_RVs}
-    return {name: marker.op.notes for name, marker in markers.items() if marker}
+    return {rv.name: marker.op.notes for rv in model.observed_RVs if (marker := marker_of(rv))}
 
 
 def _with_terms_of_observed(model: pm.Model) -> pm.Model:
@@ -244,12 +241,11 @@ def _calibrated_again(marker: Apply) -> Variable:
 
 def _new_labels(model: pm.Model) -> dict[str, np.ndarray]:
     """Return today's labels for each dimension that names changed groups, and no parameter."""
-    of_parameters = {
-        dim for x in model.free_RVs for dim in model.named_vars_to_dims.get(x.name, ())
-    }
+    dims_of = model.named_vars_to_dims
+    of_parameters = {dim for x in model.free_RVs for dim in dims_of.get(x.name, ())}
     found = {}
     for node in find_nodes(model):
-        dims = model.named_vars_to_dims.get(node.potential_name)
+        dims = dims_of.get(node.potential.name)
         if not dims or node.labels is None or dims[-1] in of_parameters:
             continue
         built = storable(node.record.labels).tolist()

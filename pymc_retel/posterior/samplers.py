@@ -9,8 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import nutpie
@@ -36,20 +35,15 @@ _MOST_CORES = 4  # by default, as in `pm.sample`
 # The arguments of `pm.sample` that can be honoured here, and those that can at these values.
 NUTS_OPTIONS = {"target_accept", "max_treedepth"}
 _ANY_VALUE = {"tune", "chains", "cores", "random_seed", "quiet", "discard_tuned_samples"}
+_LOG_LIKELIHOOD: list[dict] = [{}, {"log_likelihood": True}, {"log_likelihood": False}]
+_LOG_PRIOR: list[dict] = [{}, {"log_prior": True}, {"log_prior": False}]
 _SOME_VALUES = {
     "progressbar": (True, False),
     "nuts_sampler": ("nutpie",),
     "init": ("auto",),
     "blas_cores": ("auto",),
     "compute_convergence_checks": (True, False),
-    "idata_kwargs": [
-        {
-            name: x
-            for name, x in zip(["log_likelihood", "log_prior"], values, strict=True)
-            if x is not None
-        }
-        for values in product([None, True, False], repeat=2)
-    ],
+    "idata_kwargs": [a | b for a in _LOG_LIKELIHOOD for b in _LOG_PRIOR],
     "return_inferencedata": (True,),
 }
 
@@ -98,9 +92,6 @@ class Chains(NamedTuple):
     statistics: xr.Dataset
 
 
-Sampler = Callable[[Tape, Settings], list[Chains]]
-
-
 def unsupported_argument(draws: int, arguments: Mapping[str, Any]) -> str | None:
     """Name an argument that `Settings` cannot hold, if there is one."""
     for name in sorted(arguments.keys() - _ANY_VALUE - NUTS_OPTIONS - {"nuts"}):
@@ -124,9 +115,7 @@ class TapedModel:
     variables: Tape
 
     @classmethod
-    def of(
-        cls, density: Density, whitening: Whitening, names: Sequence[str]
-    ) -> "TapedModel | None":
+    def of(cls, density: Density, whitening: Whitening, names: Sequence[str]) -> Self | None:
         z = pt.vector(shape=whitening.center.shape, dtype="float64")
         logp, *variables = whitened_graph(density, whitening, names, z)
         of_logp = record({z: whitening.center.shape}, [logp])
@@ -135,7 +124,9 @@ class TapedModel:
             return None
         return cls(density.model, whitening, of_logp, names, of_variables)
 
-    def sample(self, sampler: Sampler, settings: Settings) -> Trace:
+    def sample(
+        self, sampler: Callable[[Tape, Settings], list[Chains]], settings: Settings
+    ) -> Trace:
         """Return what `pm.sample` would."""
         started = time.perf_counter()
         with threadpool_limits(1, "blas"):  # the chains have the cores
@@ -150,10 +141,9 @@ class TapedModel:
 
     def _variables_at(self, z: np.ndarray) -> dict[str, np.ndarray]:
         runner = Runner(self.variables)
-        outputs = zip(self.names, self.variables.outputs, strict=True)
-        arrays = {
-            name: np.empty((*z.shape[:2], *x.shape), self.model[name].dtype) for name, x in outputs
-        }
+        arrays = {}
+        for name, x in zip(self.names, self.variables.outputs, strict=True):
+            arrays[name] = np.empty((*z.shape[:2], *x.shape), self.model[name].dtype)
         for position in np.ndindex(z.shape[:2]):
             for array, value in zip(arrays.values(), runner(z[position]), strict=True):
                 array[position] = value
@@ -174,10 +164,12 @@ def _most_draws(lengths: np.ndarray) -> dict[str, Any]:
     return {"chain": np.flatnonzero(lengths >= length), "draw": slice(length)}
 
 
-def _made(draws: xr.Dataset, name: str) -> dict[str, Any]:
-    """Select the draws that were made. nutpie pads them with NaN after an interruption."""
+def _made(found: Trace, prefix: str, name: str) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return the draws and their statistics, less the NaN that nutpie adds when interrupted."""
+    draws = dataset(found, f"{prefix}posterior")
     made = np.isfinite(draws[name].values).all(axis=2) if name in draws else np.zeros((0, 0))
-    return _most_draws(made.sum(axis=1))
+    kept = _most_draws(made.sum(axis=1))
+    return draws.isel(kept), dataset(found, f"{prefix}sample_stats").isel(kept)
 
 
 # nutpie's NUTS, on a tape.
@@ -257,11 +249,8 @@ def _keeper() -> Callable[[np.ndarray], dict[str, np.ndarray]]:
 
 
 def _read(found: Trace, prefix: str) -> Chains:
-    draws = dataset(found, f"{prefix}posterior")
-    kept = _made(draws, "z")
-    draws = draws.isel(kept)
+    draws, statistics = _made(found, prefix, "z")
     clocks = {x: (["chain", "draw"], draws["clocks"].values[..., k]) for k, x in enumerate(CLOCKS)}
-    statistics = dataset(found, f"{prefix}sample_stats").isel(kept)
     return Chains(draws["z"].values, statistics.assign(clocks))
 
 
@@ -394,11 +383,9 @@ def _stacked(draws: list[list[Transition]], tuning: bool) -> Chains:
     arrays = {name: np.full(z.shape[:2], value) for name, value in same.items()}
     for name in draws[0][0][1]:
         arrays[name] = np.array([[found[name] for _, found in chain] for chain in draws])
-    statistics = xr.Dataset(
-        {name: (["chain", "draw"], values) for name, values in arrays.items()},
-        {"chain": np.arange(z.shape[0]), "draw": np.arange(z.shape[1])},
-    )
-    return Chains(z, statistics)
+    statistics = {name: (["chain", "draw"], values) for name, values in arrays.items()}
+    coords = {"chain": np.arange(z.shape[0]), "draw": np.arange(z.shape[1])}
+    return Chains(z, xr.Dataset(statistics, coords))
 
 
 # Hand a model to `pm.sample`, which compiles it.
@@ -432,12 +419,9 @@ def sample_whitened(
     inner = whitened_model(density, whitening, names)
     idata = _compile_and_sample(inner, draws, arguments, _needs_pymcs_nuts(arguments))
     for prefix in "", "warmup_":
-        found = storage.dataset(idata, f"{prefix}posterior")
-        if Z_NAME in found:
-            kept = _made(found, Z_NAME)
-            found = found.isel(kept)
+        if Z_NAME in dataset(idata, f"{prefix}posterior"):
+            found, statistics = _made(idata, prefix, Z_NAME)
             variables = {x: found[x].values.astype(density.model[x].dtype) for x in names}
-            statistics = storage.dataset(idata, f"{prefix}sample_stats").isel(kept)
             statistics = _of_the_model(statistics, whitening, found[Z_NAME].values)
             statistics = statistics.assign_attrs(found.attrs)
             storage.add_draws(idata, prefix, density.model, variables, statistics)

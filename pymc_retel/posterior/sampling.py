@@ -12,23 +12,11 @@ from .._runtime import is_shown, new_garbage_only, working
 from ..data import checks
 from ..data.graphs import is_marked_stable, may_overflow, parameters_of
 from ..tape.tape import tapes_are_on, using_tapes
-from . import storage
+from . import samplers, storage
 from .approximation import Geometry, find_geometry
 from .density import Density
 from .diagnose import examine
-from .samplers import (
-    NUTS_OPTIONS,
-    WARM_UP,
-    Settings,
-    TapedModel,
-    nutpies_entry,
-    passes_trial,
-    run_nuts,
-    run_split_hmc,
-    sample_own_variables,
-    sample_whitened,
-    unsupported_argument,
-)
+from .samplers import Settings, TapedModel
 from .starts import finite_point, search
 from .storage import Trace
 from .whitening import Z_NAME, Whitening
@@ -43,9 +31,7 @@ LOW_RANK_NUTS = "NUTS with a low-rank mass matrix"
 # Variables. With about 160 or more, nutpie's low-rank adaptation makes NUTS run for minutes.
 _MOST_FOR_LOW_RANK = 130
 _SPLIT_HMC_ENTRIES = 10**6  # of the moments; with fewer, NUTS takes seconds
-_NORMAL_ENOUGH_FOR_SPLIT_HMC = (
-    0.1  # as `Whitening.departure` measures it; split HMC then accepts about 90%
-)
+_NORMAL_ENOUGH_FOR_SPLIT_HMC = 0.1  # by `Whitening.departure`; split HMC then accepts about 90%
 _LARGEST_TAPE = 1e6  # floats in a run of the general solver; beyond that, compiling repays itself
 _ATTRIBUTE = "plan_"  # what the stored attributes' names begin with
 
@@ -103,11 +89,6 @@ class Plan:
         return texts | {"likelihood": self.likelihood} if self.likelihood else texts
 
 
-def store_plan(plan: Plan, idata: Trace) -> None:
-    """Keep the plan among the posterior's attributes, which files preserve."""
-    idata.posterior.attrs.update({_ATTRIBUTE + name: x for name, x in plan._texts().items()})
-
-
 @dataclass(frozen=True, eq=False)
 class Task:
     """A posterior to be sampled, with what the plan needs to know of it."""
@@ -124,9 +105,8 @@ class Task:
     @cached_property
     def whitening(self) -> Whitening:
         assert self.center is not None
-        return Whitening.around(
-            self.density, self.center, self.geometry, straighten=self.starts is None
-        )
+        straighten = self.starts is None
+        return Whitening.around(self.density, self.center, self.geometry, straighten=straighten)
 
     @cached_property
     def departure(self) -> float:
@@ -177,9 +157,9 @@ def _reason_to_compile(task: Task) -> str | None:
     nodes = task.density.nodes
     if not tapes_are_on():
         return "you passed `tape=False`"
-    if nutpies_entry() is None:
+    if samplers.nutpies_entry() is None:
         return "this release of nutpie cannot sample a tape"
-    argument = unsupported_argument(task.draws, task.arguments)
+    argument = samplers.unsupported_argument(task.draws, task.arguments)
     if argument:
         return f"only pm.sample honours this `{argument}`"
     if task.starts is not None:
@@ -210,13 +190,13 @@ def _sampler_for_a_tape(task: Task) -> Choice:
         return Choice(LOW_RANK_NUTS, "the effects are correlated in ways that only tuning finds")
     if sum(node.record.size for node in task.density.nodes) < _SPLIT_HMC_ENTRIES:
         return Choice(NUTS, "it is the default")
-    for name in "nuts_sampler", "nuts", *sorted(NUTS_OPTIONS):
+    for name in "nuts_sampler", "nuts", *sorted(samplers.NUTS_OPTIONS):
         if task.arguments.get(name) is not None:
             return Choice(NUTS, f"you set `{name}`")
     if not task.departure < _NORMAL_ENOUGH_FOR_SPLIT_HMC:
         return Choice(NUTS, "the posterior is not close to a normal")
     assert task.taped is not None
-    if not passes_trial(task.taped.logp, Settings.of(task.draws, task.arguments)):
+    if not samplers.passes_trial(task.taped.logp, Settings.of(task.draws, task.arguments)):
         return Choice(NUTS, "split HMC rejected too much in a trial run")
     return Choice(SPLIT_HMC, "the data are large, and the posterior is close to a normal")
 
@@ -310,7 +290,9 @@ def sample_model(
         if not hasattr(idata, "posterior"):
             return idata
         described = [f"{name} has {x.description}" for name, x in task.density.observed.items()]
-        store_plan(replace(plan, likelihood=". ".join(described)), idata)
+        texts = replace(plan, likelihood=". ".join(described))._texts()
+        # Files preserve the posterior's attributes.
+        idata.posterior.attrs.update({_ATTRIBUTE + name: x for name, x in texts.items()})
         if task.center is not None:
             _examine_safely(idata, task)
     if wanted is not None:
@@ -332,11 +314,9 @@ def _prepare(
     is_pooled_formula = coefficients is not None
     records = density.observed.values()
     if any(x.coefficients is not None for x in records):
-        common = [name for x in records for name in x.coefficients or x.start]
-        coefficients = [
-            *(coefficients or ()),
-            *(x.name for x in model.free_RVs if x.name in common),
-        ]
+        listed = [name for x in records for name in x.coefficients or x.start]
+        common = [x.name for x in model.free_RVs if x.name in listed]
+        coefficients = [*(coefficients or ()), *common]
     free = None if coefficients is None else density.entries_of([model[x] for x in coefficients])
     geometry = find_geometry(density, free)
     center = _center(density, geometry)
@@ -346,11 +326,8 @@ def _prepare(
 def _follow(plan: Plan, task: Task) -> Trace:
     if plan.coordinates.value == OWN:
         arguments = {**_own_starts(task), **task.arguments, "var_names": task.names}
-        return sample_own_variables(
-            task.density.given if task.density.observed else task.density.model,
-            task.draws,
-            arguments,
-        )
+        model = task.density.given if task.density.observed else task.density.model
+        return samplers.sample_own_variables(model, task.draws, arguments)
 
     arguments = dict(task.arguments)
     idata_kwargs = dict(arguments.pop("idata_kwargs", None) or {})
@@ -359,8 +336,8 @@ def _follow(plan: Plan, task: Task) -> Trace:
     arguments["idata_kwargs"] = idata_kwargs or None
     if plan.sampler.value == SPLIT_HMC:
         assert task.taped is not None
-        settings = Settings.of(task.draws, arguments, tune=WARM_UP)
-        idata = task.taped.sample(run_split_hmc, settings)
+        settings = Settings.of(task.draws, arguments, tune=samplers.WARM_UP)
+        idata = task.taped.sample(samplers.run_split_hmc, settings)
     else:
         idata = _sample_by_nuts(plan, task, _with_tuning(arguments, _tuning_for(task)))
     storage.add_data(idata, task.density.model, task.density.given)
@@ -376,7 +353,8 @@ def _sample_by_nuts(plan: Plan, task: Task, arguments: dict[str, Any]) -> Trace:
         radius = task.whitening.start_radius(task.density, np.random.default_rng(0))
     if plan.density.value != COMPILED:
         assert task.taped is not None
-        sampler = partial(run_nuts, radius=radius, low_rank=plan.sampler.value == LOW_RANK_NUTS)
+        low_rank = plan.sampler.value == LOW_RANK_NUTS
+        sampler = partial(samplers.run_nuts, radius=radius, low_rank=low_rank)
         return task.taped.sample(sampler, Settings.of(task.draws, arguments))
 
     whitening = task.whitening.rescaled(radius)  # PyMC's own jitter starts chains in [-1, 1]
@@ -384,7 +362,7 @@ def _sample_by_nuts(plan: Plan, task: Task, arguments: dict[str, Any]) -> Trace:
         points = [task.density.start_at(x) for x in _own_starts(task)["initvals"]]
         starts = [{Z_NAME: whitening.inverse(x)} for x in points]
         arguments = {"init": "adapt_diag", **arguments, "initvals": starts}
-    return sample_whitened(task.density, whitening, task.names, task.draws, arguments)
+    return samplers.sample_whitened(task.density, whitening, task.names, task.draws, arguments)
 
 
 def _own_starts(task: Task) -> dict[str, Any]:

@@ -7,15 +7,15 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
-from pytensor.graph import Apply, Variable
+from pytensor.graph import Variable
 from pytensor.graph.replace import graph_replace
 
 from .._runtime import shows_progress
 from ..data.checks import name_rows
-from ..data.graphs import interpret, like, plain
+from ..data.graphs import interpret, like
 from ..estimation.criterion import guiding_covariance
 from ..ops import LogRatio
-from ..ops.base import FIELDS, split
+from ..ops.base import split
 from ..ops.marker import lowered
 from ..solver.problem import Form, Problem
 from .approximation import Geometry, find_geometry
@@ -92,7 +92,7 @@ def finite_point(density: Density, geometry: Geometry) -> np.ndarray | None:
 # a hierarchical model's variances.
 
 _ROUNDS = 12
-_DRAWS_IN_A_ROUND = 200  # of NUTS in a round
+_DRAWS_IN_A_ROUND = 200  # of NUTS
 _CANDIDATES = 50  # the last of those steps; the earlier ones tune
 _TREE_DEPTH = 8  # a rough exploration will do
 _SETTLED = 4  # the factor by which a guide's variance may exceed the rows' at the round's end
@@ -107,7 +107,7 @@ def search(density: Density, near: np.ndarray, rng: np.random.Generator) -> np.n
     guided = _GuidedModel(density)
     point = density.point(near)
     if not guided.is_usable(point):
-        point = _first_point(density.model, guided, rng)
+        point = guided.first_point(rng)
     step = guided.sampler(point, rng)
 
     start = None
@@ -130,7 +130,7 @@ def search(density: Density, near: np.ndarray, rng: np.random.Generator) -> np.n
             narrowing /= _NARROWING
     if start is None:
         raise RuntimeError(guided.explain_failure(point))
-    return density.packing.join([start[x.name] for x in density.variables])
+    return density.joined(start)
 
 
 @np.errstate(all="ignore")  # early trajectories diverge
@@ -144,49 +144,50 @@ def _run(step: pm.NUTS, point: Point) -> list[Point]:
     return draws
 
 
-class _Guide:
-    """RETEL on a solve's rows, with a covariance that is set from outside."""
-
-    def __init__(self, solve: Apply) -> None:
-        self.problem = split(solve.inputs)[0]
-        self.cov = pytensor.shared(np.ones((1, 1, 1, 1)), shape=(1, 1, None, None))
-        kept = {
-            name: getattr(self.problem, name) for name in ("rows", "weights", "codes", "groups")
-        }
-        guide = Problem(**kept, tau=np.ones((1, 1)), scale=np.ones((1, 1)), cov=self.cov)
-        self.log_ratio = LogRatio(Form.FULL)(*guide)
-
-
 class _GuidedModel:
-    """A model's density with guides in place, and the functions that the search needs."""
+    """A model with guides: RETEL on each solve's rows, with a covariance that the search sets."""
 
     def __init__(self, density: Density) -> None:
         self.model = model = density.model
-        logp = density.logp
-        self.guides = {
-            solve.outputs[0]: _Guide(solve)
-            for solve in find_solves([logp])
-            if isinstance(solve.op, LogRatio)
-        }
-        self.logp = graph_replace(logp, {x: guide.log_ratio for x, guide in self.guides.items()})
-        problems = [x for guide in self.guides.values() for x in guide.problem]
-        self._problems = self._interpret([pt.zeros(()), *problems])
-        rest = model.replace_rvs_by_values([plain(x) for x in model.potentials])
-        self._report = self._interpret([logp, self.logp, *rest])
+        solves = [x for x in find_solves([density.logp]) if isinstance(x.op, LogRatio)]
+        unit = np.ones((1, 1, 1, 1))
+        self._covs = [pytensor.shared(unit, shape=(1, 1, None, None)) for _ in solves]
+        self._problems = []
+        guides = {}
+        for solve, cov in zip(solves, self._covs, strict=True):
+            problem, _ = split(solve.inputs)
+            self._problems.append(self._interpret(list(problem)))
+            kept = {x: getattr(problem, x) for x in ("rows", "weights", "codes", "groups")}
+            guide = Problem(**kept, tau=np.ones((1, 1)), scale=np.ones((1, 1)), cov=cov)
+            guides[solve.outputs[0]] = LogRatio(Form.FULL)(*guide)
+        self.logp = graph_replace(density.logp, guides)
+        potentials = density.by_values(model.potentials)
+        self._report = self._interpret([density.logp, self.logp, *potentials])
 
     def _interpret(self, outputs: list[Variable]) -> Callable[[Point], list[np.ndarray]]:
         variables = self.model.value_vars
-        covs = [guide.cov for guide in self.guides.values()]
-        evaluate = interpret([*variables, *covs], outputs)
+        evaluate = interpret([*variables, *self._covs], outputs)
         return lambda point: evaluate(
-            *(point[x.name] for x in variables), *(x.get_value() for x in covs)
+            *(point[x.name] for x in variables), *(x.get_value() for x in self._covs)
+        )
+
+    def first_point(self, rng: np.random.Generator) -> Point:
+        continuous = {self.model.values_to_rvs[x] for x in self.model.continuous_value_vars}
+        jittered = make_initial_point_fn(model=self.model, jitter_rvs=continuous)
+        for seed in rng.integers(2**30, size=_JITTERED_STARTS):
+            point = jittered(seed)
+            if self.is_usable(point):
+                return point
+        raise RuntimeError(
+            "Found no start: near the model's initial point the density is not finite even with "
+            "RETEL as the likelihood. The moments or another term are NaN or infinite there; "
+            "`model.debug()` shows which."
         )
 
     def sampler(self, point: Point, rng: np.random.Generator) -> pm.NUTS:
+        discrete = self.model.discrete_value_vars
+        values = {x: like(x, pt.constant(point[x.name])) for x in discrete}
         with pm.Model(model=None) as guided:
-            values = {
-                x: like(x, pt.constant(point[x.name])) for x in self.model.discrete_value_vars
-            }
             for x in self.model.continuous_value_vars:
                 values[x] = like(x, pm.Flat(x.name, shape=point[x.name].shape))
             (logp,) = lowered([graph_replace(self.logp, values, strict=False)], guided.free_RVs)
@@ -194,15 +195,13 @@ class _GuidedModel:
             return pm.NUTS(max_treedepth=_TREE_DEPTH, rng=rng)
 
     def covariances(self, point: Point) -> list[np.ndarray]:
-        fields = self._problems(point)[1:]
-        problems = (Problem(*fields[k : k + FIELDS]) for k in range(0, len(fields), FIELDS))
-        return [guiding_covariance(problem) for problem in problems]
+        return [guiding_covariance(Problem(*fields_at(point))) for fields_at in self._problems]
 
     def hold_covariances(self, point: Point, narrowing: float) -> list[np.ndarray]:
         """Set the guides from a point, and return what was found there."""
         covariances = self.covariances(point)
-        for guide, cov in zip(self.guides.values(), covariances, strict=True):
-            guide.cov.set_value(narrowing * cov[None, None])
+        for held, cov in zip(self._covs, covariances, strict=True):
+            held.set_value(narrowing * cov[None, None])
         return covariances
 
     def is_usable(self, point: Point) -> bool:
@@ -226,17 +225,3 @@ class _GuidedModel:
             "are moments, in every group), moments that contradict each other, or a prior that "
             "excludes the data. pr.RETEL needs no hull and is finite everywhere."
         )
-
-
-def _first_point(model: pm.Model, guided: _GuidedModel, rng: np.random.Generator) -> Point:
-    continuous = {model.values_to_rvs[x] for x in model.continuous_value_vars}
-    jittered = make_initial_point_fn(model=model, jitter_rvs=continuous)
-    for seed in rng.integers(2**30, size=_JITTERED_STARTS):
-        point = jittered(seed)
-        if guided.is_usable(point):
-            return point
-    raise RuntimeError(
-        "Found no start: near the model's initial point the density is not finite even with "
-        "RETEL as the likelihood. The moments or another term are NaN or infinite there; "
-        "`model.debug()` shows which."
-    )

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
 from typing import Any, TypeAlias
 
@@ -18,6 +19,7 @@ from ..data.inputs import storable
 from .nodes import Node
 
 Trace: TypeAlias = Any  # the two classes share no base
+Coords: TypeAlias = dict[str, np.ndarray]
 GROUP = "tilting"
 
 _SAMPLED_BY = "sampled_by"
@@ -41,22 +43,20 @@ def store(
     node: Node,
     results: dict[str, np.ndarray],
     even: np.ndarray | None,
-    sample_coords: dict[str, np.ndarray],
+    sample_coords: Coords,
     log_likelihood: bool,
 ) -> None:
     """Add a node's results, whose first axis runs over chains and draws."""
     name = node.name
     shape = results["status"].shape[1:]
-    named = model.named_vars_to_dims.get(node.potential_name, ())
+    named = model.named_vars_to_dims.get(node.potential.name, ())
     is_whole_potential = results["potential"].shape[1:] == shape
     dims = _dims(name, named if is_whole_potential else (), len(shape))
-    coords = _coords(model, named)
+    coords = {dim: storable(x) for dim, x in model.coords.items() if x is not None and dim in named}
     if node.labels is not None and dims[-1] in coords:
         coords[dims[-1]] = _group_coords(node, dims[-1], coords[dims[-1]])
 
-    def labelled(values: np.ndarray, dims: list[str]) -> xr.DataArray:
-        return _labelled(values, dims, coords, sample_coords)
-
+    labelled = partial(_labelled, coords=coords, sample_coords=sample_coords)
     by_group = "auxiliary_probability", "effective_rows", "status"
     arrays = {f"{name}_{key}": labelled(results[key], dims) for key in by_group}
     arrays[f"{name}_multiplier"] = labelled(results["multiplier"], [*dims, f"{name}_moment"])
@@ -70,7 +70,7 @@ def store(
 
     if log_likelihood:
         value = results["potential"]
-        store_log_likelihood(idata, model, node.potential_name, value, sample_coords, coords)
+        store_log_likelihood(idata, model, node.potential.name, value, sample_coords, coords)
 
 
 def store_log_likelihood(
@@ -78,8 +78,8 @@ def store_log_likelihood(
     model: pm.Model,
     name: str,
     values: np.ndarray,
-    sample_coords: dict[str, np.ndarray],
-    coords: dict[str, np.ndarray] | None = None,
+    sample_coords: Coords,
+    coords: Coords | None = None,
 ) -> None:
     """Add a Potential's values, whose first axis runs over chains and draws."""
     dims = _dims(name, model.named_vars_to_dims.get(name, ()), values.ndim - 1)
@@ -90,10 +90,7 @@ def store_log_likelihood(
 
 
 def _labelled(
-    values: np.ndarray,
-    dims: list[str],
-    coords: dict[str, np.ndarray],
-    sample_coords: dict[str, np.ndarray],
+    values: np.ndarray, dims: list[str], coords: Coords, sample_coords: Coords
 ) -> xr.DataArray:
     values = values.reshape(*map(len, sample_coords.values()), *values.shape[1:])
     sizes = zip(dims, values.shape[2:], strict=True)
@@ -119,7 +116,7 @@ def _with_row_labels(
 
 def add_observed_log_likelihood(idata: Trace, model: pm.Model) -> None:
     """Add the observed variables' terms, which PyMC cannot add to a group that exists."""
-    present = idata["log_likelihood"].data_vars if "log_likelihood" in idata else ()
+    present = dataset(idata, "log_likelihood").data_vars
     missing = [x.name for x in model.observed_RVs if x.name not in present]
     if missing:
         computed = pm.compute_log_likelihood(
@@ -203,11 +200,7 @@ def _dims(name: str, named: Sequence[str | None], ndim: int) -> list[str]:
     return [given.get(k) or f"{name}_dim_{k}" for k in range(ndim)]
 
 
-def _coords(model: pm.Model, dims: Sequence[str | None]) -> dict[str, np.ndarray]:
-    return {dim: storable(x) for dim, x in model.coords.items() if x is not None and dim in dims}
-
-
-def _own_coords(model: pm.Model, dims: Sequence[str | None]) -> dict[str, np.ndarray]:
+def _own_coords(model: pm.Model, dims: Sequence[str | None]) -> Coords:
     """Keep the user's own labels, such as dates, as `pm.sample` does."""
     given = {dim: list(x) for dim, x in model.coords.items() if x is not None and dim in dims}
     return {dim: pd.Index(x, tupleize_cols=False).to_numpy() for dim, x in given.items()}

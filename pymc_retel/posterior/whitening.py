@@ -42,11 +42,9 @@ class ConditionalMap:
     log_jacobian: Variable
 
     def __call__(self, w: Array) -> Array:
-        return (
-            replaced([self.x], {self.w: w})[0]
-            if isinstance(w, Variable)
-            else self._on_numbers(w)[0]
-        )
+        if isinstance(w, Variable):
+            return replaced([self.x], {self.w: w})[0]
+        return self._on_numbers(w)[0]
 
     @cached_property
     def _on_numbers(self) -> Callable[[np.ndarray], list[np.ndarray]]:
@@ -105,9 +103,7 @@ _MOST_SCALES = 30  # entries of bounded variables that might scale the effects
 _EXACT_CURVATURES = 200  # effects, up to which each is probed by itself
 _PROBES = 16  # of more effects, all at once and with random signs
 _NUDGE = 1e-4  # in the sampler's coordinates
-_SCALES_IT = (
-    0.25  # a power of a scale in an effect's slope; it is 1 for an sd, and ½ for a variance
-)
+_SCALES_IT = 0.25  # a scale's power in an effect's slope; it is 1 for an sd, and ½ for a variance
 
 
 def find_recentring(density: Density, geometry: Geometry) -> ConditionalMap | None:
@@ -116,17 +112,16 @@ def find_recentring(density: Density, geometry: Geometry) -> ConditionalMap | No
     effects = np.flatnonzero(~(geometry.free | density.transformed | density.hyperparameters))
     if not (density.observed and len(effects) and 0 < len(scales) <= _MOST_SCALES):
         return None
-    shapes = dict(zip(density.variables, density.packing.shapes, strict=True))
-    tape = record(shapes, [sum(x.sum() for x in density.by_values(density.model.potentials))])
+    terms = density.by_values(density.model.potentials)
+    tape = record(density.shapes, [sum(x.sum() for x in terms)])
     if tape is None:
         return None
     likelihood = _InEffects(Runner(tape), effects)
     origin = _moved(geometry.mode, effects, -geometry.mode[effects])
     with np.errstate(all="ignore"):
         shrunk = [likelihood.information(_moved(origin, j, -1.0)) for j in scales]
-        powers = np.nan_to_num(
-            np.log(likelihood.information(origin) / shrunk) / 2, posinf=0, neginf=0
-        )
+        powers = np.log(likelihood.information(origin) / shrunk) / 2
+    powers = np.nan_to_num(powers, posinf=0, neginf=0)
     own = abs(powers).argmax(axis=0)  # each effect's scale
     powers = powers[own, np.arange(len(own))]
     if not (abs(powers) > _SCALES_IT).all():
@@ -338,9 +333,8 @@ class Whitening:
         """Do the same for (chains, draws, K) values of z."""
         if not self.conditional:
             return self.log_jacobian(np.moveaxis(draws, -1, 0))
-        at = function_of_vector(
-            {self.conditional.w: self.center.shape}, [self.conditional.log_jacobian]
-        )
+        inner = self.conditional
+        at = function_of_vector({inner.w: self.center.shape}, [inner.log_jacobian])
         return np.apply_along_axis(lambda z: at(self._linear(z))[0], -1, draws)
 
     def _linear(self, z: Array) -> Array:
@@ -373,9 +367,8 @@ class Whitening:
     def start_radius(self, density: Density, rng: np.random.Generator) -> float:
         """Return how far from zero chains may start: two sds, or less if that leaves the bulk."""
         size = len(self.center)
-        floor = (
-            density(self(np.zeros(size))) - 2 - size
-        )  # any lower, and a plateau can trap a chain
+        # Any lower, and a plateau can trap a chain.
+        floor = density(self(np.zeros(size))) - 2 - size
         for radius in WIDEST_START * 0.5 ** np.arange(_HALVINGS):
             starts = rng.uniform(-radius, radius, (_TRIAL_STARTS, size))
             if all(density(self(z)) > floor for z in starts):
