@@ -24,7 +24,7 @@ from ..likelihoods.auxiliary import Normal
 from ..likelihoods.retel import is_unbounded_in_tau
 from ..ops.arrays import ratio_or_zero
 from ..solver.problem import Status
-from .approximation import Geometry
+from .approximation import Geometry, Quadratic
 from .density import Density
 from .nodes import Node
 from .probes import (
@@ -90,14 +90,10 @@ class Report:
     findings: tuple[Finding, ...]
 
     def __repr__(self) -> str:
-        legend = "\n".join(
-            textwrap.fill(line, 88, subsequent_indent="    ") for line in self._legend()
-        )
-        verdict = (
-            "\n".join(f"- {finding.message}" for finding in self.findings) or "No problems found."
-        )
+        verdict = "\n".join(f"- {x.message}" for x in self.findings) or "No problems found."
         if self.table.empty:  # the model has no empirical likelihood
             return verdict
+        legend = "\n".join(textwrap.fill(x, 88, subsequent_indent="    ") for x in self._legend())
         return "\n\n".join([self.table.round(2).to_string(), legend, verdict])
 
     def _repr_html_(self) -> str:
@@ -177,8 +173,7 @@ class Inspection:
     def _tau_runs_off(self) -> str | None:
         if not is_unbounded_in_tau(self._node.arguments.options):
             return None
-        taus = self._taus
-        share = np.mean(taus < LEAST_TAU, axis=0).max()
+        share = np.mean(self._taus < LEAST_TAU, axis=0).max()
         if share <= _RUNAWAY_SHARE or not parameters_of(self._node.arguments.options["tau"]):
             return None
         return (
@@ -187,24 +182,15 @@ class Inspection:
             "parameters. Add `calibrate=True`, which normalises the likelihood in tau."
         )
 
-    @cached_property
-    def _taus(self) -> np.ndarray:
-        """A symbolic τ at some of the draws."""
-        tau_at = self.evaluate.function_of_draws([self._node.arguments.options["tau"]])
-        return np.array([tau_at(*draw)[0] for draw in spaced(self.draws, _MEASURED_DRAWS)])
-
     def _second_mode(self) -> str | None:
-        quadratic = self.geometry.quadratics.get(self._node) if self.geometry else None
-        if quadratic is None or self.geometry is None or self._node.record.has_one_root:
+        if self.geometry is None or self._quadratic is None or self._node.record.has_one_root:
             return None
-        second = find_second_mode(self.density, self.geometry, quadratic)
+        second = find_second_mode(self.density, self.geometry, self._quadratic)
         if second is None:
             return None
         errors = np.linalg.norm(self.geometry.factor, axis=1)
-        gaps = ratio_or_zero(abs(second - self.geometry.mode), errors)
-        first, other = (
-            self.density.describe(x, int(gaps.argmax())) for x in (self.geometry.mode, second)
-        )
+        position = int(ratio_or_zero(abs(second - self.geometry.mode), errors).argmax())
+        first, other = (self.density.describe(x, position) for x in (self.geometry.mode, second))
         return (
             f"the posterior has a second mode: the moments also hold near {other}, besides "
             f"{first}. Chains seldom cross between modes, so the draws may miss one, or weigh them "
@@ -220,8 +206,7 @@ class Inspection:
         has_link = calibration.tails is not None and not calibration.even
         if not (has_link and record.names) or "given" in record.tensors:
             return None
-        params_at = self.evaluate.function_of_draws([self._node.inputs.params])
-        params = np.array([params_at(*draw)[0] for draw in spaced(self.draws, _MEASURED_DRAWS)])
+        params = self._at_some_draws(self._node.inputs.params)
         slid = params.var(axis=0) > _SLID**2 * np.diag(calibration.sandwich)
         names = np.array(record.names)[slid].tolist()
         if not names:
@@ -302,9 +287,8 @@ class Inspection:
         tau = self._node.arguments.options.get("tau")
         advice = "" if tau is None else " If not, lower `tau`."
         if isinstance(tau, Variable) and parameters_of(tau):
-            advice = (
-                f" If not, give `tau` a lower prior: its median is {np.median(self._taus):.3g}."
-            )
+            median = np.median(self._taus)
+            advice = f" If not, give `tau` a lower prior: its median is {median:.3g}."
         return (
             f"the auxiliary part carries the fit{self._where(flagged)}, with probability "
             f"{mean.max():.2f}. Check whether the prior or other moments hold the parameter away "
@@ -348,7 +332,11 @@ class Inspection:
         )
 
     def _unequal_groups(self) -> str | None:
-        if not self._pools_one_covariance:
+        record = self._node.record
+        auxiliary = record.arguments.options.get("auxiliary") or Normal()
+        from_rows = isinstance(auxiliary, Normal) and auxiliary.cov is None
+        pools_one_covariance = record.name == "RETEL" and from_rows and not record.calibration
+        if not pools_one_covariance or self._node.labels is None or self._solved.ndim != 2:
             return None
         sample = self._node.arguments.sample()
         if not sample.is_known:
@@ -390,22 +378,16 @@ class Inspection:
         return self.evaluate.node
 
     @property
-    def _pools_one_covariance(self) -> bool:
-        record = self._node.record
-        auxiliary = record.arguments.options.get("auxiliary") or Normal()
-        from_rows = isinstance(auxiliary, Normal) and auxiliary.cov is None
-        grouped = self._node.labels is not None and self.results["status"].ndim == 2
-        return record.name == "RETEL" and from_rows and grouped and not record.calibration
+    def _quadratic(self) -> Quadratic | None:
+        return self.geometry.quadratics.get(self._node) if self.geometry else None
 
     @cached_property
     def _surroundings(self) -> Surroundings | None:
-        geometry = self.geometry
-        if geometry is None or self.density.model.discrete_value_vars:
+        if not (self.geometry and self._quadratic) or self.density.model.discrete_value_vars:
             return None
-        quadratic = geometry.quadratics.get(self._node)
-        if quadratic is None or not geometry.free[quadratic.positions].any():
+        if not self.geometry.free[self._quadratic.positions].any():
             return None
-        return Surroundings(self.evaluate, self.density, geometry)
+        return Surroundings(self.evaluate, self.density, self.geometry)
 
     @cached_property
     def _far_draws(self) -> FarDraws | None:
@@ -415,10 +397,13 @@ class Inspection:
     def _moment_test(self) -> Test | None:
         if self._node.record.pilot:
             return self._node.record.moment_test
-        quadratic = self.geometry.quadratics.get(self._node) if self.geometry else None
-        if quadratic is None or quadratic.root is None:
+        if self._quadratic is None or self._quadratic.root is None:
             return None
-        return moment_test(quadratic.conditions, quadratic.root)
+        return moment_test(self._quadratic.conditions, self._quadratic.root)
+
+    @cached_property
+    def _taus(self) -> np.ndarray:
+        return self._at_some_draws(self._node.arguments.options["tau"])
 
     @cached_property
     def _solved(self) -> np.ndarray:
@@ -441,6 +426,10 @@ class Inspection:
         likelihood = "" if self._node.record.name == "RETEL" else "pr.RETEL with "
         sampler = "" if self.ours else " and pr.sample()"
         return f"Use {likelihood}`calibrate=True`{sampler}, or tighten the prior."
+
+    def _at_some_draws(self, variable: Variable) -> np.ndarray:
+        value_at = self.evaluate.function_of_draws([variable])
+        return np.array([value_at(*draw)[0] for draw in spaced(self.draws, _MEASURED_DRAWS)])
 
     def _mean(self, key: str) -> np.ndarray:
         """Average a result over the draws at which the solve succeeded."""
@@ -485,22 +474,20 @@ def sampler_findings(idata: Trace, ours: bool) -> Iterator[Finding]:
     share = share_of("diverging")
     if share > _DIVERGENT_SHARE:
         advice = "Raise `target_accept`" if ours else "Sample with pr.sample()"
-        yield Finding(
-            "",
-            "divergences",
+        message = (
             f"{share:.0%} of the draws diverged, so part of the posterior may be missing. "
             f"{advice}. The edge of the convex hull, or a hierarchical prior's funnel, can also "
-            "cause this.",
+            "cause this."
         )
+        yield Finding("", "divergences", message)
     share = share_of("reached_max_treedepth", "maxdepth_reached")
     if share > _DEEPEST_SHARE:
-        yield Finding(
-            "",
-            "tree depth",
+        message = (
             f"{share:.0%} of the draws reached the largest tree depth, so the chains move slowly. "
             "Raise `max_treedepth`. If groups have many rows, write their effects in the centred "
-            "form, as pm.Normal(name, mean, sd).",
+            "form, as pm.Normal(name, mean, sd)."
         )
+        yield Finding("", "tree depth", message)
 
 
 def convergence_findings(idata: Trace, model: pm.Model, ours: bool) -> Iterator[Finding]:
@@ -516,22 +503,19 @@ def convergence_findings(idata: Trace, model: pm.Model, ours: bool) -> Iterator[
     with np.errstate(all="ignore"):  # a constant has neither measure
         rhats = np.nan_to_num(az.rhat(dataset)["x"].values, nan=1.0) if chains > 1 else np.ones(1)
         sizes = np.nan_to_num(az.ess(dataset)["x"].values, nan=np.inf)
+    enough = chains * min(_LEAST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * draws)
     if rhats.max() > min(_RHAT + _RHAT_NOISE / draws, _LARGEST_RHAT):
-        yield Finding(
-            "",
-            "convergence",
+        message = (
             f"The chains disagree: R-hat is {rhats.max():.2f} for {names[rhats.argmax()]}, so the "
-            f"draws do not describe the posterior. {advice}, and act on any other finding first.",
+            f"draws do not describe the posterior. {advice}, and act on any other finding first."
         )
-    elif draws >= _ESS_DRAWS and sizes.min() < chains * min(
-        _LEAST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * draws
-    ):
-        yield Finding(
-            "",
-            "effective draws",
+        yield Finding("", "convergence", message)
+    elif draws >= _ESS_DRAWS and sizes.min() < enough:
+        message = (
             f"There are only {sizes.min():.0f} effective draws of {names[sizes.argmin()]}, so its "
-            f"interval and its R-hat are unreliable. {advice}.",
+            f"interval and its R-hat are unreliable. {advice}."
         )
+        yield Finding("", "effective draws", message)
 
 
 def _suspects(posterior: xr.Dataset, model: pm.Model) -> tuple[list[str], np.ndarray]:
