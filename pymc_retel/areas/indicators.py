@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 
@@ -29,7 +29,7 @@ from ..formula.prediction import (
 )
 from ..formula.tables import read_columns
 from ..observed.families import Family, find_family
-from .measures import NAMES, Functions, Incomes
+from .measures import NAMES, RATES, Functions, Incomes
 from .shapes import Shapes
 
 _MOST_COPIES = 20_000  # in an area; its actual values then hardly differ from their expectations
@@ -37,24 +37,21 @@ _FOR_THE_MEDIAN = 100_000  # people, whose median is within 0.005 sds of the who
 _SHARES_OF_ONE = 1.1  # an area whose weights add up to less has shares, and no counts
 _CACHED, _HELD = 2**19, 2**23  # simulated values at once: of one area, and of all in a group
 _FAR = 2  # times the range of the fitted linear predictors, from their mean
-_USUAL, _SEVERAL = (
-    (0.005, 0.995),
-    20,
-)  # the median of so many sampled values lies between those levels
+_USUAL = 0.005, 0.995  # quantile levels
+_SEVERAL = 20  # the median of so many sampled values lies between those levels
 _MOST_THREADS = 4
-_RATES = "head_count", "poverty_gap"
 
 
 @dataclass(frozen=True, eq=False)
 class IndicatorOptions:
     """What `indicators` takes, beside a `Prediction`."""
 
-    line: float | str | None = None
-    quantiles: Sequence[float] = (0.5, 0.9)
-    functions: Functions = field(default_factory=dict)
-    household_size: str | None = None
-    known: str | None = None
-    benchmark: Benchmark | Mapping[str, Benchmark] | None = None
+    line: float | str | None
+    quantiles: Sequence[float]
+    functions: Functions
+    household_size: str | None
+    known: str | None
+    benchmark: Benchmark | Mapping[str, Benchmark] | None
 
     def __post_init__(self) -> None:
         levels = np.asarray(self.quantiles, float)
@@ -102,15 +99,13 @@ class Census:
         table = read_columns(prediction.new_data, named)
         self._sizes = np.ones(len(rows))
         if options.household_size is not None:
-            self._sizes = checked_weights(
-                "household_size", table[options.household_size], rows.kept
-            )
+            column = table[options.household_size]
+            self._sizes = checked_weights("household_size", column, rows.kept)
         self._known = np.full(len(rows), np.nan)
         if options.known is not None:
             self._known = as_array("known", table[options.known])
-        self.areas = replace(
-            averages, groups=replace(averages.groups, weights=self._counts * self._sizes)
-        )
+        people = self._counts * self._sizes
+        self.areas = replace(averages, groups=replace(averages.groups, weights=people))
         analysis.own_scale()  # it raises if there is none
         self.simulator = Simulator(prediction, rows, np.ones(len(rows)), continuous=True)
         self._shapes = None if analysis.response.counts_successes else Shapes(prediction)
@@ -127,12 +122,8 @@ class Census:
                     "The census has covariates far outside the survey's in "
                     f"{checks.name_rows(far)}. Check their units, and any codes for missing values."
                 )
-        areas = analysis.areas
-        if (
-            areas
-            and simulator.areas.min() >= len(areas)
-            and 2 * np.ptp(simulator.areas) >= len(areas)
-        ):
+        areas, codes = analysis.areas, simulator.areas
+        if areas and codes.min() >= len(areas) and 2 * np.ptp(codes) >= len(areas):
             checks.warn(
                 f"None of the census's groups of '{areas.name}' is in the survey, which has labels "
                 f"such as {areas.labels.tolist()[0]!r}. Check that both use the same codes."
@@ -172,9 +163,8 @@ class Census:
 
         def simulate(area: int) -> None:
             rows = self._in_order(groups.members[area])
-            for run, incomes in self._populations(
-                rows, self._counts, self._sizes, *groups.levels[area]
-            ):
+            labels = groups.levels[area]
+            for run, incomes in self._populations(rows, self._counts, self._sizes, *labels):
                 found = incomes.measures(lines[run], self.options.quantiles, self.options.functions)
                 for name, x in found.items():
                     results[name][run, area] = x
@@ -248,13 +238,10 @@ class Census:
         trials = np.ceil(counts).astype(int)
 
         def draw(run: slice) -> Incomes:
-            rates = (
-                rng.binomial(trials, inverse(predictors(run))) @ (people / trials) / people.sum()
-            )
-            rates = rates.clip(0, 1)
-            return Incomes(
-                np.tile([0.0, 1.0], (len(rates), 1)), np.column_stack([1 - rates, rates])
-            )
+            successes = rng.binomial(trials, inverse(predictors(run)))
+            rates = np.clip(successes @ (people / trials) / people.sum(), 0, 1)
+            values = np.tile([0.0, 1.0], (len(rates), 1))
+            return Incomes(values, np.column_stack([1 - rates, rates]))
 
         return draw
 
@@ -273,9 +260,7 @@ def _as_counts(areas: Groups) -> np.ndarray:
 
 def indicators(prediction: Prediction, options: IndicatorOptions) -> xr.Dataset:
     """Return draws of each area's indicators, from a census simulated for each draw."""
-    is_rate = (
-        prediction.analysis.response.is_binary or prediction.analysis.response.trials is not None
-    )
+    is_rate = prediction.analysis.response.counts_successes
     if is_rate and options.line is not None:
         raise ValueError("A response of 0 and 1 needs no `line`. Its `mean` is the area's rate.")
     if not is_rate and options.line is None:
@@ -288,7 +273,7 @@ def indicators(prediction: Prediction, options: IndicatorOptions) -> xr.Dataset:
 def labelled_measures(census: Census, only_mean: bool = False) -> xr.Dataset:
     """Simulate, benchmark and label the indicators."""
     prediction, options, areas = census.prediction, census.options, census.areas
-    adding_up = ["mean"] if only_mean else ["mean", "head_count", "poverty_gap"]
+    adding_up = ["mean"] if only_mean else ["mean", *RATES]
     if others := set(options.benchmarks) - set(adding_up):
         raise ValueError(
             f"`benchmark` names {min(map(repr, others))}, but here only {', '.join(adding_up)} can "
@@ -313,7 +298,7 @@ def labelled_measures(census: Census, only_mean: bool = False) -> xr.Dataset:
 
 
 def _bounds_of(name: str, values: np.ndarray, prediction: Prediction) -> Family:
-    if name in _RATES or prediction.analysis.response.family.name == "binomial":
+    if name in RATES or prediction.analysis.response.family.name == "binomial":
         return find_family("binomial")
     return find_family("gaussian" if (values < 0).any() else "gamma")
 

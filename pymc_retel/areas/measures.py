@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 Functions: TypeAlias = Mapping[str, Callable[[np.ndarray, np.ndarray], float]]
 
 NAMES = "mean", "head_count", "poverty_gap", "gini", "quintile_share"
+RATES = "head_count", "poverty_gap"  # those that need a poverty line
 _ROUNDING = 1e-9
 _FIFTH = 0.2
 _CONDENSED, _TAIL = 1000, 50  # values that stand for a large area, beside a fiftieth at each end

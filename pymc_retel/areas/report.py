@@ -11,7 +11,7 @@ from ..data.labels import near_match
 from ..data.surveys import checked_weights
 from ..formula.prediction import Averages, Prediction, predict
 from .indicators import Census, IndicatorOptions, labelled_measures
-from .measures import NAMES, Incomes
+from .measures import NAMES, RATES, Incomes
 
 _Z = 1.96  # Woodruff's interval is a 95% one
 
@@ -50,10 +50,9 @@ def report(
         ranks = rankdata(values, ties, axis=1, nan_policy="omit")
         table[name] = pd.array(np.quantile(ranks, tail, axis=0, method="nearest"), "Int64")
     unreliable = ~(table["cv"] <= largest_cv) & (table["sd"] != 0)
-    flags = np.where(unreliable, "unreliable", "")
-    table["flag"] = np.where(
-        table["n"] > 0, flags, np.where(unreliable, "unsampled, unreliable", "unsampled")
-    )
+    if_sampled = np.where(unreliable, "unreliable", "")
+    if_unsampled = np.where(unreliable, "unsampled, unreliable", "unsampled")
+    table["flag"] = np.where(table["n"] > 0, if_sampled, if_unsampled)
     table.attrs = {"response": analysis.response.name, "indicator": indicator, "level": level}
     if options.line is not None:
         table.attrs["line"] = line
@@ -65,7 +64,7 @@ def _draws_of(prediction: Prediction, options: IndicatorOptions, indicator: str 
     is_quantile = not isinstance(indicator, str)
     if not (is_quantile or indicator in NAMES):
         raise ValueError(f"`indicator` must be a quantile's level, or one of {', '.join(NAMES)}.")
-    if (indicator in ("head_count", "poverty_gap")) != (options.line is not None):
+    if (indicator in RATES) != (options.line is not None):
         raise ValueError(
             'Give `line` for the indicators "head_count" and "poverty_gap", and for no other. '
             'It is a number, or "60%" of the median.'

@@ -14,7 +14,7 @@ from scipy.special import gammaln, ndtr, softmax
 from ..data.checks import warn
 from ..data.groupings import split_by
 from ..formula.observations import Simulator, runs_of
-from ..formula.prediction import Prediction, averages_for
+from ..formula.prediction import Prediction
 from ..observed.predictive import SampleQuantiles
 from ..observed.quasi import AreaWeights
 from .measures import Incomes
@@ -29,6 +29,8 @@ _TINY = 1e-300  # keeps a gamma variate of a small shape from being zero
 # real areas differ in shape by about so much.
 _TAUS = np.geomspace(3, 120, 8)
 _TAU_SPREAD = 0.7  # the sd of an area's log τ, so that an odd area follows its own rows more
+# A row of chances of an area's own τ, for each typical one.
+_AROUND = softmax(-(((np.log(_TAUS) - np.log(_TAUS)[:, None]) / _TAU_SPREAD) ** 2) / 2, axis=1)
 _LEAST_COPIES = 5  # of each sampled row; their noise then widens an error by a tenth at most
 _IN_AN_AREA, _IN_ALL = 200, 10_000  # simulated values, so that a bin has ten and a tail a hundred
 _VERY_SKEWED = 3  # an exponential distribution has 2, and medical costs have 10 or more
@@ -80,9 +82,8 @@ class Shapes:
         for (area, own), tau in zip(self._members.items(), taus.T, strict=True):
             y = response.y[own] + 0.5 * response.are_counts  # on the scale of the simulated values
             prior = _TAUS[tau, None] * usual
-            self._bends[area][:, run] = _draw_bend(
-                models[area], prior, y, self._effective[own], rng
-            )
+            bend = _draw_bend(models[area], prior, y, self._effective[own], rng)
+            self._bends[area][:, run] = bend
 
     def _match_the_whole_sample(self, run: slice, rng: np.random.Generator) -> None:
         """Simulate anew, since a bend fits the very values that it was drawn from."""
@@ -90,9 +91,8 @@ class Shapes:
         rows = np.concatenate([np.tile(own, copies) for own in self._members.values()])
         simulated = self._simulator.drawer(rows)(run, rng)
         ends = np.cumsum([copies * len(own) for own in self._members.values()])
-        for bend, part in zip(
-            self._bends.values(), np.split(simulated, ends, axis=1), strict=False
-        ):
+        by_area = np.split(simulated, ends, axis=1)
+        for bend, part in zip(self._bends.values(), by_area, strict=False):
             part[:] = _bent(part, bend[:, run])
 
         # A Bayesian bootstrap, in which the rows count for their effective number.
@@ -116,9 +116,8 @@ class Shapes:
         """Count an area's sorted rows in the bins of its simulated values, for a run of draws."""
         cuts = self._simulator.back(model.quantiles(_EDGES))
         running = np.r_[0, np.cumsum(self._effective[rows])]
-        below, at_most = (
-            running[np.searchsorted(self._y[rows], cuts, x)] for x in ("left", "right")
-        )
+        below = running[np.searchsorted(self._y[rows], cuts, "left")]
+        at_most = running[np.searchsorted(self._y[rows], cuts, "right")]
         if (at_most > below).any():  # rows that are tied at a cut are shared out as the model's are
             values = self._simulator.back(model.values)
             for k, (cut, edge) in enumerate(zip(cuts.T[:, :, None], _EDGES, strict=True)):
@@ -153,7 +152,7 @@ def _effective_counts(prediction: Prediction) -> tuple[np.ndarray, float]:
         return counts, 1.0
     if analysis.areas:
         counts = AreaWeights(analysis.areas, counts).effective(analysis.design, errors)
-    overall = averages_for(analysis, analysis.frame.rows, None, None, None, sampled=True)
+    overall = Prediction(analysis, prediction.draws, sampled=True).averages(analysis.frame.rows)
     pulls = overall.pulls(errors)
     return counts, float(overall.variances(pulls)[0] / (pulls**2).sum())
 
@@ -173,15 +172,8 @@ def _draw_priors(counts: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarr
         for tau in _TAUS
     ]
     likelihoods = softmax(np.stack(log_likelihoods, axis=-1), axis=-1)
-    around = _around()
-    typical = _choose(softmax(np.log(likelihoods @ around.T).sum(axis=1), axis=1), rng)
-    return usual, around[typical], _choose(likelihoods * around[typical, None], rng)
-
-
-def _around() -> np.ndarray:
-    """Return a row of chances of an area's own τ, for each typical one."""
-    logs = np.log(_TAUS)
-    return softmax(-(((logs - logs[:, None]) / _TAU_SPREAD) ** 2) / 2, axis=1)
+    typical = _choose(softmax(np.log(likelihoods @ _AROUND.T).sum(axis=1), axis=1), rng)
+    return usual, _AROUND[typical], _choose(likelihoods * _AROUND[typical, None], rng)
 
 
 def _choose(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
