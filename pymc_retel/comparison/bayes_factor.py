@@ -30,8 +30,6 @@ _PROPOSAL_DF = 4  # its tails must be heavier than the posterior's
 _TRIAL_ROUNDS, _TRIAL_DRAWS = 3, 500  # that fit the proposal, and are thrown away
 _LEAST_EFFECTIVE = 50  # draws, without which the Monte Carlo error is itself unreliable
 
-LogDensity = Callable[[np.ndarray], np.ndarray]  # of (draws, K) points
-
 
 class BayesFactor(NamedTuple):
     """The evidence for some moment conditions.
@@ -115,9 +113,8 @@ def bayes_factor(
 
     arguments = node.arguments
     method = Method(RETEL, {**arguments.options, "calibrate": True}, arguments.design)
-    start = np.r_[
-        geometry.mode[positions], freed @ np.average(at_mode, 0, trusted.sample.observation_weights)
-    ]
+    weights = trusted.sample.observation_weights
+    start = np.r_[geometry.mode[positions], freed @ np.average(at_mode, 0, weights)]
     conditions = Conditions(
         lambda x: trusted.observations(trusted(x[:k]))[0] - x[k:] @ freed, trusted.sample
     )
@@ -137,7 +134,6 @@ def bayes_factor(
             values += [rare.log_normal(each) - rare.log_student(each) for each in points]
         return np.nan_to_num(values + [density.rest(each)[0] for each in x], nan=-np.inf)
 
-    weights = trusted.sample.observation_weights
     root_of_prior = _unexplained_root(conditions(root.params)[0], weights, freed.any(axis=0))
     prior = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(scale * root_of_prior))
 
@@ -175,7 +171,7 @@ def _unexplained_root(rows: np.ndarray, weights: np.ndarray, doubted: np.ndarray
 
 @np.errstate(all="ignore")  # trial points can be wild
 def log_integral(
-    log_density: LogDensity,
+    log_density: Callable[[np.ndarray], np.ndarray],  # of (draws, K) points
     start: np.ndarray,
     units: np.ndarray,
     draws: int,

@@ -16,7 +16,7 @@ from .._runtime import working
 from ..data import checks
 from ..data.designs import Design, TimeSeries
 from ..data.groupings import combined, sampling_units
-from ..data.inputs import factorize, in_order
+from ..data.inputs import factorize, in_order, is_nested
 from ..data.surveys import Replicates
 from ..formula.analysis import Analysis
 from ..formula.observations import Simulator
@@ -306,10 +306,9 @@ def _without_unscored(losses: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
     unscored = losses.isna().any(axis=1).to_numpy() & (weights > 0)
     if not unscored.any():
         return weights
-    problem = (
-        f"{unscored.sum()} held-out rows have a level of a fixed effect that the other folds lack"
-    )
-    if unscored.sum() > _MOST_UNSCORED * np.count_nonzero(weights):
+    count = unscored.sum()
+    problem = f"{count} held-out rows have a level of a fixed effect that the other folds lack"
+    if count > _MOST_UNSCORED * np.count_nonzero(weights):
         raise ValueError(f"{problem}. Pool that effect, as in (1 | group), or fold in another way.")
     checks.warn(f"{problem}. They are left out of every model's score.")
     return weights * ~unscored
@@ -356,11 +355,10 @@ def make_folds(
     first = analyses[0]
     kept, clusters = first.frame.rows.kept, first.sampling_units
     _warn_if_units_are_hidden(first.design, clusters)
+    if isinstance(folds, str):
+        return _as_given(first.columns([folds])[folds], kept, clusters)
     if not isinstance(folds, Integral):
-        if isinstance(folds, str):
-            return _as_given(first.columns([folds])[folds], kept, clusters)
-        labels = in_order(folds, first.frame.rows.index, axis=0)
-        return _as_given(labels, kept, clusters)
+        return _as_given(in_order(folds, first.frame.rows.index, axis=0), kept, clusters)
     times = _times(analyses)
     if by is None and times is not None:
         return _forward(times, int(folds), clusters)
@@ -443,7 +441,7 @@ def _times(analyses: Sequence[Analysis]) -> np.ndarray | None:
 
 
 def _require_whole_clusters(clusters: np.ndarray, groups: np.ndarray, argument: str) -> None:
-    if combined([clusters, groups]).max() > clusters.max():
+    if not is_nested(clusters, groups):
         raise ValueError(
             f"This `{argument}` would split the design's clusters. Leave it out to fold by those."
         )
