@@ -22,18 +22,12 @@ from .data import checks
 from .data.designs import Design
 from .data.inputs import as_array, in_order
 from .estimation.results import Estimate
+from .formula import observations
 from .formula.analysis import Analysis, ModelArguments
 from .formula.draws import Draws
 from .formula.effects import Scenarios, average_effect
 from .formula.expressions import callers_names
 from .formula.fitting import build_model, estimate_analysis, log_likelihood_at, sample_analysis
-from .formula.observations import (
-    add_log_likelihood,
-    add_log_prior,
-    add_predictive,
-    predict_observations,
-    sample_prior,
-)
 from .formula.plots import plot_areas, plot_mean
 from .formula.prediction import Benchmark, GroupChoice, Prediction, Seed, predict
 from .formula.residuals import plot_residuals, residual_means, residuals
@@ -338,16 +332,14 @@ class Model:
             With the dimensions ``chain``, ``draw``, and ``row`` or `by`. With pooled effects,
             its attribute ``new_groups`` counts the groups that the fit did not have.
         """
-        prediction = self._prediction(
-            idata, _table(new_data), by, weights, groups, sampled, random_seed
-        )
+        prediction = self._prediction(idata, new_data, by, weights, groups, sampled, random_seed)
         if kind == "mean":
             return predict(prediction, benchmark)
         if kind != "response":
             raise ValueError(f'`kind` must be "mean" or "response", not {kind!r}.')
         if benchmark is not None:
             raise ValueError("To benchmark the areas' actual values, use `indicators`.")
-        return predict_observations(prediction)
+        return observations.predict_observations(prediction)
 
     @shows_progress("Reading the census")
     def indicators(
@@ -416,9 +408,8 @@ class Model:
         >>> print(model.report(idata, census, by="area")["n"].sum())
         400
         """
-        options = IndicatorOptions(
-            line, quantiles, functions or {}, household_size, known, benchmark
-        )
+        functions = functions or {}
+        options = IndicatorOptions(line, quantiles, functions, household_size, known, benchmark)
         prediction = self._about_census(idata, census, by, weights, draws, random_seed)
         return indicators(prediction, options)
 
@@ -522,9 +513,7 @@ class Model:
         >>> model.plot_mean(idata, "x", ax=Figure().subplots()).get_ylabel()
         'Predicted y'
         """
-        prediction = self._prediction(
-            idata, _table(new_data), by, weights, groups, sampled, random_seed
-        )
+        prediction = self._prediction(idata, new_data, by, weights, groups, sampled, random_seed)
         return average_effect(Scenarios.of(prediction, column), values, ratio)
 
     @shows_progress("Predicting")
@@ -613,7 +602,7 @@ class Model:
         >>> model.residuals(idata).shape, bool(model.residual_means(idata)["flagged"].any())
         ((40, 3), False)
         """
-        add_predictive(replace(self._prediction(idata), seed=random_seed), idata)
+        observations.add_predictive(replace(self._prediction(idata), seed=random_seed), idata)
 
     @shows_progress("Evaluating the priors")
     def add_log_prior(self, idata: Trace) -> None:
@@ -627,8 +616,8 @@ class Model:
             It is changed in place.
         """
         draws = self._draws(idata)
-        add_log_likelihood(self._analysis, draws, idata, always=True)
-        add_log_prior(self.pymc_model, draws, idata)
+        observations.add_log_likelihood(self._analysis, draws, idata, always=True)
+        observations.add_log_prior(self.pymc_model, draws, idata)
 
     def sample_prior(self, draws: int = 500, *, random_seed: Seed = None) -> Trace:
         """Draw the parameters from their priors, for `predict` and `effect`.
@@ -649,7 +638,7 @@ class Model:
         >>> model.predict(model.sample_prior(random_seed=0)).shape
         (1, 500, 20)
         """
-        return sample_prior(self.pymc_model, draws, random_seed)
+        return observations.sample_prior(self.pymc_model, draws, random_seed)
 
     def residuals(self, idata: Trace) -> pd.DataFrame:
         """Tabulate the fitted rows' residuals. See `add_predictive` for an example.
@@ -769,11 +758,12 @@ class Model:
         self._analysis.setting.require(idata)
         return draws
 
-    def _prediction(self, idata: Trace, *details: Any) -> Prediction:
+    def _prediction(self, idata: Trace, new_data: Table | None = None, *details: Any) -> Prediction:
+        table = None if new_data is None else as_table(new_data)
         analysis = self._analysis
         if format_version(idata) == 2 and self.n_dropped:
             analysis = analysis.on_complete_rows()
-        return Prediction(analysis, self._draws(idata), *details)
+        return Prediction(analysis, self._draws(idata), table, *details)
 
     def _about_census(
         self, idata: Trace, census: Table, by: Any, weights: Any, draws: int, seed: Seed
@@ -782,10 +772,6 @@ class Model:
             raise ValueError(f"`draws` must be positive, not {draws}.")
         prediction = self._prediction(idata, as_table(census), by, weights, "own", False, seed)
         return replace(prediction, draws=prediction.draws.thinned(draws))
-
-
-def _table(data: Table | None) -> Table | None:
-    return None if data is None else as_table(data)
 
 
 def _as_list(names: Any) -> list[str]:

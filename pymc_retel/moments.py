@@ -216,9 +216,7 @@ def _per_row(name: str, value: Values) -> Array:
 
 
 def _vector(name: str, value: Values) -> Array:
-    value = as_array(name, value, keep_observed=True)
-    if value.ndim == 2 and preview(value).shape[1] == 1:
-        value = value[:, 0]
+    value = _per_row(name, value)
     if value.ndim > 1:
         raise ValueError(f"`{name}` has shape {static_shape(value)}. Pass a vector.")
     return value if value.ndim else value[None]

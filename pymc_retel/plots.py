@@ -26,6 +26,7 @@ Solver: TypeAlias = type[Likelihood] | Callable[..., Solution]
 
 _DEPTH = 20.0  # ETEL plunges at the hull's edge, which would flatten all the other curves
 _LABELLED = 5  # outlying rows, at most
+_LABEL_STYLE: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": "small"}
 
 
 @shows_progress("Evaluating the likelihood")
@@ -85,9 +86,8 @@ def plot_log_ratio(
     common_rows(moments=moments(grid[0]), weights=rows[0], groups=rows[1])
     batch = np.stack([as_array("moments", rows_first(moments(theta), *rows)) for theta in grid])
     batch = batch.reshape(*batch.shape[:2], -1)
-    RETEL.solve(
-        batch[0], auxiliary=Normal(cov=1.0), **layout
-    )  # raises on bad input, unlike a batch
+    # This raises on bad input, unlike a batch.
+    RETEL.solve(batch[0], auxiliary=Normal(cov=1.0), **layout)
 
     def total(solution: Solution) -> np.ndarray:
         return np.reshape(solution.log_ratio, (len(batch), -1)).sum(axis=1)
@@ -99,19 +99,14 @@ def plot_log_ratio(
     for label, curve, style in zip(methods, curves, cycle(["-", "--", "-.", ":"])):
         highest = np.nanmax(np.append(curve, -np.inf))
         note = "−∞ throughout" if highest == -np.inf else f"at most {highest:.3g}"
-        ax.plot(
-            grid,
-            curve,
-            style,
-            label=label if highest > bottom else f"{label} (out of view: {note})",
-        )
+        legend = label if highest > bottom else f"{label} (out of view: {note})"
+        ax.plot(grid, curve, style, label=legend)
     if (outside := np.isneginf(total(ETEL.solve(batch, **layout)))).any():
         across = ax.get_xaxis_transform()
         ax.fill_between(
             grid, 0, 1, outside.tolist(), label="outside the hull", color="0.9", transform=across
         )
-    ax.set_ylim(bottom, top)
-    ax.set(xlabel="θ", ylabel="log ratio", xlim=(grid[0], grid[-1]))
+    ax.set(xlabel="θ", ylabel="log ratio", ylim=(bottom, top), xlim=(grid[0], grid[-1]))
     ax.legend()
     return ax
 
@@ -166,14 +161,7 @@ def plot_weights(idata: Trace, name: str | None = None, *, ax: "Axes | None" = N
         reach = np.maximum(high - 1, 1 - low)
         for k in np.argsort(-reach)[:_LABELLED]:
             if reach[k] > 3 * np.median(reach):
-                ax.annotate(
-                    str(labels[rows[k]]),
-                    (rows[k], high[k]),
-                    (0, 2),
-                    textcoords="offset points",
-                    ha="center",
-                    fontsize="small",
-                )
+                ax.annotate(str(labels[rows[k]]), (rows[k], high[k]), (0, 2), **_LABEL_STYLE)
     if len(labels) <= 60:
         ax.set_xticks(rows, labels[rows], rotation=90, fontsize="small")
     ax.margins(y=0.08)
