@@ -27,11 +27,11 @@ from .expressions import SHIFTS, Expression, Reach
 from .frame import Frame, Rows, Scale, normal_scores, scale_of
 from .matrices import quoted
 from .priors import Priors, draws_from, require_one_distribution
-from .syntax import Spec, parse
+from .syntax import parse
 from .tables import Table, index_of, names_of, read_columns
-from .terms.base import PooledTerm, Predictor
+from .terms.base import Predictor
 from .terms.fixed import AbsorbedTerm, FixedTerms, OffsetTerm
-from .terms.pooled import GroupSpecificTerm, StructuredTerm
+from .terms.pooled import GroupSpecificTerm, PooledTerm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +83,7 @@ class Analysis:
         design = arguments.design
         require_design(design)
         design_names = design.column_names() if design else []
+        design_labels = design.required_labels() if design else []
         named = arguments.named_columns()
 
         def other_columns(codes: Sequence[str]) -> list[str]:
@@ -101,34 +102,30 @@ class Analysis:
         spec = parse(arguments.formula, other_columns, is_authors, len(data))
         self.ranked = spec.ranked
         (self.fixed,) = (x for x in spec.terms if isinstance(x, FixedTerms))
-        self.pooled = [x for x in spec.terms if isinstance(x, GroupSpecificTerm | StructuredTerm)]
+        self.pooled = [x for x in spec.terms if isinstance(x, PooledTerm)]
         absorbed = [AbsorbedTerm(arguments.absorb, self.fixed)] if arguments.absorb else []
         self.terms = sorted([*spec.terms, *absorbed], key=lambda term: term.stage)
         self._refuse_combinations(arguments, family)
 
-        codes = [spec.response, *(code for term in self.terms for code in term.fitting_codes)]
-        codes += map(quoted, [*named, *(design.required_labels() if design else [])])
+        codes = [spec.response]
+        for term in self.terms:
+            codes += [*term.codes, *term.instrument_codes]
+        codes += map(quoted, [*named, *design_labels])
         expressions = _expressions(codes, data, arguments.namespace)
         # The author's other variables may be large, or impossible to pickle.
         spellings = {name for x in expressions.values() for name in x.spellings}
-        spellings |= {
-            name
-            for term in self.terms
-            for code in term.constant_codes
-            for name in re.findall(r"\w+", code)
-        }
+        constants = " ".join(code for term in self.terms for code in term.constant_codes)
+        spellings.update(re.findall(r"\w+", constants))
         namespace = {name: x for name, x in arguments.namespace.items() if name in spellings}
         self.arguments = replace(arguments, namespace=namespace)
         used = [name for expression in expressions.values() for name in expression.columns]
         table = read_columns(data, [*used, *design_names])
-        table = table[
-            [name for name in names_of(data) if name in table]
-        ]  # a dot follows their order
+        table = table[[x for x in names_of(data) if x in table]]  # a dot follows their order
         seen = table if masked is None else table.mask(pd.Series(masked), axis=0)
         self.frame = Frame(expressions, seen, index_of(data), namespace)
         # A report may ask for other columns. This copy is safe from sorting, and takes no memory.
         self._source = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
-        self._warn_of_lags([*arguments.absorb, *(design.required_labels() if design else [])])
+        self._warn_of_lags([*arguments.absorb, *design_labels])
         _warn_if_undefined(expressions[spec.response], seen)
         if held_out is not None:
             self.frame.rows = self.frame.rows.only(~held_out)
@@ -137,30 +134,29 @@ class Analysis:
             design.check_index(getattr(data, "index", None))
             design = design.on_table(table.__getitem__, self.frame.rows.kept)
 
-        response = self._read_response(family, spec, design)
-        if spec.ranked:
-            scores, scale = normal_scores(response.name, response.y, response.sampling_weights)
-            response = replace(response, y=scores)
+        response = _read_response(self.frame.rows, spec.response, arguments, family, design)
         given = self.frame.rows.numbers(spec.response, "response") / response.row_trials
-        self._scale = (
-            scale._replace(values=given)
-            if spec.ranked
-            else scale_of(spec.response, given, self.frame)
-        )
+        self._scale: Scale | None
+        if spec.ranked:
+            scores, back = normal_scores(response.y, response.sampling_weights)
+            response = replace(response, y=scores)
+            self._scale = Scale(response.name, given, back)
+        else:
+            self._scale = scale_of(spec.response, given, self.frame)
         self.response = response  # before any term has changed it
 
-        predictor = Predictor(response)
-        priors = Priors(arguments.priors)
-        for term in self.terms:
-            predictor = term.fit(predictor, self.frame, priors)
-        priors.require_all_used()
-        if not (self.fixed.covariates.names or self.pooled):
-            raise ValueError("The formula leaves no term to estimate. Add one that varies.")
-        self.offset = sum(
-            x.values_at(self.frame.rows) for x in self.terms if isinstance(x, OffsetTerm)
+        predictor = self._fit_terms()
+        offsets = [x for x in self.terms if isinstance(x, OffsetTerm)]
+        self.offset = sum(x.values_at(self.frame.rows) for x in offsets)
+        self.coarse_first = sorted(self.pooled, key=lambda term: len(term.groups))
+        self.mean = Mean(
+            covariates=self.fixed.covariates,
+            instruments=self.fixed.scaled_instruments,
+            prior_means=self.fixed.prior_means,
+            prior_sds=self.fixed.prior_sds,
+            effects=[column for term in self.coarse_first for column in term.columns],
+            absorption=predictor.absorbed.absorption if predictor.absorbed else NOTHING_ABSORBED,
         )
-        self.coarse_first = sorted(predictor.pooled, key=lambda term: len(term.groups))
-        self.mean = self._mean_of(predictor)
         self.method = Method(arguments.likelihood, options, design)
         self.likelihood = likelihood_for(predictor.response, self.mean, self.method)
 
@@ -249,11 +245,9 @@ class Analysis:
 
     def on_complete_rows(self) -> "Analysis":
         """Return the analysis of a format 2 fit, whose transforms saw only the complete rows."""
-        incomplete = (
-            self.frame.table[self.frame.columns_of(self.frame.expressions)].isna().any(axis=1)
-        )
+        used = self.frame.table[self.frame.columns_of(self.frame.expressions)]
         with silenced():  # the warnings were given before
-            return Analysis(self.arguments, self.data, masked=incomplete.to_numpy())
+            return Analysis(self.arguments, self.data, masked=used.isna().any(axis=1).to_numpy())
 
     def without(self, held_out: np.ndarray) -> "Analysis":
         """Return the same analysis without some of its rows. A design keeps their units."""
@@ -278,22 +272,15 @@ class Analysis:
         table = read_columns(self._source, [x for x in names if x not in self.frame.table])
         return table.assign(**{x: self.frame.table[x] for x in names if x in self.frame.table})
 
-    def _read_response(self, family: Family, spec: Spec, design: Design | None) -> Response:
-        arguments, rows, name = self.arguments, self.frame.rows, spec.response_name
-        trials = read_positive(rows, arguments.trials and quoted(arguments.trials), "trials")
-        weights = design.sampling_weights(len(rows)) if design else np.ones(len(rows))
-        se_code = arguments.se and quoted(arguments.se)
-        return Response(
-            name=name,
-            y=read_response(rows, spec.response, name, family, trials, weights > 0),
-            family=family,
-            sampling_weights=weights,
-            trials=trials,
-            standard_errors=read_positive(rows, se_code, "se", or_zero=arguments.se_df is not None),
-            standard_errors_df=read_df(rows, arguments.se_df),
-            quantile=arguments.quantile,
-            bandwidth=arguments.bandwidth,
-        )
+    def _fit_terms(self) -> Predictor:
+        predictor = Predictor(self.response)
+        priors = Priors(self.arguments.priors)
+        for term in self.terms:
+            predictor = term.fit(predictor, self.frame, priors)
+        priors.require_all_used()
+        if not (self.fixed.covariates.names or self.pooled):
+            raise ValueError("The formula leaves no term to estimate. Add one that varies.")
+        return predictor
 
     def _warn_of_lags(self, units: list[str]) -> None:
         """Warn of a lag that ignores the groups which the model names. They may be a panel's."""
@@ -308,17 +295,6 @@ class Analysis:
                     "unless the rows are in order and have no gaps. For one series, write "
                     "lag(x, by=None)."
                 )
-
-    def _mean_of(self, predictor: Predictor) -> Mean:
-        assert predictor.instruments is not None
-        return Mean(
-            covariates=self.fixed.covariates,
-            instruments=predictor.instruments,
-            prior_means=self.fixed.prior_means,
-            prior_sds=self.fixed.prior_sds,
-            effects=[column for term in self.coarse_first for column in term.columns],
-            absorption=predictor.absorbed.absorption if predictor.absorbed else NOTHING_ABSORBED,
-        )
 
     def _refuse_combinations(self, arguments: ModelArguments, family: Family) -> None:
         gaussian = family.name == "gaussian"
@@ -408,10 +384,12 @@ def _warn_if_undefined(response: Expression, table: pd.DataFrame) -> None:
         )
 
 
-def read_response(
-    rows: Rows, code: str, name: str, family: Family, trials: np.ndarray | None, counted: np.ndarray
-) -> np.ndarray:
-    """Return the response, as a proportion if there are trials."""
+def _read_response(
+    rows: Rows, code: str, arguments: ModelArguments, family: Family, design: Design | None
+) -> Response:
+    name = code.strip("`") if code.count("`") == 2 else code
+    trials = _read_positive(rows, arguments.trials, "trials")
+    weights = design.sampling_weights(len(rows)) if design else np.ones(len(rows))
     y = rows.numbers(code, "response")
     if trials is not None:
         if (y % 1 != 0).any() and y.max() <= 1 < trials.min():
@@ -421,6 +399,7 @@ def read_response(
             )
         y = y / trials
 
+    counted = weights > 0
     if not counted.all():  # whatever stands in a row of weight zero must decide nothing
         y = np.where(counted, y, np.median(y[counted]))
 
@@ -435,23 +414,34 @@ def read_response(
         raise ValueError(
             f"The response '{name}' is {y[0]:g} in every row, so there is nothing to estimate."
         )
-    return y
+    are_estimates = arguments.se_df is not None
+    return Response(
+        name=name,
+        y=y,
+        family=family,
+        sampling_weights=weights,
+        trials=trials,
+        standard_errors=_read_positive(rows, arguments.se, "se", or_zero=are_estimates),
+        standard_errors_df=_read_df(rows, arguments.se_df),
+        quantile=arguments.quantile,
+        bandwidth=arguments.bandwidth,
+    )
 
 
-def read_positive(
-    rows: Rows, code: str | None, role: str, or_zero: bool = False
+def _read_positive(
+    rows: Rows, column: str | None, role: str, or_zero: bool = False
 ) -> np.ndarray | None:
     """Return the trials or the standard errors, if the model has them."""
-    if code is None:
+    if column is None:
         return None
+    code = quoted(column)
     values = rows.numbers(code, f"`{role}` column")
     if role == "se":  # a design gives such an error to an area of one cluster
         values = np.where(abs(values) < _ONLY_ROUNDING * values.max(), 0.0, values)
     flagged = values < 0 if or_zero else values <= 0
     if flagged.any():
-        advice = (
-            " If the errors are estimates, give `se_df`." if role == "se" and not or_zero else ""
-        )
+        lacks_df = role == "se" and not or_zero
+        advice = " If the errors are estimates, give `se_df`." if lacks_df else ""
         raise ValueError(
             f"`{role}` must be positive, but '{code.strip('`')}' is not in "
             f"{rows.name(flagged)}. Drop those rows, or correct them.{advice}"
@@ -459,7 +449,7 @@ def read_positive(
     return values
 
 
-def read_df(rows: Rows, given: str | float | None) -> np.ndarray | None:
+def _read_df(rows: Rows, given: str | float | None) -> np.ndarray | None:
     if given is None:
         return None
     if np.ndim(given):

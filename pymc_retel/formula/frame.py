@@ -16,8 +16,6 @@ from ..observed.predictive import HEAP
 from .expressions import Evaluated, Expression, Reach, columns_in, parse_code, same, take
 from .tables import Table, as_column, index_of, is_number, like_fitted, read_columns
 
-# The values of a formula's expressions, in the rows that have them all.
-
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -103,9 +101,6 @@ class Rows:
         return replace(self, values={k: take(x, chosen) for k, x in self.values.items()}, kept=kept)
 
 
-# The table, and its expressions.
-
-
 class Frame:
     """A formula's expressions, with the table that they were fitted on.
 
@@ -119,7 +114,7 @@ class Frame:
         index: pd.Index,
         namespace: Mapping[str, object],
     ) -> None:
-        self._namespace = namespace
+        self.namespace = namespace
         self.expressions = expressions
         self.table = table
         self.complete = _complete({code: x.fit(table) for code, x in expressions.items()}, index)
@@ -133,14 +128,11 @@ class Frame:
     def constant(self, code: str) -> Any:
         """Evaluate code that uses the author's variables, and no column."""
         try:
-            return eval(code, dict(self._namespace))
+            return eval(code, dict(self.namespace))
         except NameError as error:
             raise ValueError(
                 f"The formula uses '{error.name}', which is not defined where the model is made."
             ) from None
-
-    def expression(self, code: str) -> Expression:
-        return Expression(code, list(self.table), self._namespace)
 
     def columns_of(self, codes: Iterable[str], lagged: bool = True) -> list[str]:
         """List the columns that these expressions use, with or without those that they lag."""
@@ -154,9 +146,8 @@ class Frame:
         columns = {name: like_fitted(name, x, self.table[name]) for name, x in table.items()}
         return pd.DataFrame(columns, index=table.index, copy=False)
 
-    def new_rows(self, data: Table, codes: Iterable[str]) -> Rows:
+    def new_rows(self, data: Table, codes: Sequence[str]) -> Rows:
         """Evaluate these expressions on new data, which may have no missing values."""
-        codes = list(codes)
         table = self.new_table(data, codes)
         for name, column in table.items():
             if column.isna().all():
@@ -218,7 +209,7 @@ def scale_of(code: str, y: np.ndarray, frame: Frame) -> Scale | None:
         return Scale(code.strip("`"), y, lambda x: x) if is_plain else None
 
     argument, shift = _without_constant(argument, frame)
-    inner = frame.expression(ast.unparse(argument))
+    inner = Expression(ast.unparse(argument), list(frame.table), frame.namespace)
     if not _is_in_own_units(inner):
         return None
     name = inner.columns[0] if inner.is_a_column else inner.code
@@ -227,7 +218,7 @@ def scale_of(code: str, y: np.ndarray, frame: Frame) -> Scale | None:
     return Scale(name, values, lambda x: _INVERSES[function](x) - shift)
 
 
-def normal_scores(name: str, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Scale]:
+def normal_scores(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Callable]:
     """Replace each value by the normal quantile of its weighted rank. Ties share their middle."""
     counted = weights > 0
     values, codes, ties = np.unique(y[counted], return_inverse=True, return_counts=True)
@@ -252,7 +243,7 @@ def normal_scores(name: str, y: np.ndarray, weights: np.ndarray) -> tuple[np.nda
         positions = (z + _LARGEST_SCORE) * ((_TABLE - 1) / (2 * _LARGEST_SCORE)) + 0.5
         return table.take(positions.astype(np.intp), mode="clip")
 
-    return scores, Scale(name, y, back)
+    return scores, back
 
 
 def _is_in_own_units(expression: Expression) -> bool:

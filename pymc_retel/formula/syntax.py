@@ -3,8 +3,8 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from keyword import iskeyword
+from typing import NamedTuple
 
 from scipy.special import comb
 
@@ -23,18 +23,12 @@ _DOT = r"(?<![\w.)\]])\.(?![\w.])"  # on its own, and not in a number or before 
 _POWER = r"\^(?=\s*[-.\d]|\s*\([-+*/.\d\s]+\))|(?<=\b\d)\^|(?<=\b\d\d)\^"  # ^ beside a number
 
 
-@dataclass(frozen=True)
-class Spec:
+class Spec(NamedTuple):
     """``response ~ terms``."""
 
     response: str  # Python code
     terms: list[Term]
-    ranked: bool = False  # whether the model is for the response's normal scores
-
-    @property
-    def response_name(self) -> str:
-        """The response, as messages and results call it."""
-        return self.response.strip("`") if self.response.count("`") == 2 else self.response
+    ranked: bool  # whether the model is for the response's normal scores
 
 
 def parse(

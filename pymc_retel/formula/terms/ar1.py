@@ -7,7 +7,7 @@ correlation ρᵈ. A step is the typical gap within a series. Unless every d is 
 import re
 from bisect import bisect
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,9 @@ from ...observed.effects_prior import NORMAL, ConditionalEffects
 from ...ops.arrays import Array, indicator_matrix, namespace
 from ..frame import Frame
 from ..matrices import inside, pieces
-from ..priors import Priors, dimension_for, variable_name
-from .base import Contribution, Predictor, Request, ScoreAndInformation
-from .pooled import StructuredTerm, code_of_labels, effects_in
+from ..priors import Priors
+from .base import Contribution, Predictor, Request
+from .pooled import ScoreAndInformation, StructuredTerm
 
 _FAR = 1e12  # steps to a neighbour that does not exist
 _MOST_FILLED = 1000  # steps of a forecast that are drawn one by one
@@ -67,13 +67,9 @@ class _Stage(NamedTuple):
 class Ar1Term(StructuredTerm):
     """An effect for each time, in one series or in one for each group of `by`."""
 
-    share: ClassVar = "rho"
-
     def __init__(self, time: str, by: str | None) -> None:
-        factors = [time] if by is None else [by, time]
-        self._factors = [code_of_labels(x) for x in factors]
-        self.name = ":".join(x.strip("`") for x in factors)
-        self.names = [variable_name(f"ar1({self.name})")]
+        super().__init__("ar1", [time] if by is None else [by, time], share="rho")
+        self.time_code = self.group_codes[-1]
 
     @classmethod
     def parse(cls, text: str, negated: bool) -> Sequence[Self]:
@@ -86,22 +82,15 @@ class Ar1Term(StructuredTerm):
             raise ValueError(f"Cannot read '{text}'. Write + ar1(year) or + ar1(year, by=area).")
         return [cls(time, re.sub(r"^by\s*=\s*", "", rest[0]).strip("'\"") if rest else None)]
 
-    @property
-    def group_codes(self) -> list[str]:
-        """The series' labels, if any, and then the times."""
-        return self._factors
-
-    @property
-    def time_code(self) -> str:
-        return self._factors[-1]
-
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Put the groups in order of time, within each series."""
-        groups = frame.rows.groups(self.name, self._factors, predictor.response.sampling_weights)
-        self._require_times(groups.levels.get_level_values(-1))
-        self._day = _day_of_the_month(groups.levels.get_level_values(-1))
-        times = self._as_numbers(groups.levels.get_level_values(-1))
-        series = groups.levels.codes[0] if groups.levels.nlevels > 1 else 0 * times
+        self.find_groups(predictor, frame)
+        levels = self.groups.levels
+        labels = levels.get_level_values(-1)
+        self._warn_of_coded_dates(labels)
+        self._day = _day_of_the_month(labels)
+        times = self._as_numbers(labels)
+        series = levels.codes[0] if levels.nlevels > 1 else 0 * times
         gaps = pd.Series(times).sort_values().groupby(pd.Series(series)).diff().dropna()
         distinct = np.unique(times)
         if len(distinct) < 2:
@@ -110,18 +99,17 @@ class Ar1Term(StructuredTerm):
         self._step = _lower_median(gaps if len(gaps) else np.diff(distinct))
         # Version 0.2 measured its steps between the times of all the series together.
         self._step_of_version_2 = _lower_median(np.diff(distinct))
-        self._series, self._times = self._series_and_times(groups.levels)
+        self._series, self._times = self._series_and_times(levels)
         are_whole = not ((gaps / self._step).round(_DIGITS) % 1).any()
         self.least_share = -1.0 if are_whole else 0.0
-        return self.fit_groups(predictor, groups, priors)
+        return self.join(predictor, priors)
 
     def add_variables(self, given: ScoreAndInformation) -> list[TensorVariable]:
         """Add the effects by repeated halving: each stage's lie between those before it.
 
         That is the same prior as one step after another, in a few operations on whole vectors.
         """
-        dimension = dimension_for(self.name)
-        pm.modelcontext(None).add_coord(dimension, storable(self.groups.labels))
+        pm.modelcontext(None).add_coord(self.dimension, storable(self.groups.labels))
         sd, rho = self.add_hyperparameters()
         stages = list(self._stages())
         bridges = [Bridge.of(rho, x.since, x.until) for x in stages]
@@ -139,17 +127,16 @@ class Ar1Term(StructuredTerm):
         effects = pt.zeros(len(self.groups))
         for name, stage, bridge in zip(self._offset_sizes(), stages, bridges, strict=True):
             mean = bridge.earlier * effects[stage.earlier] + bridge.later * effects[stage.later]
-            known = ConditionalEffects(
-                mean, sd * bridge.sd, score[stage.own], information[stage.own]
-            )
-            effects = effects[stage.own].inc(known.add(name))
-        return [pm.Deterministic(self.names[0], effects, dims=dimension)]
+            own = stage.own
+            known = ConditionalEffects(mean, sd * bridge.sd, score[own], information[own])
+            effects = effects[own].inc(known.add(name))
+        return [pm.Deterministic(self.names[0], effects, dims=self.dimension)]
 
     def part(self, request: Request) -> Contribution:
         """Draw each new time's effect given the one before it and the next fitted one."""
         if request.groups is None:
             return self.part_of_population(request)
-        asked = request.groups.groups(self.name, self._factors, np.ones(len(request.groups)))
+        asked = request.groups.groups(self.name, self.group_codes, np.ones(len(request.groups)))
         wanted = list(zip(*self._series_and_times(asked.levels), strict=True))
         places = {x: k for k, x in enumerate(zip(self._series, self._times, strict=True))}
         unseen = [x for x in wanted if x not in places]
@@ -159,8 +146,8 @@ class Ar1Term(StructuredTerm):
         neighbours = list(self._neighbours(places))
 
         draws = request.draws
-        known = effects_in(draws, self.names[0], dimension_for(self.name), self.groups.labels)
-        sds, rhos = (draws[name] for name in self.summarized())
+        known = self.effects_in(draws, self.names[0], self.groups.labels)
+        sds, rhos = draws[self.sd_name], draws[self.share_name]
         if draws.are_of_version_2:
             rhos = rhos ** (self._step / self._step_of_version_2)
         draw = request.drawer_by_label(self.names[0], [f"{s} {t}" for s, t in new], NORMAL.draw)
@@ -180,7 +167,7 @@ class Ar1Term(StructuredTerm):
         unit = " months" if self._day else ""
         return {"Groups": f"{len(self.groups)} of {self.name}, in steps of {self._step:g}{unit}"}
 
-    def _require_times(self, times: pd.Index) -> None:
+    def _warn_of_coded_dates(self, times: pd.Index) -> None:
         """Warn of dates that are coded as numbers, whose gaps jump at each new year."""
         if not pd.api.types.is_numeric_dtype(times):
             return
@@ -200,10 +187,8 @@ class Ar1Term(StructuredTerm):
             days = np.where(dates.is_month_end & (self._day == _MONTH), _MONTH, dates.day)
             return np.asarray(12 * dates.year + dates.month + (days - self._day) / _MONTH, float)
         if times.inferred_type in _DATES:
-            days = (pd.to_datetime(times, utc=True) - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(
-                "1D"
-            )
-            return days.to_numpy(float)
+            elapsed = pd.to_datetime(times, utc=True) - pd.Timestamp(0, tz="UTC")
+            return (elapsed / pd.Timedelta("1D")).to_numpy(float)
         unusable = ~np.isfinite(pd.to_numeric(times.astype(object), errors="coerce").astype(float))
         if unusable.any() or not pd.api.types.is_numeric_dtype(times):
             raise ValueError(

@@ -5,50 +5,19 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import ClassVar, NamedTuple, Protocol, Self, TypeAlias
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 from scipy import sparse
 from scipy.stats import qmc
 
-from ...data.groupings import FixedEffects, Groups
+from ...data.groupings import FixedEffects
 from ...data.labels import spelling
-from ...observed.pooled import Evidence
-from ...observed.response import EffectColumn, Response, Scaled, scale
+from ...observed.response import Response, Scaled, scale
 from ..draws import Draws
 from ..frame import Frame, Rows
 from ..matrices import Coding
 from ..priors import Priors
-
-# The arrays of a regression, to which each term adds its own.
-
-# From the effects of a term's earlier columns to each group's rough score at zero on the next one.
-ScoreAndInformation: TypeAlias = Callable[[list[TensorVariable]], tuple[TensorVariable, np.ndarray]]
-
-
-class PooledTerm(Protocol):
-    """What a likelihood needs of a term whose effects have a prior in common."""
-
-    groups: Groups
-    names: list[str]  # of each column's effects
-
-    @property
-    def columns(self) -> list[EffectColumn]:
-        """The columns whose effects are sampled."""
-
-    @property
-    def to_original(self) -> np.ndarray:
-        """The matrix that turns their effects into those that are reported."""
-
-    def learn_prior(self, evidence: Sequence[Evidence]) -> None:
-        """Estimate whatever its prior holds fixed."""
-
-    def add_variables(self, given: ScoreAndInformation) -> list[TensorVariable]:
-        """Add its variables to the enclosing model, and return each column's effects."""
-
-    def initial_values(self, sds: np.ndarray) -> dict[str, np.ndarray]:
-        """Start its variables at a pilot in which the columns' effects have these sds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +26,7 @@ class Predictor:
 
     response: Response
     absorbed: FixedEffects | None = None  # whose effects have been subtracted from everything
-    covariates: Scaled | None = None
-    instruments: Scaled | None = None
-    pooled: tuple[PooledTerm, ...] = ()
+    effect_names: tuple[str, ...] = ()  # of the pooled effects
 
     def scaled(self, coding: Coding, rows: Rows, noun: str) -> Scaled:
         """Make and scale a model matrix, after subtracting any absorbed effects."""
@@ -74,8 +41,6 @@ class Predictor:
         demean = self.absorbed.demean if self.absorbed else None
         return scale(coding.matrix(rows), coding.names, demean, self.response.counted)
 
-
-# The interface of a term.
 
 MEMBERS = 128  # groups that stand for the population of them, under a link
 _MOST_EFFECTS = 200  # of one such member
@@ -142,9 +107,8 @@ class Request:
     def levels_by_key(self, keys: np.ndarray) -> np.ndarray:
         """Return (draws, keys) uniform variates, each following from the seed and its key."""
         numbers = np.arange(len(self.draws), dtype=np.uint64)[:, None] + np.uint64(self._number)
-        return (_scrambled(keys + numbers) >> np.uint64(64 - _LEVEL_BITS)).astype(
-            np.float32
-        ) / 2**_LEVEL_BITS
+        bits = _scrambled(keys + numbers) >> np.uint64(64 - _LEVEL_BITS)
+        return bits.astype(np.float32) / 2**_LEVEL_BITS
 
 
 class Term:
@@ -152,37 +116,23 @@ class Term:
 
     stage: ClassVar[int]  # terms are fitted in this order, each on what the earlier ones left
 
+    # The code of the expressions that it needs
+    covariate_codes: Sequence[str] = ()  # whose values it multiplies
+    group_codes: Sequence[str] = ()  # that label its groups
+    instrument_codes: Sequence[str] = ()  # of endogenous terms and instruments, for the fit alone
+    constant_codes: Sequence[str] = ()  # from the author's variables, and not from the rows
+    time_code: str | None = None  # that puts its groups in order of time
+
     @classmethod
     def parse(cls, text: str, negated: bool) -> Sequence[Self]:
         """Return the terms that one piece of the sum stands for, or none if it is another kind."""
         return []
 
     @property
-    def covariate_codes(self) -> list[str]:
-        """The expressions whose values it multiplies."""
-        return []
-
-    @property
-    def group_codes(self) -> list[str]:
-        """The expressions that label its groups."""
-        return []
-
-    @property
-    def constant_codes(self) -> list[str]:
-        """The code of what it takes from the author's variables, and not from the rows."""
-        return []
-
-    @property
-    def time_code(self) -> str | None:
-        """The expression that puts its groups in order of time, if any does."""
-        return None
-
-    @property
     def codes(self) -> list[str]:
         """The expressions that it needs from the rows that it predicts."""
-        return self.covariate_codes + self.group_codes
+        return [*self.covariate_codes, *self.group_codes]
 
-    @property
     def fitting_codes(self) -> list[str]:
         return self.codes
 

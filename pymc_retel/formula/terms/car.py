@@ -7,7 +7,7 @@ conditional autoregression. Both have a typical variance of 1, so σ is the sd b
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -27,8 +27,8 @@ from ...ops.arrays import indicator_matrix
 from ..frame import Frame
 from ..matrices import inside, pieces
 from ..priors import Priors, variable_name
-from .base import Contribution, Predictor, Request, ScoreAndInformation
-from .pooled import StructuredTerm, code_of_labels, effects_in
+from .base import Contribution, Predictor, Request
+from .pooled import ScoreAndInformation, StructuredTerm
 
 _SOLVED_AT_ONCE = 64  # columns of the inverse, so that memory does not grow with the areas squared
 
@@ -36,14 +36,10 @@ _SOLVED_AT_ONCE = 64  # columns of the inverse, so that memory does not grow wit
 class CarTerm(StructuredTerm):
     """The effects of all the areas on a map, sampled or not."""
 
-    share: ClassVar = "spatial_share"
-
     def __init__(self, factor: str, neighbours: str) -> None:
-        self._factor = code_of_labels(factor)
-        self._neighbours = neighbours
-        self.name = factor.strip("`")
-        self.names = [variable_name(f"car({self.name})")]
-        self._dimension = variable_name(f"{self.name}_on_map")
+        super().__init__("car", [factor], share="spatial_share")
+        self.constant_codes = [neighbours]
+        self.dimension = variable_name(f"{self.name}_on_map")
 
     @classmethod
     def parse(cls, text: str, negated: bool) -> Sequence[Self]:
@@ -56,29 +52,21 @@ class CarTerm(StructuredTerm):
             raise ValueError(f"Cannot read '{text}'. Write + car(area, W), with W the neighbours.")
         return [cls(factor, re.sub(r"^W\s*=", "", rest[0]).strip())]
 
-    @property
-    def group_codes(self) -> list[str]:
-        return [self._factor]
-
-    @property
-    def constant_codes(self) -> list[str]:
-        return [self._neighbours]
-
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Find the sampled areas on the map."""
-        groups = frame.rows.groups(self.name, self.group_codes, predictor.response.sampling_weights)
-        neighbours = frame.constant(self._neighbours)
+        self.find_groups(predictor, frame)
+        factor, code = self.group_codes[0], self.constant_codes[0]
+        neighbours = frame.constant(code)
         # A fold of cross-validation has fewer areas, but the same map.
-        complete = frame.complete
-        areas = complete.labels(self._factor).categories
-        self._map = read_map(neighbours, self._neighbours, areas, complete.values[self._factor])
-        self._sampled, _ = self._map.locate(groups.labels.tolist())
+        areas = frame.complete.labels(factor).categories
+        self._map = read_map(neighbours, code, areas, frame.complete.values[factor])
+        self._sampled, _ = self._map.locate(self.groups.labels.tolist())
         self._field = _IntrinsicField(self._map.adjacency)
-        return self.fit_groups(predictor, groups, priors)
+        return self.join(predictor, priors)
 
     def add_variables(self, given: ScoreAndInformation) -> list[TensorVariable]:
         """Add the hyperparameters and every area's effect. Return those of the sampled areas."""
-        pm.modelcontext(None).add_coord(self._dimension, storable(self._map.labels))
+        pm.modelcontext(None).add_coord(self.dimension, storable(self._map.labels))
         sd, share = self.add_hyperparameters()
         field_name, offset_name = self._offset_sizes()
         size = len(self._map.labels)
@@ -89,11 +77,11 @@ class CarTerm(StructuredTerm):
         spatial_sd, own_sd = sd * pt.sqrt(share), sd * pt.sqrt(1 - share)
         passed = spatial_sd / (1 + own_sd**2 * information)  # through the independent part
         field = self._field.add(
-            field_name, self._dimension, passed * score, passed * spatial_sd * information
+            field_name, self.dimension, passed * score, passed * spatial_sd * information
         )
         conditional = ConditionalEffects(spatial_sd * field, own_sd, score, information)
-        effects = conditional.add(offset_name, dim=self._dimension)
-        pm.Deterministic(self.names[0], effects, dims=self._dimension)
+        effects = conditional.add(offset_name, dim=self.dimension)
+        pm.Deterministic(self.names[0], effects, dims=self.dimension)
         return [effects[self._sampled]]
 
     def part(self, request: Request) -> Contribution:
@@ -104,8 +92,8 @@ class CarTerm(StructuredTerm):
         request.new_groups[self.name] = len(unseen)
         positions, islands = self._map.locate(unseen)
         size = len(self._map.labels) + len(islands)
-        known = effects_in(request.draws, self.names[0], self._dimension, self._map.labels)
-        sds = request.draws[self.summarized()[0]][:, None]
+        known = self.effects_in(request.draws, self.names[0], self._map.labels)
+        sds = request.draws[self.sd_name][:, None]
         draw = request.drawer_by_label(self.names[0], islands, NORMAL.draw)
         matrix = indicator_matrix(np.r_[self._sampled, positions][codes], size)
         return Contribution(matrix, lambda run: np.hstack([known[run], sds[run] * draw(run)]))
@@ -274,10 +262,8 @@ def read_map(given: Any, name: str, sampled: pd.Index, column: Any) -> Map:
 def _are_off_by_one(sampled: pd.Index, on_map: pd.Index) -> bool:
     if not all(map(pd.api.types.is_numeric_dtype, (sampled, on_map))):
         return False
-    return (
-        any((sampled + step).isin(on_map).all() for step in (-1, 1))
-        and not on_map.isin(sampled).all()
-    )
+    would_match = any((sampled + step).isin(on_map).all() for step in (-1, 1))
+    return would_match and not on_map.isin(sampled).all()
 
 
 def _from_mapping(name: str, given: Mapping) -> Map:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -47,39 +47,28 @@ class FixedTerms(Term):
             )
         _refuse_idle_powers(text)
         self._text = text
-        self.instruments = Instruments.parse(text, bracketed)
+        self.instruments = Instruments(text, bracketed) if bracketed else None
         self._terms = self.instruments.covariates if self.instruments else TermSum(text)
-
-    @property
-    def covariate_codes(self) -> list[str]:
-        return self._terms.codes
-
-    @property
-    def instrument_codes(self) -> list[str]:
-        """The factors of the endogenous terms and of their instruments."""
-        return self.instruments.codes if self.instruments else []
-
-    @property
-    def endogenous_codes(self) -> list[str]:
-        """The factors that only endogenous terms have."""
-        exogenous = self.instruments.instruments.codes if self.instruments else self.codes
-        return [code for code in self.codes if code not in exogenous]
-
-    @property
-    def fitting_codes(self) -> list[str]:
-        return self.codes + self.instrument_codes
+        self.covariate_codes = self._terms.codes
+        self.endogenous_codes: list[str] = []  # the factors that only endogenous terms have
+        if self.instruments:
+            self.instrument_codes = self.instruments.codes
+            exogenous = self.instruments.instruments.codes
+            self.endogenous_codes = [code for code in self.codes if code not in exogenous]
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Code and scale the covariates and the instruments, and drop what is collinear."""
-        self.coding = Coding(
-            self._terms, frame.rows, may_saturate=predictor.response.trials is not None
-        )
+        has_trials = predictor.response.trials is not None
+        self.coding = Coding(self._terms, frame.rows, may_saturate=has_trials)
         self._warn_of_arithmetic()
         self.covariates = predictor.scaled(self.coding, frame.rows, "term")
-        instruments = self.covariates
+        self.scaled_instruments = self.covariates
         if self.instruments:
-            instruments = self.instruments.fit(predictor, frame, self.covariates)
-        self.dropped = list(dict.fromkeys(self.covariates.dropped + instruments.dropped))
+            self.scaled_instruments = self.instruments.fit(predictor, frame, self.covariates)
+        # For each dropped column, this is the combination of all the columns that is zero.
+        self.aliases = self.covariates.aliases if self.covariates.dropped else None
+        dropped = self.covariates.dropped + self.scaled_instruments.dropped
+        self.dropped = list(dict.fromkeys(dropped))
         if self.dropped:
             absorbed = predictor.absorbed
             others = f" or with the effects of '{absorbed.name}'" if absorbed else ""
@@ -97,12 +86,8 @@ class FixedTerms(Term):
             prior = priors.find(key)
             if prior is not None:
                 self._given |= {name: prior for name in columns if name in names}
-        return replace(predictor, covariates=self.covariates, instruments=instruments)
-
-    @property
-    def aliases(self) -> np.ndarray | None:
-        """For each dropped column, the combination of all the columns that is zero in the fit."""
-        return self.covariates.aliases if self.covariates.dropped else None
+        self._has_default_prior = np.array([name not in self._given for name in names], bool)
+        return predictor
 
     def add_variables(self) -> TensorVariable:
         """Add `beta` to the enclosing model, and return the scaled covariates' coefficients."""
@@ -141,9 +126,8 @@ class FixedTerms(Term):
         """Multiply the rows' model matrix by `beta`."""
         beta = np.zeros((len(request.draws), len(self.coding.names)))
         beta[:, self.covariates.positions] = request.draws.beta
-        return Contribution(
-            self.coding.compact_matrix(request.rows), beta.__getitem__, self.aliases
-        )
+        matrix = self.coding.compact_matrix(request.rows)
+        return Contribution(matrix, beta.__getitem__, self.aliases)
 
     def describe(self) -> dict[str, str]:
         return {"Collinear": f"{', '.join(self.dropped)} (dropped)"} if self.dropped else {}
@@ -151,27 +135,19 @@ class FixedTerms(Term):
     def describe_priors(self) -> dict[str, str]:
         X = self.covariates
         lines = {}
-        for name, mean, sd in zip(
-            X.names, self.prior_means, self.prior_sds / X.spread, strict=True
-        ):
+        sds = self.prior_sds / X.spread
+        for name, mean, sd in zip(X.names, self.prior_means, sds, strict=True):
             where = " with the covariates at their means" if name == "Intercept" else ""
             lines[name] = f"Normal({mean:.4g}, {sd:.4g}){where}"
         return lines | {name: describe_prior(prior) for name, prior in self._given.items()}
-
-    @property
-    def _has_default_prior(self) -> np.ndarray:
-        return np.array([name not in self._given for name in self.covariates.names], bool)
 
     def _warn_of_arithmetic(self) -> None:
         """Warn of a `-` or a `/` between terms that was probably meant as arithmetic."""
         so_far = "1"
         for sign, term in list(split(self._text, "+-"))[1:]:
             after = f"{so_far} {sign} {term}"
-            if (
-                sign == "-"
-                and TermSum(after).by_term() == TermSum(so_far).by_term()
-                and term != "1"
-            ):
+            is_idle = sign == "-" and TermSum(after).by_term() == TermSum(so_far).by_term()
+            if is_idle and term != "1":
                 checks.warn(
                     f"'- {term}' removes a term that the formula does not have, so it does "
                     f"nothing. For a difference, write I(a - {term})."
@@ -222,50 +198,31 @@ def _is_one_term(text: str) -> bool:
 # ``[endogenous ~ instruments]``: its terms, and what they must satisfy.
 
 
-@dataclass(frozen=True)
 class Instruments:
     """The terms inside and outside the brackets."""
 
-    exogenous: TermSum
-    endogenous: TermSum
-    excluded: TermSum  # the instruments that are no covariates
-    covariates: TermSum
-    instruments: TermSum
-
-    @classmethod
-    def parse(cls, exogenous: str, bracketed: list[str]) -> "Instruments | None":
-        """Read what the brackets hold, if the formula has any."""
-        if not bracketed:
-            return None
+    def __init__(self, exogenous: str, bracketed: list[str]) -> None:
         sides = pieces(bracketed[0], "~")
         if len(bracketed) > 1 or len(sides) != 2 or not all(sides):
             raise ValueError("Write instruments in one block, as in [educ + exper ~ nearc4 + age].")
         endogenous, excluded = sides
-        covariates = TermSum(f"{exogenous} + {endogenous}")
+        self.covariates = TermSum(f"{exogenous} + {endogenous}")
         # An intercept is always its own instrument, whatever the brackets say.
-        constant = " + 1" if covariates.has_intercept else ""
-        instruments = TermSum(f"{exogenous} + {excluded}{constant}")
-        if (
-            TermSum(exogenous).has_intercept
-            and instruments.has_intercept > covariates.has_intercept
-        ):
+        constant = " + 1" if self.covariates.has_intercept else ""
+        self.instruments = TermSum(f"{exogenous} + {excluded}{constant}")
+        only_an_instrument = self.instruments.has_intercept and not self.covariates.has_intercept
+        if TermSum(exogenous).has_intercept and only_an_instrument:
             checks.warn(
                 "The 0 or -1 inside the brackets removes the model's intercept, and leaves the "
                 "constant as an instrument. If you mean that, write y ~ 0 + [x ~ 1 + z]."
             )
-        return cls(
-            TermSum(exogenous), TermSum(endogenous), TermSum(excluded), covariates, instruments
-        )
-
-    @property
-    def codes(self) -> list[str]:
-        return self.endogenous.codes + self.excluded.codes
+        self.endogenous = TermSum(endogenous)
+        self.codes = self.endogenous.codes + TermSum(excluded).codes
 
     def fit(self, predictor: Predictor, frame: Frame, covariates: Scaled) -> Scaled:
         """Code and scale the instruments, of which there must be as many as coefficients."""
-        instruments = predictor.scaled(
-            Coding(self.instruments, frame.rows), frame.rows, "instrument"
-        )
+        coding = Coding(self.instruments, frame.rows)
+        instruments = predictor.scaled(coding, frame.rows, "instrument")
         endogenous = [x for x in covariates.names if x not in instruments.names]
         excluded = [x for x in instruments.names if x not in covariates.names]
         if not endogenous:
@@ -308,14 +265,14 @@ class Instruments:
 # ``offset(log(exposure))``: a term whose coefficient is 1.
 
 
-@dataclass
 class OffsetTerm(Term):
     """A known part of the linear predictor."""
 
     stage: ClassVar = 0
 
-    code: str
-    sign: float
+    def __init__(self, code: str, sign: float) -> None:
+        self.covariate_codes = [code]
+        self._sign = sign
 
     @classmethod
     def parse(cls, text: str, negated: bool) -> Sequence[Self]:
@@ -323,17 +280,13 @@ class OffsetTerm(Term):
         code = inside(text, "offset(")
         return [] if code is None else [cls(code, -1.0 if negated else 1.0)]
 
-    @property
-    def covariate_codes(self) -> list[str]:
-        return [self.code]
-
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Add to any earlier offsets."""
         offset = predictor.response.offset + self.values_at(frame.rows)
         return replace(predictor, response=replace(predictor.response, offset=offset))
 
     def values_at(self, rows: Rows) -> np.ndarray:
-        return self.sign * rows.numbers(self.code, "offset")
+        return self._sign * rows.numbers(self.covariate_codes[0], "offset")
 
     def part(self, request: Request) -> Contribution:
         """Give every draw the same values."""
@@ -352,10 +305,7 @@ class AbsorbedTerm(Term):
     def __init__(self, names: list[str], fixed: FixedTerms) -> None:
         self._names = names
         self._fixed = fixed
-
-    @property
-    def group_codes(self) -> list[str]:
-        return list(map(quoted, self._names))
+        self.group_codes = list(map(quoted, names))
 
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Subtract the effects from the response. The covariates follow when they are scaled."""
