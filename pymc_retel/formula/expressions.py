@@ -7,7 +7,6 @@ import inspect
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import reduce
 from itertools import pairwise
@@ -19,8 +18,7 @@ import pandas as pd
 from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS
 
-from ..data import checks
-from ..data.checks import is_ours
+from ..data.checks import is_ours, listing, warn
 from .tables import is_number, no_such_column
 
 # Decide what each name in a formula's Python code stands for.
@@ -40,9 +38,8 @@ def lag(data: Any, k: int = 1, *, by: Any = None, time: Any = None) -> Any:
         return values.groupby(units, observed=True).shift(k)
     if not (is_number(pd.Series(time)) or isinstance(time.dtype, pd.PeriodDtype)):
         raise TypeError("`time` must count the periods. Convert dates, as by `.dt.to_period('M')`")
-    rows = pd.DataFrame({"unit": units, "time": time, "value": values}).dropna(
-        subset=["unit", "time"]
-    )
+    rows = pd.DataFrame({"unit": units, "time": time, "value": values})
+    rows = rows.dropna(subset=["unit", "time"])
     if rows.duplicated(["unit", "time"]).any():
         raise ValueError("several rows have the same `time`. Name their units with `by`")
     wanted = pd.DataFrame({"unit": units, "time": time - k})
@@ -68,15 +65,6 @@ def callers_names(formula: str) -> dict[str, object]:
     return {name: value for name, value in names.items() if name in words}
 
 
-class Resolved(NamedTuple):
-    """Code in which every name has been replaced by a placeholder."""
-
-    tree: ast.expr
-    columns: dict[str, str]  # the column for each placeholder that is one
-    objects: dict[str, object]  # the functions and constants for the others
-    spellings: set[str]  # of those, and of the methods, as the author wrote them
-
-
 def parse_code(code: str) -> ast.expr:
     """Parse Python code in which a name may stand in backticks."""
     quoted = _STRING_OR_BACKTICKS.sub(lambda x: x[1] or f"Q({x[2]!r})", code)
@@ -89,19 +77,17 @@ def parse_code(code: str) -> ast.expr:
         ) from None
 
 
-def resolve(code: str, columns: list[str], namespace: Mapping[str, object]) -> Resolved:
-    """Look up each name: a function if it is called, and otherwise a column if there is one."""
-    tree = parse_code(f"Q({code!r})" if code in columns else code)
-    resolver = _Resolver(tree, columns, namespace)
-    tree = resolver.visit(tree)
-    return Resolved(tree, resolver.columns, resolver.objects, resolver.spellings)
+class Resolved(ast.NodeTransformer):
+    """Code whose `tree` has a placeholder for every name.
 
+    A name is a function if it is called, and otherwise a column if there is one.
+    """
 
-class _Resolver(ast.NodeTransformer):
-    def __init__(self, tree: ast.expr, names: list[str], namespace: Mapping[str, object]) -> None:
-        self.columns: dict[str, str] = {}
-        self.objects: dict[str, object] = {}
-        self.spellings: set[str] = set()
+    def __init__(self, code: str, names: list[str], namespace: Mapping[str, object]) -> None:
+        tree = parse_code(f"Q({code!r})" if code in names else code)
+        self.columns: dict[str, str] = {}  # the column for each placeholder that is one
+        self.objects: dict[str, object] = {}  # the functions and constants for the others
+        self.spellings: set[str] = set()  # of those, and of the methods, as the author wrote them
         self._names = names
         # The data must come from the table alone, or new rows could not be predicted.
         self._namespace = {
@@ -111,6 +97,8 @@ class _Resolver(ast.NodeTransformer):
         self._own = {x.arg for x in ast.walk(tree) if isinstance(x, ast.arg)}
         names_in_tree = (x for x in ast.walk(tree) if isinstance(x, ast.Name))
         self._own |= {x.id for x in names_in_tree if isinstance(x.ctx, ast.Store)}
+        self.tree = self.visit(tree)
+        del self._namespace  # what the code does not use may be large
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name) or node.func.id in self._own:
@@ -186,25 +174,31 @@ class Evaluated(NamedTuple):
     missing: np.ndarray
 
 
-@dataclass(eq=False)
-class Operation:
+class Operation(ast.NodeTransformer):
     """One operation, whose operands are the steps that read columns."""
 
-    node: ast.expr  # with `_operand_0`, `_operand_1`, ... in their places
-    operands: list["Operation"]
-    columns: dict[str, str]  # that the node reads by itself, by placeholder
-    code: Resolved
-    statistic: list[Any] = field(default_factory=list)  # holds the fit's value, if it is one
-    state: dict[str, Any] = field(default_factory=dict)  # what a stateful transform has learnt
-    whole: bool = False  # whether it is given the rows with missing values too
-
-    @classmethod
-    def of(cls, node: ast.expr, code: Resolved) -> "Operation":
-        splitter = _Splitter(code)
-        node = copy.deepcopy(node)
+    def __init__(self, node: ast.expr, code: Resolved) -> None:
+        self.code = code
+        self.node = copy.deepcopy(node)  # with `_operand_0`, `_operand_1`, ... in their places
+        self.operands: list[Operation] = []
+        self._called = self.node.func if isinstance(self.node, ast.Call) else None
         if not isinstance(node, _INDIVISIBLE):
-            splitter.generic_visit(node)
-        return cls(node, splitter.operands, _columns_in(node, code), code)
+            self.generic_visit(self.node)
+        self.columns = _columns_in(self.node, code)  # that the node reads by itself, by placeholder
+        self._function = code.objects.get(getattr(self._called, "id", ""))
+        self.statistic: list[Any] = []  # holds the fit's value, if it is one
+        self.state: dict[str, Any] = {}  # what a stateful transform has learnt
+        self.whole = False  # whether it is given the rows with missing values too
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        """Replace a part that reads columns by an operand. For a method, that is its object."""
+        is_method = node is self._called and isinstance(node, ast.Attribute)
+        if is_method or not isinstance(node, ast.expr):
+            return self.generic_visit(node)
+        if isinstance(node, _INDIVISIBLE) or not _columns_in(node, self.code):
+            return node
+        self.operands.append(Operation(node, self.code))
+        return ast.Name(f"_operand_{len(self.operands) - 1}", ast.Load())
 
     def all_columns(self) -> list[str]:
         of_operands = [name for step in self.operands for name in step.all_columns()]
@@ -228,10 +222,8 @@ class Operation:
         own = table[self.row_columns()]
         rows = own if whole else complete_rows(own)
         value = self.evaluate(rows).value
-        is_summary = pd.api.types.is_scalar(value) or isinstance(
-            value, np.ndarray | pd.Series | dict
-        )
-        if is_summary and not has_rows(value, len(rows)):
+        is_collection = isinstance(value, np.ndarray | pd.Series | dict)
+        if (pd.api.types.is_scalar(value) or is_collection) and not has_rows(value, len(rows)):
             self.statistic.append(value)
 
     def evaluate(self, table: pd.DataFrame) -> Evaluated:
@@ -245,12 +237,12 @@ class Operation:
         if self._may_shift():
             operands = [_with_gaps(x) for x in evaluated]
         else:
-            for flags in [x.missing for x in evaluated]:
-                missing |= flags
+            for operand in evaluated:
+                missing |= operand.missing
         for name in self.columns.values():
             missing |= table[name].isna().to_numpy()
 
-        if getattr(self._function(), "__is_stateful_transform__", False):
+        if getattr(self._function, "__is_stateful_transform__", False):
             value = self._transform(operands, table, ~missing)
         else:
             value = self._without_overflow(operands_for(self.node, operands), table)
@@ -269,7 +261,7 @@ class Operation:
 
     def _without_overflow(self, operands: list[Any], table: pd.DataFrame) -> Any:
         """Keep whole numbers, which name levels well, unless floats are needed to be right."""
-        if self._function() is TRANSFORMS["C"]:  # a boolean column's levels are called 0.0 and 1.0
+        if self._function is TRANSFORMS["C"]:  # a boolean column's levels are called 0.0 and 1.0
             bare = isinstance(self.operands[0].node, ast.Name) and kind_of(operands[0]) == "b"
             return self._run(self.node, as_floats(operands) if bare else operands, table)
         if not any(kind_of(x) in "biu" for x in operands):
@@ -285,9 +277,7 @@ class Operation:
             in_floats = self._run(self.node, as_floats(operands), table)
         except (TypeError, IndexError):  # only whole numbers will do, as in `flags & 4`
             return value
-        overflowed = (
-            np.any(abs(in_floats) >= np.iinfo(value.dtype).max) if not half_precision else True
-        )
+        overflowed = half_precision or np.any(abs(in_floats) >= np.iinfo(value.dtype).max)
         return in_floats if overflowed else value
 
     def _run(self, node: ast.expr, operands: list[Any], table: pd.DataFrame) -> Any:
@@ -299,16 +289,11 @@ class Operation:
         is_list_of_rows = isinstance(value, list) and not isinstance(node, ast.List)
         return pd.Series(value) if is_list_of_rows else value
 
-    def _function(self) -> object:
-        if isinstance(self.node, ast.Call) and isinstance(self.node.func, ast.Name):
-            return self.code.objects.get(self.node.func.id)
-        return None
-
     def _may_shift(self) -> bool:
         """Tell whether this is a known shift, or the author's own function on a whole column."""
-        if isinstance(self.node, ast.Call) and isinstance(self.node.func, ast.Attribute):
-            return self.node.func.attr in SHIFTS
-        function = self._function()
+        if isinstance(self._called, ast.Attribute):
+            return self._called.attr in SHIFTS
+        function = self._function
         is_formulaics = any(function is x for x in TRANSFORMS.values())
         is_authors = isinstance(function, FunctionType) and not is_formulaics
         return function in (lag, TRANSFORMS["lag"]) or (self.whole and is_authors)
@@ -338,28 +323,6 @@ def _columns_in(node: ast.AST, code: Resolved) -> dict[str, str]:
     return {name: code.columns[name] for name in names if name in code.columns}
 
 
-class _Splitter(ast.NodeTransformer):
-    """Replace the parts of one node that read columns by operands."""
-
-    def __init__(self, code: Resolved) -> None:
-        self.operands: list[Operation] = []
-        self._code = code
-        self._method: ast.AST | None = None
-
-    def generic_visit(self, node: ast.AST) -> ast.AST:
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
-            self._method = node.func  # its operand is the object, and not the bound method
-        return super().generic_visit(node)
-
-    def visit(self, node: ast.AST) -> ast.AST:
-        if node is self._method or not isinstance(node, ast.expr):
-            return super().generic_visit(node)
-        if isinstance(node, _INDIVISIBLE) or not _columns_in(node, self._code):
-            return node
-        self.operands.append(Operation.of(node, self._code))
-        return ast.Name(f"_operand_{len(self.operands) - 1}", ast.Load())
-
-
 # An expression, with what it remembers of the fit.
 
 # Code that uses one of these has its own plan for missing values.
@@ -383,8 +346,8 @@ class Expression:
 
     def __init__(self, code: str, column_names: list[str], namespace: Mapping[str, object]) -> None:
         self.code = code
-        resolved = resolve(code, column_names, namespace)
-        self._step = Operation.of(ColumnLogic().visit(resolved.tree), resolved)
+        resolved = Resolved(code, column_names, namespace)
+        self._step = Operation(ColumnLogic().visit(resolved.tree), resolved)
         self.columns = self._step.all_columns()
         if not self.columns:
             raise ValueError(f"'{code}' in the formula uses no column of the data.")
@@ -419,7 +382,7 @@ class Expression:
         if (positions >= 0).all():
             rows = distinct[positions]
             return Evaluated(take(fitted.value, rows), fitted.missing[rows])
-        checks.warn(
+        warn(
             f"'{self.code}' depends on the whole column, and was computed from the new data alone, "
             "so it may not mean what it did in the fit. Make it a column of the data, or use "
             "center(), scale() or a statistic such as x.mean(), which are remembered."
@@ -431,10 +394,9 @@ class Expression:
         return self._handles_missing or self.reach == Reach.ORDER
 
     def _learn(self, table: pd.DataFrame) -> Evaluated:
+        whole = self._needs_every_row
         with self._explaining(table):
-            self._step.learn(
-                _with_nan(table) if self._needs_every_row else table, self._needs_every_row
-            )
+            self._step.learn(_with_nan(table) if whole else table, whole)
         return self._evaluate(table)
 
     def _evaluate(self, table: pd.DataFrame) -> Evaluated:
@@ -483,7 +445,7 @@ class Expression:
             raise
         except Exception as error:
             labels = [f"'{name}'" for name, column in table.items() if not is_number(column)]
-            note = f" Note that {checks.listing(labels)} holds text or labels." if labels else ""
+            note = f" Note that {listing(labels)} holds text or labels." if labels else ""
             raise ValueError(
                 f"Cannot evaluate '{self.code}' in the formula: {str(error).rstrip('.')}.{note}"
             ) from error

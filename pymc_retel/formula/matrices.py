@@ -18,14 +18,12 @@ from .expressions import columns_in, rewrapped, take, unwrapped
 from .frame import Rows
 from .tables import as_column, is_number
 
-# Sums of terms in formulaic's language, such as ``a * b + log(x)``.
-
 _QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _BRACKETS = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
 
 
 class TermSum:
-    """A parsed sum of terms. It touches no data."""
+    """A parsed sum of terms in formulaic's language. It touches no data."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -43,14 +41,15 @@ class TermSum:
 
     def by_term(self) -> dict[str, list[str]]:
         """List the code of each term's factors."""
-        return {
-            str(term): [code_of(x) for x in term.factors if x.eval_method.value != "literal"]
-            for term in self.formula
-        }
+        return {str(term): list(map(code_of, _variables_in(term))) for term in self.formula}
 
     @property
     def codes(self) -> list[str]:
         return list(dict.fromkeys(code for codes in self.by_term().values() for code in codes))
+
+
+def _variables_in(term: Term) -> list[Factor]:
+    return [x for x in term.factors if x.eval_method.value != "literal"]
 
 
 def code_of(factor: Factor) -> str:
@@ -130,13 +129,10 @@ class Coding:
                 _warn_of_numbers(code.strip("`"), self.levels[code])
 
         # Formulaic codes the factors, whose values it looks up under these names.
-        self._keys = {
-            code_of(x): _key_for(x, rows)
-            for term in terms.formula
-            for x in term.factors
-            if x.eval_method.value != "literal"
-        }
-        self._formula = SimpleFormula([self._looked_up(x) for x in terms.formula], _ordering="none")
+        factors = [x for term in terms.formula for x in _variables_in(term)]
+        self._keys = {code_of(x): _key_for(x, rows) for x in factors}
+        looked_up = [Term(map(self._looked_up, term.factors)) for term in terms.formula]
+        self._formula = SimpleFormula(looked_up, _ordering="none")
         self.names: list[str] = []
         self.columns_of: dict[str, list[str]] = {}
         if len(self._formula):
@@ -158,25 +154,21 @@ class Coding:
         length = max(_CHUNK // max(len(self.names), 1), 1)
         chunk = np.arange(len(rows)) // length
         first = self.matrix(rows.only(chunk == 0))
-        if chunk[-1] == 0:
+        count = chunk[-1] + 1
+        if count == 1:
             return first
         if self.names and np.mean(first == 0) > _SPARSE:
-            parts = [
-                sparse.csr_array(self.matrix(rows.only(chunk == k))) for k in range(chunk[-1] + 1)
-            ]
+            parts = [sparse.csr_array(self.matrix(rows.only(chunk == k))) for k in range(count)]
             return sparse.vstack(parts, format="csr")
         matrix = np.empty((len(rows), len(self.names)))
-        for k in range(chunk[-1] + 1):
+        for k in range(count):
             matrix[chunk == k] = self.matrix(rows.only(chunk == k))
         return matrix
 
-    def _looked_up(self, term: Term) -> Term:
-        return Term(
-            x
-            if x.eval_method.value == "literal"
-            else Factor(self._keys[code_of(x)], eval_method="lookup")
-            for x in term.factors
-        )
+    def _looked_up(self, factor: Factor) -> Factor:
+        if factor.eval_method.value == "literal":
+            return factor
+        return Factor(self._keys[code_of(factor)], eval_method="lookup")
 
     def _materialize(self, rows: Rows, part: slice) -> Any:
         values = {key: take(self._coded(code, rows), part) for code, key in self._keys.items()}
@@ -213,9 +205,8 @@ class Coding:
                 f"{unseen}. A fixed category has no coefficient for it. Drop those rows, or pool "
                 "with (1 | group)."
             )
-        return rewrapped(
-            pd.Series(pd.Categorical.from_codes(positions[labels.codes], levels)), value
-        )
+        coded = pd.Categorical.from_codes(positions[labels.codes], levels)
+        return rewrapped(pd.Series(coded), value)
 
     def _require_room(self, rows: Rows, may_saturate: bool) -> None:
         """Refuse a matrix that is too large, before any memory is asked for."""
