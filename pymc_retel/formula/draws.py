@@ -13,8 +13,6 @@ from ..observed.response import Mean, Response
 from ..posterior.storage import Trace, format_version
 from .priors import variable_name
 
-FEW = 40  # draws, whose mean is within a sixth of an sd of all the draws'
-
 
 class Draws:
     """The draws of all chains in one sequence. `estimate` gives β's estimate, when asked."""
@@ -22,26 +20,17 @@ class Draws:
     def __init__(self, idata: Trace, terms: list[str], estimate: Callable[[], np.ndarray]) -> None:
         # Draws from the prior serve too, as a whole result or as its group `prior`.
         bare = idata if "beta" in getattr(idata, "data_vars", ()) else xr.Dataset()
-        found: Any = getattr(idata, "posterior", getattr(idata, "prior", bare))
-        self._posterior = found
-        self.are_prior = not hasattr(idata, "posterior") and "sampled_by" not in getattr(
-            found, "attrs", {}
-        )
+        self._posterior: Any = getattr(idata, "posterior", getattr(idata, "prior", bare))
+        attrs = getattr(self._posterior, "attrs", {})
+        self.are_prior = not hasattr(idata, "posterior") and "sampled_by" not in attrs
         self.format = format_version(idata)
-        attributes = getattr(found, "attrs", {})
-        self.are_of_version_2 = (
-            _OF_THE_MEAN[0] in attributes and _OF_THE_SETTING[0] not in attributes
-        )
+        self.are_of_version_2 = _OF_THE_MEAN[0] in attrs and _OF_THE_SETTING[0] not in attrs
         self.estimate = estimate
         beta = self.labelled("beta")
         if "term" not in beta.coords or list(beta["term"].values) != terms:
             raise _not_this_models("beta")
         self.coords = {"chain": beta["chain"].values, "draw": beta["draw"].values}
         self.beta = self["beta"]
-
-    def few(self) -> "Draws":
-        """Return enough of the draws for a rough mean."""
-        return self.thinned(FEW)
 
     def thinned(self, count: int) -> "Draws":
         """Return about so many of the draws, spread over the chains."""
@@ -141,9 +130,8 @@ class Identity(NamedTuple):
         return cls(text, averages, scales, _OF_THE_SETTING)
 
     def store(self, idata: Trace) -> None:
-        idata.posterior.attrs.update(
-            zip(self.keys, (self.model, self.averages.tolist()), strict=True)
-        )
+        values = self.model, self.averages.tolist()
+        idata.posterior.attrs.update(zip(self.keys, values, strict=True))
 
     def require(self, idata: Trace) -> None:
         """Raise if the draws say that they come from another fit. Older ones cannot tell."""

@@ -36,12 +36,14 @@ class Scenarios:
     column: str
     table: pd.DataFrame
     rows: Rows
+    fitted_values: pd.Series  # of the column
+    codes: list[str]  # of the covariates that use it
 
     @classmethod
     def of(cls, prediction: Prediction, column: str) -> "Scenarios":
         """Take the fitted rows or new ones. The column must be a covariate."""
-        frame = prediction.analysis.frame
-        covariates = frame.columns_of(prediction.analysis.covariate_codes)
+        frame, all_codes = prediction.analysis.frame, prediction.analysis.covariate_codes
+        covariates = frame.columns_of(all_codes)
         if column not in covariates:
             raise ValueError(
                 f"'{column}' is not a column of the model's covariates, which are "
@@ -50,18 +52,15 @@ class Scenarios:
         table = frame.table
         if prediction.new_data is not None:
             table = frame.new_table(prediction.new_data, prediction.codes)
-        return cls(prediction, column, table, prediction.rows())
-
-    @property
-    def fitted_values(self) -> pd.Series:
-        frame = self.prediction.analysis.frame
-        return frame.table[self.column][frame.rows.kept]
+        fitted_values = frame.table[column][frame.rows.kept]
+        codes = [x for x in all_codes if column in frame.expressions[x].columns]
+        return cls(prediction, column, table, prediction.rows(), fitted_values, codes)
 
     def levels(self) -> list[Any] | None:
         """List the column's levels, with the baseline first, or return None for a number."""
         analysis = self.prediction.analysis
         levels = list(pd.Categorical(self.fitted_values).remove_unused_categories().categories)
-        as_category = [code for code in self._codes if code.startswith("C(")]
+        as_category = [code for code in self.codes if code.startswith("C(")]
         if is_number(self.fitted_values) and set(levels) != {0, 1}:
             coded = [len(analysis.frame.rows.labels(code).categories) for code in as_category]
             if len(levels) not in coded:
@@ -76,7 +75,7 @@ class Scenarios:
         """Return the first level that meets none of the comparisons, as in I(arm == "drug")."""
         rows = self.prediction.analysis.frame.rows
         meets_one = np.zeros(len(rows), bool)
-        for code in self._codes:
+        for code in self.codes:
             first, *others = map(np.asarray, columns_in(rows.values[code]))
             is_comparison = first.dtype.kind in "bif" and np.isin(first, [0, 1]).all()
             if is_comparison and not others and not code.startswith("C("):
@@ -88,7 +87,7 @@ class Scenarios:
         """Return the column a small step to each side, unless the mean has no slope in it."""
         frame = self.prediction.analysis.frame
         below, above = self._steps(self.table)
-        for code in self._codes:
+        for code in self.codes:
             expression = frame.expressions[code]
             # Jumps are sought over the fit's whole range, and infinite slopes in these rows too.
             tables = [frame.table] if self.table is frame.table else [frame.table, self.table]
@@ -124,7 +123,7 @@ class Scenarios:
         if not fitted.min() < 0 < fitted.max():  # a logarithm bends fast near zero
             scales = np.where(values == 0, scales, np.minimum(abs(values), scales))
         expressions = self.prediction.analysis.frame.expressions
-        if any(expressions[code].reach == Reach.ORDER for code in self._codes):
+        if any(expressions[code].reach == Reach.ORDER for code in self.codes):
             step = _STEP * np.nanmin(scales)  # a lasting change moves a row and its lags alike
             return values - step, values + step
         # They keep to the fit's range, as splines must.
@@ -132,18 +131,20 @@ class Scenarios:
         high = np.maximum(values, fitted.max())
         return np.maximum(values - _STEP * scales, low), np.minimum(values + _STEP * scales, high)
 
-    @property
-    def _codes(self) -> list[str]:
-        analysis = self.prediction.analysis
-        expressions = analysis.frame.expressions
-        return [x for x in analysis.covariate_codes if self.column in expressions[x].columns]
-
 
 def average_effect(scenarios: Scenarios, values: Sequence[Any] | None, ratio: bool) -> xr.DataArray:
     """Return draws of the average change in the mean, as a slope or between two values."""
     prediction = scenarios.prediction
     averages = prediction.averages(scenarios.rows)
-    levels = scenarios.levels() if values is None else _checked(values, scenarios)
+    if values is None:
+        levels = scenarios.levels()
+    elif np.ndim(values) != 1 or len(values) < 2:
+        raise ValueError(
+            "`values` must list a baseline and at least one other value, as in (0, 1)."
+        )
+    else:
+        given = pd.Series(list(values))
+        levels = list(like_fitted(scenarios.column, given, scenarios.fitted_values))
     distances = None
     if levels is None:
         below, above = scenarios.around()
@@ -163,14 +164,6 @@ def average_effect(scenarios: Scenarios, values: Sequence[Any] | None, ratio: bo
     if levels is not None:
         result.attrs["comparison"] = f"from {levels[0]} to {', '.join(map(str, levels[1:]))}"
     return with_new_groups(result, baseline)
-
-
-def _checked(values: Sequence[Any], scenarios: Scenarios) -> list[Any]:
-    if np.ndim(values) != 1 or len(values) < 2:
-        raise ValueError(
-            "`values` must list a baseline and at least one other value, as in (0, 1)."
-        )
-    return list(like_fitted(scenarios.column, pd.Series(list(values)), scenarios.fitted_values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,9 +192,8 @@ class _Comparison:
             at_baseline = prediction.by_row(self.baseline)
             pulls = averages.pulls(per_unit * (prediction.by_row(other) - at_baseline))
             if self.ratio:
-                pulls = pulls - sparse.diags_array(change.mean(axis=0)) @ averages.pulls(
-                    at_baseline
-                )
+                of_level = averages.pulls(at_baseline)
+                pulls = pulls - sparse.diags_array(change.mean(axis=0)) @ of_level
             errors = averages.sampling_errors(pulls, len(change), self.baseline.rng)
             change = change + errors / level.mean(axis=0)
         if not self.ratio:
@@ -269,9 +261,8 @@ def why_no_slope(
         return "jumps"
 
     if expression.reach == Reach.ROW:
-        chosen = np.resize(
-            np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(x))), _PAIRS
-        )
+        shuffled = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(x)))
+        chosen = np.resize(shuffled, _PAIRS)
         rows = table.iloc[chosen].reset_index(drop=True)
         low, high = x[chosen], np.r_[np.nanmin(x), np.nanmax(x), x[chosen[::-1]][2:]]
         at_low, at_high = at(rows, low), at(rows, high)
@@ -279,18 +270,14 @@ def why_no_slope(
             middle = (low + high) / 2
             at_middle = at(rows, middle)
             lower = _largest(at_middle - at_low, ranges) > _largest(at_high - at_middle, ranges)
-            low, at_low = np.where(lower, low, middle), np.where(lower[:, None], at_low, at_middle)
-            high, at_high = (
-                np.where(lower, middle, high),
-                np.where(lower[:, None], at_middle, at_high),
-            )
+            high[lower], at_high[lower] = middle[lower], at_middle[lower]
+            low[~lower], at_low[~lower] = middle[~lower], at_middle[~lower]
         if _largest(at_high - at_low, ranges).max() > _JUMP:
             return "jumps"
 
     near = slopes(below, above)
-    far = slopes(
-        *(np.clip(x + _WIDER * (y - x), np.nanmin(below), np.nanmax(above)) for y in (below, above))
-    )
+    limits = np.nanmin(below), np.nanmax(above)
+    far = slopes(*(np.clip(x + _WIDER * (y - x), *limits) for y in (below, above)))
     steep = ((near * np.nanstd(x) > _STEEP * ranges) & (near > _UNSETTLED * far)).any(axis=1)
     return f"is infinitely steep at {x[steep][0]:g}" if steep.any() else None
 

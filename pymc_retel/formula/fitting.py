@@ -41,9 +41,9 @@ def build_model(analysis: Analysis) -> pm.Model:
         tau = None if tau_prior is None else register("tau", tau_prior)
 
         if isinstance(likelihood, PooledLikelihood):
-            cells = (
-                dimension_for(likelihood.groups.name) if isinstance(likelihood, CellMeans) else None
-            )
+            cells = None
+            if isinstance(likelihood, CellMeans):
+                cells = dimension_for(likelihood.groups.name)
             likelihood.add_nodes(b, effects, tau=tau, dims=cells)
         else:
             likelihood.component.add_node("fit", b, tau=tau)
@@ -108,7 +108,9 @@ def sample_analysis(
         draws = _DRAWS if analysis.response.quantile is None else _QUANTILE_DRAWS
     fixed = analysis.fixed
     likelihood = analysis.likelihood
+    whitened = None
     if isinstance(likelihood, PooledLikelihood):
+        whitened = fixed.variable_names
         start = fixed.initial_values(likelihood.pilot.b)
         for term, positions in analysis.columns_by_term():
             start |= term.initial_values(likelihood.pilot.sds[positions])
@@ -117,20 +119,15 @@ def sample_analysis(
             arguments["initvals"] = start | dict(given)
         else:
             arguments["initvals"] = [start | dict(each or {}) for each in given]
-        idata = sample_model(model, draws, arguments, fixed.variable_names)
-        return _completed(idata, analysis, estimate)
+    idata = sample_model(model, draws, arguments, whitened)
 
-    return _completed(sample_model(model, draws, arguments), analysis, estimate)
-
-
-def _completed(idata: Trace, analysis: Analysis, estimate: Callable[[], Estimate]) -> Trace:
-    """Store the fit's identity, and its log likelihood unless `var_names` left something out."""
+    # Store the fit's identity, and its log likelihood unless `var_names` left something out.
     if not hasattr(idata, "posterior"):
         return idata
     analysis.identity.store(idata)
     analysis.setting.store(idata)
     needed = [x for term in analysis.pooled for x in [*term.names, *term.summarized()]]
     if all(name in idata.posterior for name in ["beta", *needed]):
-        draws = Draws(idata, analysis.fixed.covariates.names, lambda: estimate().params)
-        add_log_likelihood(analysis, draws, idata, always=False)
+        found = Draws(idata, fixed.covariates.names, lambda: estimate().params)
+        add_log_likelihood(analysis, found, idata, always=False)
     return idata

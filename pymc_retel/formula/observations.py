@@ -22,15 +22,7 @@ from ..posterior.storage import Trace
 from .analysis import Analysis
 from .draws import Draws
 from .frame import Rows
-from .prediction import (
-    Prediction,
-    by_row,
-    means,
-    require_room,
-    unestimable_rows,
-    with_new_groups,
-    without_unestimable,
-)
+from .prediction import Prediction, means, require_room, result_of, unestimable_rows
 from .tables import read_columns
 
 _CHUNK = 2**18  # observations that are drawn at once, which then stay in the cache
@@ -107,10 +99,8 @@ class Simulator:
         keys = pd.util.hash_pandas_object(named, index=False).to_numpy()
         everything, places = slice(None), np.arange(len(rows))
         for block in runs_of(len(rows), len(self.request.draws), _CHUNK):
-            eta, levels = (
-                self.predictors(block)(everything),
-                self.request.levels_by_key(keys[block]),
-            )
+            eta = self.predictors(block)(everything)
+            levels = self.request.levels_by_key(keys[block])
             yield block, self._draw(eta, everything, places[block], levels)
 
 
@@ -121,12 +111,13 @@ def predict_observations(prediction: Prediction, own_scale: bool = True) -> xr.D
         raise ValueError("`sampled=True` applies to averages of means. Leave it out.")
     rows = prediction.rows()
     averages = prediction.averages(rows) if prediction.is_averaged else None
-    require_room(draws, len(averages.groups if averages else rows))
+    width = len(averages.groups if averages else rows)
+    require_room(draws, width)
     sizes = _sizes(prediction, rows)
     name = analysis.own_scale().name if own_scale else analysis.response.name
     simulator = Simulator(prediction, rows, sizes)
 
-    values = np.zeros((len(draws), len(averages.groups if averages else rows)))
+    values = np.zeros((len(draws), width))
     shares = averages.matrix.tocsc() if averages else None
     for block, found in simulator.by_row():
         found = prediction.back(found) if own_scale else found
@@ -137,13 +128,7 @@ def predict_observations(prediction: Prediction, own_scale: bool = True) -> xr.D
             values[:, touched] += (shares[:, block][touched] @ found.T).T
         else:
             values[:, block] = found
-    unknown = simulator.unestimable
-    values = without_unestimable(
-        analysis, values, averages.matrix @ unknown > 0 if averages else unknown
-    )
-    if averages:
-        return with_new_groups(averages.labelled(values, draws, name), simulator.request)
-    return with_new_groups(by_row(prediction, rows, values, name), simulator.request)
+    return result_of(prediction, simulator.request, averages, values, simulator.unestimable, name)
 
 
 def _sizes(prediction: Prediction, rows: Rows) -> np.ndarray:
@@ -196,9 +181,8 @@ def _warn_if_informative(prediction: Prediction) -> None:
     """Warn if the weights follow the residuals, since the sample then differs from the model."""
     response = prediction.analysis.response
     means = response.family.link.inverse(prediction.fitted_predictors).mean(axis=0)
-    residuals, weights = (
-        x[response.counted] for x in (response.y - means, response.sampling_weights)
-    )
+    residuals = (response.y - means)[response.counted]
+    weights = response.sampling_weights[response.counted]
     products = (weights - weights.mean()) * (residuals - residuals.mean())
     if abs(products.sum()) > _CLEARLY * np.linalg.norm(products):
         checks.warn(
@@ -232,9 +216,8 @@ def add_log_likelihood(analysis: Analysis, draws: Draws, idata: Trace, always: b
     if len(draws) * len(fitted) > _MOST_STORED and not always:
         storage.update(idata, "log_likelihood", {}, stale=["fit"])
         return
-    densities = likelihood.log_densities(
-        means(analysis, Prediction(analysis, draws).request(fitted))
-    )
+    request = Prediction(analysis, draws).request(fitted)
+    densities = likelihood.log_densities(means(analysis, request))
     coords = {"row": storable(fitted.index[fitted.kept])}
     stored = draws.as_result(densities, "fit", coords)
     # Without its one row, a group's effect has only its prior, which reweighting cannot reach.

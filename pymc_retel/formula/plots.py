@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse, stats
 
 from ..data.groupings import Groups
-from ..ops.arrays import indicator_matrix
 from .analysis import Analysis
 from .effects import Scenarios
 from .prediction import Averages, Prediction, unestimable_rows, without_unestimable
@@ -30,11 +29,11 @@ def plot_areas(
     analysis = prediction.analysis
     response = analysis.response
     groups = replace(_grouping(analysis, group), weights=response.population_weights)
-    averager = indicator_matrix(groups.codes, len(groups), groups.shares).T.tocsr()
-    pooled = prediction.means(prediction.request(analysis.frame.rows), averager)
+    areas = Averages(analysis, groups, sampled=True)
+    pooled = prediction.means(prediction.request(analysis.frame.rows), areas.matrix)
     low, median, high = np.quantile(pooled, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     direct = groups.means(analysis.predicted_response)
-    margins = _direct_margins(Averages(analysis, groups, sampled=True), level)
+    margins = _direct_margins(areas, level)
 
     sizes = np.bincount(groups.codes, response.trials)
     known_errors = response.standard_errors is not None
@@ -46,22 +45,13 @@ def plot_areas(
     named = len(order) <= _NAMED_AREAS
 
     ax = axes_or_new(ax, figsize=(9, 5.5))
+    crosses: dict[str, Any] = {"fmt": "x", "label": "direct"}
     if named:
         style: dict[str, Any] = {"markersize": 4, "elinewidth": 1}
-        ax.errorbar(
-            places - _APART,
-            direct[order],
-            margins[order],
-            fmt="x",
-            color="0.6",
-            label="direct",
-            **style,
-        )
+        ax.errorbar(places - _APART, direct[order], margins[order], color="0.6", **crosses, **style)
     else:  # the direct intervals would hide everything else
         style = {"markersize": 1.5, "elinewidth": 0.4}
-        ax.errorbar(
-            places, direct[order], fmt="x", color="0.4", label="direct", markersize=2.5, mew=0.5
-        )
+        ax.errorbar(places, direct[order], color="0.4", markersize=2.5, mew=0.5, **crosses)
     arms = np.array([median - low, high - median])[:, order]
     ax.errorbar(places + _APART, median[order], arms, fmt="o", color="C0", label="pooled", **style)
 
@@ -72,10 +62,12 @@ def plot_areas(
     names = shortened([str(groups.labels[order[k]]) for k in ticks])
     labels = [name + counts[k] for name, k in zip(names, ticks, strict=True)]
     ax.set_xticks(ticks, labels, rotation=90, fontsize="small")
-    ordering = (
-        "from the least to the most precise" if known_errors else "by sample size (in brackets)"
-    )
-    ordering = ordering if named else f"by pooled mean, with {len(ticks)} of {len(order)} named"
+    if not named:
+        ordering = f"by pooled mean, with {len(ticks)} of {len(order)} named"
+    elif known_errors:
+        ordering = "from the least to the most precise"
+    else:
+        ordering = "by sample size (in brackets)"
     ax.set_xlabel(as_text(f"{groups.name}, {ordering}"))
     ax.set_ylabel(as_text(f"Mean of {response.name}, with {100 * level:g}% intervals"))
     ax.legend()
@@ -146,9 +138,8 @@ def plot_mean(scenarios: Scenarios, level: float, ax: "Axes | None") -> "Axes":
         ax.fill_between(grid, low, high, alpha=0.25, linewidth=0, label=interval)
     else:
         arms = np.array([median - low, high - median])
-        ax.errorbar(
-            list(map(as_text, levels)), median, arms, fmt="o", label=f"median and {interval}"
-        )
+        names = list(map(as_text, levels))
+        ax.errorbar(names, median, arms, fmt="o", label=f"median and {interval}")
         ax.margins(x=0.2)
     ax.set(xlabel=as_text(scenarios.column), ylabel=as_text(f"Predicted {analysis.response.name}"))
     ax.legend()

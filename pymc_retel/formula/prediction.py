@@ -15,8 +15,7 @@ from scipy import sparse
 from scipy.interpolate import PchipInterpolator
 
 from .._runtime import memory_limit
-from ..data import checks
-from ..data.checks import listing, name_rows
+from ..data.checks import listing, name_rows, silenced, warn
 from ..data.designs import TimeSeries
 from ..data.groupings import Groups
 from ..data.inputs import NO_GROUPS, axis_labels
@@ -26,7 +25,7 @@ from ..observed.families import Family
 from ..observed.predictive import Errors, SampleQuantiles
 from ..ops.arrays import indicator_matrix, ratio_or_zero
 from .analysis import Analysis
-from .draws import FEW, Draws
+from .draws import Draws
 from .frame import Rows
 from .priors import dimension_for
 from .tables import Table, read_columns
@@ -54,14 +53,12 @@ class Averages:
         matrix.eliminate_zeros()
         return matrix
 
-    @property
-    def coords(self) -> dict[str, pd.Index]:
-        groups = self.groups
-        return {dimension_for(groups.name): groups.labels.rename(None)} if groups.factors else {}
-
     def labelled(self, values: np.ndarray, draws: Draws, name: str, **more: object) -> xr.DataArray:
         """Label (draws, groups, ...) values."""
-        return draws.as_result(values if self.coords else values[:, 0], name, self.coords | more)
+        if not self.groups.factors:
+            return draws.as_result(values[:, 0], name, more)
+        coords = {dimension_for(self.groups.name): self.groups.labels.rename(None)}
+        return draws.as_result(values, name, coords | more)
 
     def pulls(self, by_row: np.ndarray) -> sparse.csr_array:
         """Return how far each row moves its group's mean of these values."""
@@ -256,7 +253,7 @@ class Targets:
         populations = np.bincount(codes, sizes)
         alone = np.bincount(codes, sizes > 0)[codes] == 1
         if alone.any():
-            checks.warn(
+            warn(
                 f"The `benchmark` fixes {listing(list(cells.labels[alone]))}, as the only area in "
                 "its region, so the draws show no error. Publish the benchmark's own."
             )
@@ -311,6 +308,7 @@ Seed: TypeAlias = int | np.random.Generator | None
 GroupChoice: TypeAlias = Literal["own", "population", "typical"]
 
 _CHUNK = 2**22  # floats of draws × rows that are held at once
+_FEW = 40  # draws, whose mean is within a sixth of an sd of all the draws'
 _SHARE_OF_MEMORY = 0.5  # that a result may take, since nearly anything done with it makes a copy
 _ESTIMABLE = 1e-6  # of the spread of the columns in a collinearity
 _ROUNDING = 1e-13  # of their size
@@ -348,11 +346,8 @@ class Prediction:
 
     @property
     def codes(self) -> list[str]:
-        return (
-            self.analysis.prediction_codes
-            if self.groups == "own"
-            else self.analysis.covariate_codes
-        )
+        analysis = self.analysis
+        return analysis.prediction_codes if self.groups == "own" else analysis.covariate_codes
 
     @property
     def by_columns(self) -> list[str]:
@@ -364,14 +359,17 @@ class Prediction:
 
     @cached_property
     def fitted_predictors(self) -> np.ndarray:
-        """A few draws of the fitted rows' linear predictors."""
+        """A few draws of the fitted rows' linear predictors, and fewer for very many rows."""
         if self.draws.are_prior:
             raise ValueError(
                 "The errors' distribution has no prior, so this needs the posterior. Draws "
                 'from the prior give kind="mean", for any response but ranks.'
             )
-        own = replace(self, groups="own")
-        return linear_predictors(self.analysis, own.request(self.analysis.frame.rows))
+        rows = self.analysis.frame.rows
+        count = int(np.clip(_CHUNK // len(rows), 2, _FEW))
+        own = replace(self, draws=self.draws.thinned(count), groups="own")
+        with silenced():  # the prediction itself gives any warning
+            return means(self.analysis, own.request(rows))
 
     @cached_property
     def inverse_link(self) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -397,9 +395,8 @@ class Prediction:
             return scale.back
         weights = response.sampling_weights
         fitted = self.fitted_predictors
-        typical = np.quantile(
-            fitted, _EVEN, weights=np.broadcast_to(weights, fitted.shape), method="inverted_cdf"
-        )
+        of_draws = np.broadcast_to(weights, fitted.shape)
+        typical = np.quantile(fitted, _EVEN, weights=of_draws, method="inverted_cdf")
         simulated = self._scattered(typical).ravel()
         quantiles = SampleQuantiles(response, scale.values, scale.back)
         knots = quantiles.knots(simulated, np.ones(len(simulated)), weights)
@@ -435,51 +432,56 @@ class Prediction:
         total = sum(means(self.analysis, x, averager, inverse_link) for x in members)
         return np.divide(total, MEMBERS)
 
-    def on_the_models_scale(self, request: Request) -> np.ndarray:
-        """Return the (draws, rows) means of what the formula models, such as normal scores."""
-        return means(self.analysis, request, None, self.analysis.response.family.link.inverse)
-
     def by_row(self, request: Request) -> np.ndarray:
         """Return roughly each row's posterior mean, from a few of the draws."""
-        return self.means(replace(request, draws=self.draws.few())).mean(axis=0)
+        return self.means(replace(request, draws=self.draws.thinned(_FEW))).mean(axis=0)
 
 
 def predict(prediction: Prediction, benchmark: Benchmark | None = None) -> xr.DataArray:
     """Return draws of the mean, for each row or for each group of rows."""
-    analysis, draws = prediction.analysis, prediction.draws
+    analysis = prediction.analysis
     if not prediction.is_averaged:
         if prediction.sampled:
             raise ValueError("`sampled=True` applies to averages. Give `by` or `weights`.")
         if benchmark is not None:
             raise ValueError("`benchmark` applies to the areas' means. Name the areas with `by`.")
-        require_room(
-            draws, len(analysis.frame.rows if prediction.new_data is None else prediction.new_data)
-        )
-    rows = prediction.rows()
-    request = prediction.request(rows)
+        table = analysis.frame.rows if prediction.new_data is None else prediction.new_data
+        require_room(prediction.draws, len(table))
+    request = prediction.request(prediction.rows())
     unknown = unestimable_rows(analysis, request)
 
-    if prediction.is_averaged:
-        averages = prediction.averages(rows)
-        if benchmark is None:
-            values = _averaged(prediction, request, averages)
-        else:
-            values = _benchmarked(prediction, request, averages, benchmark)
-        values = without_unestimable(analysis, values, averages.matrix @ unknown > 0)
-        result = averages.labelled(values, draws, analysis.response.name)
+    averages = prediction.averages(request.rows) if prediction.is_averaged else None
+    if averages is None:
+        values = prediction.means(request)
+    elif benchmark is None:
+        values = _averaged(prediction, request, averages)
     else:
-        values = without_unestimable(analysis, prediction.means(request), unknown)
-        result = by_row(prediction, rows, values, analysis.response.name)
+        values = _benchmarked(prediction, request, averages, benchmark)
+    return result_of(prediction, request, averages, values, unknown, analysis.response.name)
+
+
+def result_of(
+    prediction: Prediction,
+    request: Request,
+    averages: Averages | None,
+    values: np.ndarray,
+    unknown: np.ndarray,
+    name: str,
+) -> xr.DataArray:
+    """Label the draws for the rows or their averages, given which rows are `unknown`."""
+    draws, rows = prediction.draws, request.rows
+    if averages:
+        unknown = averages.matrix @ unknown > 0
+    values = without_unestimable(prediction.analysis, values, unknown)
+    if averages:
+        result = averages.labelled(values, draws, name)
+    elif prediction.new_data is None or rows.kept.all():
+        result = draws.as_result(values, name, {"row": rows.index[rows.kept]})
+    else:  # a new row that has no value, as under a lag, gets NaN
+        padded = np.full((len(values), len(rows.kept)), np.nan)
+        padded[:, rows.kept] = values
+        result = draws.as_result(padded, name, {"row": rows.index})
     return with_new_groups(result, request)
-
-
-def by_row(prediction: Prediction, rows: Rows, values: np.ndarray, name: str) -> xr.DataArray:
-    """Label (draws, rows) values. A new row that has none, as under a lag, gets NaN."""
-    if prediction.new_data is None or rows.kept.all():
-        return prediction.draws.as_result(values, name, {"row": rows.index[rows.kept]})
-    padded = np.full((len(values), len(rows.kept)), np.nan)
-    padded[:, rows.kept] = values
-    return prediction.draws.as_result(padded, name, {"row": rows.index})
 
 
 def _averaged(prediction: Prediction, request: Request, averages: Averages) -> np.ndarray:
@@ -493,7 +495,7 @@ def _averaged(prediction: Prediction, request: Request, averages: Averages) -> n
     of_rows = prediction.by_row(request)
     pulls = averages.pulls(of_rows)
     if is_quantile and abs(pulls).sum(axis=1).max() > _ALIKE * abs(of_rows).max():
-        checks.warn(
+        warn(
             "This is an average of the rows' conditional quantiles, which is not the quantile of "
             "the group that they form. For that, fit the quantile on the groups alone, as in "
             '"y ~ C(area)".'
@@ -516,13 +518,6 @@ def _benchmarked(
     values = Targets.of(benchmark, cells.groups).met_by(values, prediction.analysis.response.family)
     in_cells = indicator_matrix(cells.groups.codes, len(cells.groups))
     return (averages.matrix @ in_cells @ values.T).T
-
-
-def linear_predictors(analysis: Analysis, request: Request) -> np.ndarray:
-    """Return them for a few draws, and for fewer if there are very many rows."""
-    count = int(np.clip(_CHUNK // len(request.rows), 2, FEW))
-    with checks.silenced():  # the prediction itself gives any warning
-        return means(analysis, replace(request.afresh(), draws=request.draws.thinned(count)))
 
 
 def means(
@@ -557,7 +552,7 @@ def departures_from_collinearity(
     """
     if not analysis.fixed.covariates.dropped:
         return np.zeros((2, len(request.rows), 0))  # type: ignore[return-value]
-    with checks.silenced():  # the prediction itself gives any warning
+    with silenced():  # the prediction itself gives any warning
         parts = [term.part(request.afresh()) for term in analysis.terms]
     aliased = [(x.matrix, x.aliases) for x in parts if x.aliases is not None]
     gaps = np.sum([matrix @ aliases for matrix, aliases in aliased], axis=0)
@@ -574,13 +569,13 @@ def without_unestimable(analysis: Analysis, values: np.ndarray, unknown: np.ndar
     if not unknown.any():
         return values
     cause = (
-        f"depends on {checks.listing(analysis.fixed.covariates.dropped)}, which the fit dropped as "
+        f"depends on {listing(analysis.fixed.covariates.dropped)}, which the fit dropped as "
         "collinear, as an empty cell makes a term. Use `new_data` or `by` to ask only about "
         "combinations that the data have, or simplify the formula."
     )
     if unknown.all():
         raise ValueError(f"The data cannot estimate this. It {cause}")
-    checks.warn(f"The data cannot estimate {unknown.sum()} of these, which are NaN. Each {cause}")
+    warn(f"The data cannot estimate {unknown.sum()} of these, which are NaN. Each {cause}")
     values[:, unknown] = np.nan
     return values
 

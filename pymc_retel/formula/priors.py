@@ -122,7 +122,7 @@ def _hyperparameters(prior: TensorVariable) -> list[TensorVariable]:
     if prior.owner is None or parameters_of(prior) != [prior]:
         return []
     arguments = [x for x in prior.owner.inputs if is_continuous(x)]
-    if isinstance(prior.owner.op, RandomVariable):
-        return [x for argument in arguments for x in parameters_of(argument)]
     inner = [x for argument in arguments for x in parameters_of(argument)]
+    if isinstance(prior.owner.op, RandomVariable):
+        return inner
     return [x for rv in inner for x in ([rv] if rv.name else _hyperparameters(rv))]

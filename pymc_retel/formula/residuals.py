@@ -9,7 +9,7 @@ from scipy import stats
 
 from ..data.groupings import Groups
 from .plots import as_text, shortened
-from .prediction import Averages, Prediction
+from .prediction import Averages, Prediction, means
 from .tables import is_number
 
 if TYPE_CHECKING:
@@ -31,7 +31,8 @@ def residuals(prediction: Prediction) -> pd.DataFrame:
     analysis = prediction.analysis
     rows, y = analysis.frame.rows, analysis.response.y
     prediction = replace(prediction, draws=prediction.draws.thinned(_DRAWS))
-    fitted = prediction.on_the_models_scale(prediction.request(rows)).mean(axis=0)
+    inverse_link = analysis.response.family.link.inverse
+    fitted = means(analysis, prediction.request(rows), inverse_link=inverse_link).mean(axis=0)
     level = analysis.response.quantile
     residual = y - fitted if level is None else level - (y < fitted)
     columns = {"observed": y, "fitted": fitted, "residual": residual}
@@ -45,16 +46,12 @@ def residual_means(prediction: Prediction) -> pd.DataFrame:
     table = analysis.frame.table[analysis.frame.rows.kept]
     # With instruments, the residuals owe nothing to those, but do to the endogenous terms.
     endogenous = analysis.fixed.endogenous_codes
-    codes = [
-        x
-        for x in [*analysis.covariate_codes, *analysis.fixed.instrument_codes]
-        if x not in endogenous
-    ]
+    codes = [*analysis.covariate_codes, *analysis.fixed.instrument_codes]
+    exogenous = [x for x in codes if x not in endogenous]
     columns = {} if endogenous else {FIT: found["fitted"]}
-    columns |= {name: table[name] for name in analysis.frame.columns_of(codes)}
-    panels = {
-        name: _along(prediction, x, found["residual"].to_numpy()) for name, x in columns.items()
-    }
+    columns |= {name: table[name] for name in analysis.frame.columns_of(exogenous)}
+    residual = found["residual"].to_numpy()
+    panels = {name: _along(prediction, x, residual) for name, x in columns.items()}
     for groups in {term.name: term.groups for term in analysis.pooled}.values():
         panels[f"each {groups.name}"] = _in_areas(prediction, groups, found)
 
@@ -89,7 +86,6 @@ def _means(
     levels = pd.MultiIndex.from_arrays([np.arange(codes.max() + 1)])
     averages = Averages(prediction.analysis, Groups("", [], levels, codes, weights), sampled=True)
     n = np.bincount(codes, response.counted)
-    means = averages.matrix @ residual
     # The residuals are taken around zero, so that a bin whose rows all agree has an error too.
     variances = averages.variances(averages.matrix.multiply(residual).tocsr())
     around_mean = averages.variances(averages.pulls(residual)) * n / np.maximum(n - 1, 1)
@@ -98,7 +94,7 @@ def _means(
     columns = {
         "group": pd.Series(list(labels), dtype=object),
         "n": n.astype(int),
-        "mean": means,
+        "mean": averages.matrix @ residual,
         "se": np.sqrt(variances),
     }
     return pd.DataFrame(columns | {"df": np.maximum(n - 1, 1)})
@@ -169,8 +165,7 @@ def _plot_panel(ax: "Axes", name: str, panel: pd.DataFrame) -> None:
 
 def _plot_direct(ax: "Axes", prediction: Prediction) -> None:
     analysis = prediction.analysis
-    groups = analysis.mean.areas
-    groups = replace(groups, weights=analysis.response.population_weights)
+    groups = replace(analysis.mean.areas, weights=analysis.response.population_weights)
     found = residuals(prediction)
     sampled = groups.sizes > 0
     pooled, direct = (groups.means(found[x].to_numpy())[sampled] for x in ("fitted", "observed"))

@@ -6,7 +6,6 @@ from html import escape
 import arviz as az
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ..estimation.results import Estimate
 from ..observed.regression import Regression
@@ -28,24 +27,19 @@ def summarize(
     values = np.column_stack([draws.beta, *(draws[name] for name in scalars)])
     dataset = draws.as_result(values, "x", {"term": np.arange(len(names))}).to_dataset()
 
-    tails = (1 - level) / 2, (1 + level) / 2
     table = pd.DataFrame({"median": np.median(values, axis=0), "sd": values.std(axis=0)}, names)
-    for tail in tails:
+    for tail in (1 - level) / 2, (1 + level) / 2:
         table[f"{100 * tail:g}%"] = np.quantile(values, tail, axis=0)
     if estimate is not None:
         table = table.join(estimate.table)
     table["ess_bulk"] = az.ess(dataset)["x"].values.round()
-    table["r_hat"] = _rhat(dataset)
+    has_chains = dataset.sizes["chain"] > 1
+    table["r_hat"] = az.rhat(dataset)["x"].values.round(3) if has_chains else np.nan
     if isinstance(analysis.likelihood, Regression):  # last, so that no other column has moved
         covariates = analysis.mean.covariates
-        table["df"] = pd.Series(
-            analysis.likelihood.df_of(covariates.to_original), covariates.names
-        ).round(1)
+        df = analysis.likelihood.df_of(covariates.to_original)
+        table["df"] = pd.Series(df, covariates.names).round(1)
     return table
-
-
-def _rhat(dataset: xr.Dataset) -> np.ndarray | float:
-    return az.rhat(dataset)["x"].values.round(3) if dataset.sizes["chain"] > 1 else np.nan
 
 
 def describe(formula: str, analysis: Analysis) -> tuple[dict[str, str], dict[str, str]]:
