@@ -245,20 +245,17 @@ def why_no_slope(
 
     def at(rows: pd.DataFrame, values: np.ndarray) -> np.ndarray:
         value, missing = expression.repeat(rows.assign(**{column: values}))
-        if any(np.asarray(x).dtype.kind != "f" for x in columns_in(value)):
-            raise _HasSteps
         return np.where(missing[:, None], np.nan, np.column_stack(columns_in(value)))
 
     def slopes(low: np.ndarray, high: np.ndarray) -> np.ndarray:
         return abs(at(table, high) - at(table, low)) / (high - low)[:, None]
 
     x = table[column].to_numpy(float, na_value=np.nan)
-    try:
-        ranges = _range_of(at(table, x))
-    except _HasSteps:
+    of_floats = columns_in(expression.repeat(table.assign(**{column: x})).value)
+    gives_floats = all(np.asarray(each).dtype.kind == "f" for each in of_floats)
+    if not gives_floats or expression.code.startswith("C("):  # it gives labels or whole numbers
         return "jumps"
-    if expression.code.startswith("C("):
-        return "jumps"
+    ranges = _range_of(at(table, x))
 
     if expression.reach == Reach.ROW:
         shuffled = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(x)))
@@ -280,10 +277,6 @@ def why_no_slope(
     far = slopes(*(np.clip(x + _WIDER * (y - x), *limits) for y in (below, above)))
     steep = ((near * np.nanstd(x) > _STEEP * ranges) & (near > _UNSETTLED * far)).any(axis=1)
     return f"is infinitely steep at {x[steep][0]:g}" if steep.any() else None
-
-
-class _HasSteps(Exception):
-    """The expression gives labels or whole numbers, even for floats."""
 
 
 def _range_of(values: np.ndarray) -> np.ndarray:

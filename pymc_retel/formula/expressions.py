@@ -566,7 +566,8 @@ def same(first: Any, second: Any) -> bool:
     for a, b in zip(columns_in(first), columns_in(second), strict=True):
         a = np.asarray(a)
         b = np.asarray(b)
-        if a.dtype.kind == b.dtype.kind == "f":
+        # Python's max(x, 0) gives whole numbers in a subset that has no positive x.
+        if {a.dtype.kind, b.dtype.kind} in ({"f"}, {"f", "i"}):
             size = abs(a[np.isfinite(a)]).max(initial=0)
             equal = np.isclose(a, b, rtol=0, atol=1e-10 * size, equal_nan=True)
         else:

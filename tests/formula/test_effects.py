@@ -90,3 +90,10 @@ def test_the_plot_averages_the_predictions():
 
 def test_a_model_prints_as_a_table_in_a_notebook():
     assert "y ~ I(x &lt; 0)</td>" in pr.Model("y ~ I(x < 0)", DATA)._repr_html_()
+
+
+def test_a_hinge_that_is_whole_in_most_rows_has_the_slope_of_one_in_floats():
+    many = pd.DataFrame(np.random.default_rng(0).normal(size=(3000, 2)), columns=["x", "y"])
+    whole = pr.Model("y ~ x + I(x.apply(lambda v: max(v - 2.3, 0)))", many)
+    floats = pr.Model("y ~ x + np.maximum(x - 2.3, 0)", many)
+    np.testing.assert_allclose(effect(whole, "x"), effect(floats, "x"))
