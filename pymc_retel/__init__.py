@@ -8,8 +8,7 @@ from .comparison.cross_validation import compare, plot_comparison
 from .data.checks import DiagnosticWarning
 from .estimation.bootstrap import bootstrap_scale
 from .estimation.eel import eel
-from .estimation.estimate import estimate
-from .estimation.results import Estimate
+from .estimation.estimate import Estimate, estimate
 from .likelihoods.relatives import AEL, AETEL, BAEL, EL, ETEL, WETEL, normal_quantiles
 from .likelihoods.retel import RETEL
 from .mean.node import Observed

@@ -21,8 +21,8 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import special
 
+from .calibration.specification import Test
 from .data.graphs import replaced
-from .estimation.results import Test
 from .posterior.findings import Finding
 from .posterior.sampling import Choice
 

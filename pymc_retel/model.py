@@ -21,7 +21,7 @@ from .areas.report import report
 from .data import checks
 from .data.designs import Design
 from .data.inputs import as_array, in_order
-from .estimation.results import Estimate
+from .estimation.estimate import Estimate
 from .formula import observations
 from .formula.analysis import Analysis, ModelArguments
 from .formula.draws import Draws

@@ -12,8 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from ..data.inputs import as_array
 from ..estimation.criterion import criterion_at
-from ..estimation.estimate import estimate_from
-from ..estimation.results import Estimate
+from ..estimation.estimate import Estimate, estimate_from
 from ..observed.cell_means import CellMeans
 from ..observed.pooled import PooledLikelihood
 from ..posterior.sampling import sample_model

@@ -7,7 +7,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 
-from ..estimation.results import Estimate
+from ..estimation.estimate import Estimate
 from ..observed.regression import Regression
 from .analysis import Analysis
 from .draws import Draws

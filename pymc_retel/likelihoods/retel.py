@@ -23,8 +23,14 @@ from ..solver import kernel
 from ..solver.problem import Form
 from .auxiliary import Auxiliary, Normal
 from .base import Arguments, Dims, Formulation, Likelihood
-from .calibrated import calibrate_graph, formulate_calibrated, options_for, with_rare_rows_fitted
-from .given import as_one_tensor, calibrate_given
+from .calibrated import (
+    as_one_tensor,
+    calibrate_given,
+    calibrate_graph,
+    formulate_calibrated,
+    options_for,
+    with_rare_rows_fitted,
+)
 from .pilot import Packing, conditions_of
 from .shared import add_shared_nodes
 

@@ -86,10 +86,9 @@ def cut_graph(density: Density, eta: Variable, response: Response, rows: np.ndar
         start = np.append(start, link.forward(search.values[source]))
 
     cut = _with_inputs(eta, edges)
-    shapes = dict(zip(density.variables, density.packing.shapes, strict=True))
-    of_cut = function_of_vector(shapes | stand_ins, [cut])
-    of_whole = function_of_vector(shapes, [eta])
-    of_sources = function_of_vector(shapes, sources) if sources else None
+    of_cut = function_of_vector(density.shapes | stand_ins, [cut])
+    of_whole = function_of_vector(density.shapes, [eta])
+    of_sources = function_of_vector(density.shapes, sources) if sources else None
 
     @np.errstate(all="ignore")
     def with_sources(x: np.ndarray) -> np.ndarray:
