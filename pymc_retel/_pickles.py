@@ -129,6 +129,8 @@ def register_old_homes() -> None:
     for path, names in OLD_HOMES.items():
         for name in names:
             setattr(_module_at(f"pymc_retel.{path}"), name, classes[name])
+    for path in "analysis.frequentist", "estimation.results":
+        vars(_module_at(f"pymc_retel.{path}"))["Estimate"] = _WithOldCode
 
 
 def _public_modules() -> list[ModuleType]:
@@ -190,4 +192,14 @@ class _WithoutRows:
         raise pickle.UnpicklingError(
             "This model was pickled before pymc_retel kept a model's data, so it cannot be built "
             "again. Call pr.Model with its formula and data. That model reads its saved fits."
+        )
+
+
+class _WithOldCode:
+    """An earlier release's `Estimate`. Only cloudpickle could store it, by copying private code."""
+
+    def __new__(cls) -> "_WithOldCode":
+        raise pickle.UnpicklingError(
+            "This estimate was stored with the code of pymc_retel 0.2 or earlier. Estimate again, "
+            "or open it under that version and save its `table` and `cov`."
         )
