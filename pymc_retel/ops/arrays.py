@@ -1,5 +1,6 @@
 """Shapes and group sums that work alike on NumPy arrays and PyTensor variables."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
@@ -56,10 +57,8 @@ def flatten_batch(x: Array, batch: Shape, core_ndim: int) -> Array:
         return (x.squeeze(tuple(range(leading))) if leading else x)[None]
     if len(batch) == 1:
         return x
-    core, size = shape_of(x)[leading:], 1
-    for length in batch:
-        size = size * length
-    return xp.broadcast_to(x, (*batch, *core)).reshape((size, *core))
+    core = shape_of(x)[leading:]
+    return xp.broadcast_to(x, (*batch, *core)).reshape((math.prod(batch), *core))
 
 
 def restore_batch(x: Array, batch: Shape) -> Array:
@@ -134,12 +133,9 @@ class Whitener(OpFromGraph):
         return cls([given], [inverse.T], inline=True)(matrix)
 
 
-# A cubic spline for each group, on NumPy arrays or PyTensor variables.
-
-
 @dataclass(frozen=True, eq=False)
 class Splines:
-    """G functions of one variable, each with its own knots, and straight beyond them."""
+    """A cubic spline for each of G groups, with its own knots, and straight beyond them."""
 
     knots: np.ndarray  # (G, K), increasing
     pieces: np.ndarray  # (G, K + 1, 5): where each piece starts, and its four coefficients

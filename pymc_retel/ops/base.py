@@ -1,15 +1,14 @@
-"""What the Ops have in common: a `Problem` as their first inputs."""
+"""What the Ops have in common. Most take a `Problem` as their first inputs."""
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.tensor import TensorVariable
 
 from ..solver import kernel
 from ..solver.problem import INTEGER_FIELDS, Details, Form, Given, Problem, given
@@ -23,6 +22,7 @@ _AXES = {"rows": 3} | {name: default.ndim for name, default in Problem._field_de
 INTERPRETER_LOCK = threading.RLock()
 
 Item = TypeVar("Item")
+Variables: TypeAlias = Sequence[Variable]
 Storage = list[list[np.ndarray | None]]  # where `perform` leaves its outputs
 
 
@@ -36,7 +36,18 @@ def given_in_graph(problem: Problem) -> Given:
     return given(Problem._make(pt.as_tensor_variable(x).type for x in problem))
 
 
-class ProblemOp(Op):
+class BaseOp(Op):
+    """An Op that serves PyTensor 2 and 3. By default, only its first input has a derivative."""
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[k == 0] * len(node.outputs) for k in range(len(node.inputs))]
+
+    def L_op(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
+        """Answer to PyTensor 2's name for `pullback`."""
+        return self.pullback(inputs, outputs, cotangents)
+
+
+class ProblemOp(BaseOp):
     """An Op without state, whose inputs start with the fields of a problem."""
 
     __props__: tuple[str, ...] = ("form",)
@@ -57,13 +68,13 @@ class ProblemOp(Op):
         shape = batch, *pt.as_tensor(problem.groups).type.shape, p
         return Apply(self, variables, self.make_outputs(variables, shape))
 
-    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
-        """Declare the outputs, given the static (B, G, p)."""
-        raise NotImplementedError
+    def make_outputs(self, inputs: Variables, shape: Shape) -> list[Variable]:
+        """Declare the outputs, given the static (B, G, p). The default is one of shape (B, G)."""
+        return [pt.tensor(dtype="float64", shape=shape[:2])]
 
     def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
         """Give the outputs' shapes from the inputs' shapes and (B, G, p)."""
-        raise NotImplementedError
+        return [shape[:2]]
 
     def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
         """Find the outputs' shapes; PyTensor 2 passes one more argument than 3."""
@@ -84,9 +95,7 @@ def _is_float(x: Variable) -> bool:
 
 
 def pull_back(
-    function: Callable[..., Sequence[TensorVariable]],
-    arguments: Sequence[Variable],
-    cotangents: Sequence[Variable],
+    function: Callable[..., Variables], arguments: Variables, cotangents: Variables
 ) -> list[Variable]:
     """Differentiate `function` by each argument, holding the others fixed.
 

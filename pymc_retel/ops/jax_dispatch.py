@@ -7,7 +7,7 @@ from pytensor.compile.mode import JAX
 from pytensor.graph import Apply, FunctionGraph
 from pytensor.link.jax.dispatch import jax_funcify
 
-from ..solver import jax as solver
+from ..solver.jax import kernel as solver
 from ..solver.problem import Gradients, Problem
 from .base import FIELDS, split
 from .log_ratio import FLOATS, Curvature, LogRatio, LogRatioAndGradients, Rank, Unpack, unpack

@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import Mode
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable, node_rewriter
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable, node_rewriter
 from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import vectorize_node_fallback
@@ -20,41 +20,27 @@ from scipy.linalg import LinAlgWarning
 from ..solver import kernel
 from ..solver.problem import INTEGER_FIELDS, ConvergenceWarning, Field, Form, Gradients, Problem
 from .arrays import Array, Shape, flatten_batch, namespace, restore_batch, shape_of
-from .base import FIELDS, INTERPRETER_LOCK, ProblemOp, Storage, pull_back, split
+from .base import FIELDS, INTERPRETER_LOCK, BaseOp, ProblemOp, Storage, Variables, pull_back, split
 from .multiplier import Multiplier
 
 
 class LogRatio(ProblemOp):
     """Return the log ratios, with shape (B, G), and compute no derivative."""
 
-    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
-        return [pt.tensor(dtype="float64", shape=shape[:2])]
-
-    def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
-        return [shape[:2]]
-
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         outputs[0][0] = kernel.log_ratios(Problem(*inputs), self.form)
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         """Ask the kernel for all derivatives but the rarely wanted one by the weights."""
         _, by_rows, packed = LogRatioAndGradients(self.form)(*inputs, cotangents[0])
         fused = Gradients(by_rows, *Unpack()(packed, *Problem(*inputs).differentiable()[1:]))
         weights, unused = Problem(*inputs).weights, DisconnectedType()()
         if isinstance(weights, Constant):
-            by_weights = grad_not_implemented(
-                self, Problem._fields.index("weights"), weights, "They are constant."
-            )
+            position = Problem._fields.index("weights")
+            by_weights = grad_not_implemented(self, position, weights, "They are constant.")
         else:
             by_weights = Problem(*Multiplier(self.form).gradients(inputs, cotangents[0])).weights
         return list(Problem(**fused._asdict(), weights=by_weights, codes=unused, groups=unused))
-
-    L_op = pullback
 
 
 class LogRatioAndGradients(ProblemOp):
@@ -64,7 +50,7 @@ class LogRatioAndGradients(ProblemOp):
         problem, (cotangent,) = split(inputs)
         return super().make_node(*problem, pt.cast(cotangent, "float64"))
 
-    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
+    def make_outputs(self, inputs: Variables, shape: Shape) -> list[Variable]:
         return [pt.tensor(dtype="float64", shape=shape[:2]), inputs[0].type(), pt.dvector()]
 
     def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
@@ -75,18 +61,11 @@ class LogRatioAndGradients(ProblemOp):
         results = kernel.log_ratios_and_gradients(tuple(inputs[:FIELDS]), self.form, inputs[FIELDS])
         outputs[0][0], outputs[1][0], outputs[2][0] = results
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         """Differentiate the same quantities as written on the defining Op."""
         seeds = [x.astype("float64") for x in fill_disconnected(cotangents, outputs)]
         results = dict(zip(FLOATS, Curvature(self.form)(*inputs, *seeds), strict=True))
         return [results.get(k, DisconnectedType()()) for k in range(len(inputs))]
-
-    L_op = pullback
 
 
 @register_specialize
@@ -119,11 +98,8 @@ def _vectorize(op: LogRatio, node: Apply, *inputs: Variable) -> Apply | list[Var
         x if name in INTEGER_FIELDS else flatten_batch(x, batch, old.ndim - 1)
         for name, x, old in zip(Problem._fields, [rows, *inputs[1:]], node.inputs, strict=True)
     ]
-    return [
-        pt.specify_shape(
-            restore_batch(op(*flat), batch), (None,) * len(outer) + node.outputs[0].type.shape
-        )
-    ]
+    shape = (None,) * len(outer) + node.outputs[0].type.shape
+    return [pt.specify_shape(restore_batch(op(*flat), batch), shape)]
 
 
 # Split the kernel's packed vector, by shapes that JAX can treat as static.
@@ -138,7 +114,7 @@ def unpack(packed: Field, templates: Sequence[Field]) -> list[Field]:
     return parts
 
 
-class Unpack(Op):
+class Unpack(BaseOp):
     """Apply `unpack`. The node drops out of a graph that needs none of its outputs."""
 
     __props__ = ()
@@ -154,24 +130,12 @@ class Unpack(Op):
     def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
         return list(args[-1][1:])
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[k == 0] * len(node.outputs) for k in range(len(node.inputs))]
-
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         parts = fill_disconnected(cotangents, inputs[1:])
         return [pack(parts), *(DisconnectedType()() for _ in parts)]
 
-    L_op = pullback
 
-
-def fill_disconnected(
-    cotangents: Sequence[Variable], templates: Sequence[Variable]
-) -> list[Variable]:
+def fill_disconnected(cotangents: Variables, templates: Variables) -> list[Variable]:
     """Put zeros, shaped like the templates, where there is no cotangent."""
     return [
         template.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
@@ -179,7 +143,7 @@ def fill_disconnected(
     ]
 
 
-def pack(parts: Sequence[Variable]) -> Variable:
+def pack(parts: Variables) -> Variable:
     """Join tensors into one vector, leaving out those known to be empty."""
     kept = [x.ravel() for x in parts if 0 not in x.type.shape]
     return pt.concatenate(kept) if kept else pt.zeros((0,), dtype="float64")
@@ -200,7 +164,7 @@ _LEAST_EIGENVALUE = 1e-10  # of Newton's Hessian with a unit diagonal
 class Curvature(ProblemOp):
     """The pullback of `LogRatioAndGradients`: its inputs, then its outputs' cotangents."""
 
-    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
+    def make_outputs(self, inputs: Variables, shape: Shape) -> list[Variable]:
         return [inputs[k].type() for k in FLOATS]
 
     def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
@@ -226,16 +190,9 @@ class Curvature(ProblemOp):
         for output, result in zip(outputs, results, strict=True):
             output[0] = result if sound else np.full(result.shape, np.nan)
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         """Write out the third derivatives."""
         return pull_back(partial(_second_derivatives, self.form), inputs, cotangents)
-
-    L_op = pullback
 
 
 def _second_derivatives(form: Form, *inputs: Variable) -> list[Variable]:
@@ -250,26 +207,16 @@ def _second_derivatives(form: Form, *inputs: Variable) -> list[Variable]:
 
 @cache
 def _interpreter(form: Form, *types: pt.TensorType) -> Callable[..., list[np.ndarray]]:
-    inputs, mode = [kind() for kind in types], Mode(linker="py", optimizer="merge")
+    inputs = [kind() for kind in types]
     solve = Multiplier(form).make_node(*split(inputs)[0])
-    outputs = [
-        solve.op.scaled_hessian(solve.inputs, solve.outputs)[0],
-        *_second_derivatives(form, *inputs),
-    ]
+    hessian, _ = solve.op.scaled_hessian(solve.inputs, solve.outputs)
+    outputs = [hessian, *_second_derivatives(form, *inputs)]
+    mode = Mode(linker="py", optimizer="merge")
     return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
-# The number of moments that are not redundant, by the solver's own rule.
-
-
 class Rank(ProblemOp):
-    """Return the rank of each member of the batch, with shape (B, 1)."""
-
-    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
-        return [pt.tensor(dtype="float64", shape=shape[:2])]
-
-    def output_shapes(self, inputs: Sequence[Shape], shape: Shape) -> list[Shape]:
-        return [shape[:2]]
+    """Count the moments that are not redundant, by the solver's own rule, with shape (B, 1)."""
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         outputs[0][0] = kernel.ranks(Problem(*inputs))
@@ -277,11 +224,6 @@ class Rank(ProblemOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Connect nothing: a count has no derivative."""
         return [[False] for _ in node.inputs]
-
-    def pullback(self, inputs: Sequence[Variable], *_: object) -> list[Variable]:
-        return [DisconnectedType()() for _ in inputs]
-
-    L_op = pullback
 
 
 def rank(rows: Array, weights: Array | None = None) -> Array:

@@ -6,14 +6,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, FunctionGraph, Op, Variable, node_rewriter, rewrite_graph
+from pytensor.graph import Apply, FunctionGraph, Variable, node_rewriter, rewrite_graph
 from pytensor.graph.replace import _vectorize_node, clone_replace, graph_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from .arrays import Shape
-from .base import Storage
+from .base import BaseOp, Storage, Variables
 
 
 class Notes(Protocol):
@@ -30,7 +30,7 @@ class MarkerInputs(NamedTuple):
     fresh: Variable  # whether the data are still those that it was calibrated for
     moments: Variable  # as the solver gets them
     params: Variable  # what the moments use, if a pilot was found in terms of it
-    tensors: Sequence[Variable]  # among the user's own arguments
+    tensors: Variables  # among the user's own arguments
 
     @classmethod
     def of(cls, marker: Apply) -> "MarkerInputs":
@@ -38,7 +38,7 @@ class MarkerInputs(NamedTuple):
         return cls(value, fresh, moments, params, tensors)
 
 
-class Marker(Op):
+class Marker(BaseOp):
     """Return the first input. The others stay in the graph, and so follow a model's clones.
 
     Compilation removes the node, so it costs nothing to run.
@@ -58,19 +58,9 @@ class Marker(Op):
     def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
         return [args[-1][0]]
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[k == 0] for k in range(len(node.inputs))]
-
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         self.notes.before_gradient(*inputs[:2])
         return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
-
-    L_op = pullback
 
 
 @node_rewriter([Marker])
@@ -92,7 +82,7 @@ def _vectorize(op: Marker, node: Apply, *inputs: Variable) -> Apply:
 # Turn operations on named dimensions, as `pymc.dims` makes them, into plain ones.
 
 
-def lowered(outputs: Sequence[Variable], kept: Sequence[Variable] = ()) -> list[Variable]:
+def lowered(outputs: Variables, kept: Variables = ()) -> list[Variable]:
     """Return the same values by plain operations, which can be interpreted and differentiated.
 
     The result is a copy of the graph, down to its inputs and the variables in `kept`.
@@ -104,7 +94,7 @@ def lowered(outputs: Sequence[Variable], kept: Sequence[Variable] = ()) -> list[
     return graph_replace(list(plain), {y: x for x, y in stand_ins.items()}, strict=False)
 
 
-def _computed_by_name(outputs: Sequence[Variable]) -> list[Variable]:
+def _computed_by_name(outputs: Variables) -> list[Variable]:
     return [x for x in ancestors(outputs) if x.owner and hasattr(x.type, "dims")]
 
 
@@ -112,8 +102,7 @@ def _computed_by_name(outputs: Sequence[Variable]) -> list[Variable]:
 @node_rewriter([Marker])
 def lower_likelihood(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """Lower a likelihood before PyMC differentiates it. PyMC does so for no Potential."""
-    if not _computed_by_name(node.inputs[:1]) or _computed_by_name(
-        plain := lowered(node.inputs[:1])
-    ):
+    if not _computed_by_name(node.inputs[:1]):
         return None
-    return [node.op(*plain, *node.inputs[1:])]
+    plain = lowered(node.inputs[:1])
+    return None if _computed_by_name(plain) else [node.op(*plain, *node.inputs[1:])]

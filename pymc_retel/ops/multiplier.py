@@ -16,12 +16,9 @@ from pytensor.tensor import TensorVariable
 from ..solver import reference
 from ..solver.problem import Details, Form, Problem, Status, given
 from .arrays import Array, Grouping, Shape, namespace, solve
-from .base import INTERPRETER_LOCK, ProblemOp, Storage, given_in_graph, pull_back, split
+from .base import INTERPRETER_LOCK, ProblemOp, Storage, Variables, given_in_graph, pull_back, split
 
 # The likelihoods as symbolic functions of λ, for PyTensor to differentiate.
-
-# λ -> K(λ), its gradient and its Hessian, for every member of the batch and group.
-Cumulant = Callable[[TensorVariable], Sequence[TensorVariable]]
 
 
 class Expansion(NamedTuple):
@@ -33,19 +30,18 @@ class Expansion(NamedTuple):
 
 
 def expand(
-    problem: Problem,
-    form: Form,
-    lam: TensorVariable,
-    shift: TensorVariable,
-    cumulant: Cumulant | None = None,
+    problem: Problem, form: Form, lam: Variable, shift: Variable, cumulant: Variables = ()
 ) -> Expansion:
-    """Write out a problem at λ. `shift` is about log c, and only prevents overflow."""
+    """Write out a problem at λ. `shift` is about log c, and only prevents overflow.
+
+    `cumulant` is K(λ), its gradient and its Hessian, by batch and group, if K is not the normal's.
+    """
     grouping = Grouping(problem.codes, problem.groups)
     rows, given = problem.rows, given_in_graph(problem)
     weights = problem.weights if given.weights else pt.ones_like(rows[:1, :, 0])
-    atoms, masses, bend = problem.atoms, problem.masses, None
+    atoms, masses = problem.atoms, problem.masses
     if given.normal:
-        value, mean, bend = (cumulant or _normal(problem, grouping, weights))(lam)
+        value, mean, bend = cumulant or _normal(problem, grouping, weights, lam)
         atoms, masses, on_atoms = mean[:, :, None], problem.tau[..., None], value[..., None]
     elif given.atoms:
         on_atoms = (atoms * lam[:, :, None]).sum(axis=-1)
@@ -82,15 +78,14 @@ def expand(
     if form == Form.TILTED:
         log_ratio += (masses * on_atoms).sum(axis=2) - added * log_c
     elif form == Form.FULL:
-        log_ratio += (
-            on_atoms[..., 0] if bend is not None else pt.log(b.sum(axis=2) / added)
-        ) - log_c
+        log_tilt = on_atoms[..., 0] if given.normal else pt.log(b.sum(axis=2) / added)
+        log_ratio += log_tilt - log_c
     a, b = a / grouping.spread(c), b / c[..., None]
     gradient = mean_of(a, b)
     hessian = square_of(a, b) - gradient[..., :, None] * gradient[..., None, :]
-    return Expansion(
-        log_ratio, gradient, hessian if bend is None else hessian + b[..., None] * bend
-    )
+    if given.normal:
+        hessian += b[..., None] * bend
+    return Expansion(log_ratio, gradient, hessian)
 
 
 def charge(spread: Array, at_pilot: Array, p: int) -> Array:
@@ -98,7 +93,7 @@ def charge(spread: Array, at_pilot: Array, p: int) -> Array:
     return -p / 2 * namespace(spread).log(spread / at_pilot)
 
 
-def _normal(problem: Problem, grouping: Grouping, weights: TensorVariable) -> Cumulant:
+def _normal(problem: Problem, grouping: Grouping, weights: Variable, lam: Variable) -> Variables:
     count = grouping.sum(weights)
     mean = grouping.sum(weights[..., None] * problem.rows) / _nonzero(count)[..., None]
     mu, cov = problem.mu if given_in_graph(problem).mu else mean, problem.cov
@@ -107,12 +102,8 @@ def _normal(problem: Problem, grouping: Grouping, weights: TensorVariable) -> Cu
         df = (count - (count > 0)).sum(axis=1)[:, None, None]
         cov = ((weights[..., None] * centered).mT @ centered / df)[:, None]
     sigma = problem.scale[..., None, None] * (cov + cov.mT) / 2
-
-    def cumulant(lam: TensorVariable) -> list[TensorVariable]:
-        pull = (sigma * lam[..., None, :]).sum(axis=-1)
-        return [(lam * (mu + pull / 2)).sum(axis=-1), mu + pull, sigma]
-
-    return cumulant
+    pull = (sigma * lam[..., None, :]).sum(axis=-1)
+    return [(lam * (mu + pull / 2)).sum(axis=-1), mu + pull, sigma]
 
 
 def _where_held(mass: TensorVariable, exponent: TensorVariable) -> TensorVariable:
@@ -124,16 +115,13 @@ def _nonzero(x: TensorVariable) -> TensorVariable:
     return pt.switch(x > 0, x, 1.0)
 
 
-# The Op.
-
-
 class Multiplier(ProblemOp):
     """Return λ, which of its entries are active, log c, and which groups are solved.
 
     Only λ has a derivative. Entries that are redundant or unsolved are zero.
     """
 
-    def make_outputs(self, inputs: Sequence[Variable], shape: Shape) -> list[Variable]:
+    def make_outputs(self, inputs: Variables, shape: Shape) -> list[Variable]:
         dtypes = ("float64", "bool", "float64", "bool")
         shapes = self.output_shapes(inputs, shape)
         return [pt.tensor(dtype=d, shape=s) for d, s in zip(dtypes, shapes, strict=True)]
@@ -161,13 +149,11 @@ class Multiplier(ProblemOp):
         lam, _, shift, solved = node.outputs
         return pt.switch(solved, self.expand(lam, shift, *node.inputs).log_ratio, -np.inf)
 
-    def gradients(self, inputs: Sequence[Variable], cotangent: Variable) -> list[Variable]:
+    def gradients(self, inputs: Variables, cotangent: Variable) -> list[Variable]:
         """Differentiate the log ratio by every input."""
         return pull_back(lambda *x: [self.log_ratio(*x)], inputs, [cotangent])
 
-    def scaled_hessian(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable]
-    ) -> tuple[TensorVariable, TensorVariable]:
+    def scaled_hessian(self, inputs: Variables, outputs: Variables) -> tuple[Variable, Variable]:
         """Return H and its scales. With a unit diagonal, units cannot make it look singular."""
         lam, active, shift, _ = outputs
         identity = pt.eye(lam.shape[-1], dtype="float64")
@@ -176,12 +162,7 @@ class Multiplier(ProblemOp):
         spread = pt.sqrt((hessian * identity).sum(axis=-1))
         return hessian / spread[..., :, None] / spread[..., None, :], spread
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         """Differentiate F(λ, inputs) = 0: dλ = -H⁻¹ ∂F."""
         lam, active, shift, _ = outputs
         hessian, spread = self.scaled_hessian(inputs, outputs)
@@ -189,8 +170,6 @@ class Multiplier(ProblemOp):
         adjoint = pt.specify_shape(adjoint / spread, lam.type.shape)
         arguments = [lam, shift, *inputs]
         return pull_back(lambda *x: [self.expand(*x).gradient], arguments, [adjoint])[2:]
-
-    L_op = pullback
 
 
 # The multiplier under a cumulant function that the user wrote in PyTensor.
@@ -251,11 +230,8 @@ class CumulantMultiplier(Multiplier):
 
     def expand(self, lam: TensorVariable, shift: TensorVariable, *inputs: Variable) -> Expansion:
         problem, parameters = split(inputs)
-
-        def cumulant(lam: TensorVariable) -> Sequence[Variable]:
-            arguments = dict(zip(self.graph.inputs, [lam, *parameters], strict=True))
-            return vectorize_graph(self.graph.outputs, arguments)
-
+        arguments = dict(zip(self.graph.inputs, [lam, *parameters], strict=True))
+        cumulant = vectorize_graph(self.graph.outputs, arguments)
         return expand(problem, self.form, lam, shift, cumulant)
 
 

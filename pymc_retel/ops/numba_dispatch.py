@@ -26,6 +26,8 @@ from .marker import Marker
 from .multiplier import CumulantMultiplier, Multiplier
 from .regression import RegressionLogRatio
 
+Implementation = tuple[Callable[..., object], str | None]  # with its key in the cache, if any
+
 _DIGEST = source_digest(Path(__file__))
 _GRADIENTS, _DETAILS = Output.GRADIENTS.value, Output.DETAILS.value
 _solve_batch, _solve_regression = kernel.solve_by_symbol, solve_regression_by_symbol
@@ -40,7 +42,7 @@ def _link(op: ProblemOp) -> str:
 
 @register_funcify_and_cache_key(Rank)
 @register_funcify_and_cache_key(LogRatio)
-def _log_ratio(op: LogRatio | Rank, **_: object) -> tuple[Callable[..., object], str]:
+def _log_ratio(op: LogRatio | Rank, **_: object) -> Implementation:
     form, request = op.form.value, (Output.RANK if isinstance(op, Rank) else Output.VALUE).value
 
     @numba_njit
@@ -51,9 +53,7 @@ def _log_ratio(op: LogRatio | Rank, **_: object) -> tuple[Callable[..., object],
 
 
 @register_funcify_and_cache_key(LogRatioAndGradients)
-def _log_ratio_and_gradients(
-    op: LogRatioAndGradients, **_: object
-) -> tuple[Callable[..., object], str]:
+def _log_ratio_and_gradients(op: LogRatioAndGradients, **_: object) -> Implementation:
     form = op.form.value
 
     @numba_njit
@@ -64,24 +64,13 @@ def _log_ratio_and_gradients(
 
 
 @register_funcify_and_cache_key(RegressionLogRatio)
-def _regression(op: RegressionLogRatio, **_: object) -> tuple[Callable[..., object], str]:
+def _regression(op: RegressionLogRatio, **_: object) -> Implementation:
     form, charged = op.form.value, op.charged
     load_regression_kernel()
 
     @numba_njit
-    def regression(
-        residual: np.ndarray,
-        blocks: np.ndarray,
-        squares: np.ndarray,
-        weights: np.ndarray,
-        tau: np.ndarray,
-        cov: np.ndarray,
-        n: np.ndarray,
-        instruments: np.ndarray,
-        starts: np.ndarray,
-        sources: np.ndarray,
-        multiples: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def regression(residual: np.ndarray, *constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        blocks, squares, weights, tau, cov, n, instruments, starts, sources, multiples = constants
         given = (
             _contiguous(blocks),
             _contiguous(squares),
@@ -97,17 +86,16 @@ def _regression(op: RegressionLogRatio, **_: object) -> tuple[Callable[..., obje
         results = _solve_regression((_contiguous(residual), given, form, charged))
         return np.asarray(results[0]), results[1]
 
-    digest = REGRESSION_DIGEST
-    return regression, f"pymc_retel_Regression_{form}_{charged}_{digest}_{_DIGEST}"
+    return regression, f"pymc_retel_Regression_{form}_{charged}_{REGRESSION_DIGEST}_{_DIGEST}"
 
 
 @register_funcify_and_cache_key(Marker)
-def _marker(op: Marker, **_: object) -> tuple[Callable[..., object], str]:
+def _marker(op: Marker, **_: object) -> Implementation:
     return numba_njit(lambda *inputs: inputs[0]), f"pymc_retel_Marker_{_DIGEST}"
 
 
 @register_funcify_and_cache_key(Unpack)
-def _unpack(op: Unpack, **_: object) -> tuple[Callable[..., object], str]:
+def _unpack(op: Unpack, **_: object) -> Implementation:
     @numba_njit
     def take(packed: np.ndarray, start: int, like: np.ndarray) -> tuple[np.ndarray, int]:
         return packed[start : start + like.size].copy().reshape(like.shape), start + like.size
@@ -125,7 +113,7 @@ def _unpack(op: Unpack, **_: object) -> tuple[Callable[..., object], str]:
 
 
 @register_funcify_and_cache_key(Multiplier)
-def _multiplier(op: Multiplier, **_: object) -> tuple[Callable[..., object], str]:
+def _multiplier(op: Multiplier, **_: object) -> Implementation:
     form = op.form.value
 
     @numba_njit(fastmath=False)
@@ -140,14 +128,12 @@ def _multiplier(op: Multiplier, **_: object) -> tuple[Callable[..., object], str
 
 
 @register_funcify_and_cache_key(CumulantMultiplier)
-def _cumulant_multiplier(
-    op: CumulantMultiplier, node: Apply, **_: object
-) -> tuple[Callable[..., object], None]:
+def _cumulant_multiplier(op: CumulantMultiplier, node: Apply, **_: object) -> Implementation:
     return generate_fallback_impl(op, node), None
 
 
 @register_funcify_and_cache_key(Curvature)
-def _curvature(op: Curvature, node: Apply, **_: object) -> tuple[Callable[..., object], None]:
+def _curvature(op: Curvature, node: Apply, **_: object) -> Implementation:
     # Object mode is the fast way here, so PyTensor's warning would leave nothing to do.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return generate_fallback_impl(op, node), None

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Op, Variable
+from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorVariable
 
 from ..solver import kernel
@@ -13,12 +13,12 @@ from ..solver.problem import Details, Form, Problem, Status
 from ..solver.regression import Constants, load_regression_kernel
 from ..solver.simd import WIDTH
 from .arrays import Array, Shape
-from .base import Storage, pull_back
+from .base import BaseOp, Storage, Variables, pull_back
 from .log_ratio import LogRatio
 from .multiplier import charge
 
 
-class RegressionLogRatio(Op):
+class RegressionLogRatio(BaseOp):
     """Return the log ratio of the moments zᵢρᵢ, and its gradient by the residuals ρ.
 
     The other inputs are the fields of `Constants`. With a design, `arrange` is what its sums do.
@@ -40,9 +40,6 @@ class RegressionLogRatio(Op):
 
     def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
         return [(), args[-1][0]]
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[k == 0] * 2 for k in range(len(node.inputs))]
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Storage) -> None:
         residual, *constants = map(np.ascontiguousarray, inputs)
@@ -114,12 +111,7 @@ class RegressionLogRatio(Op):
             cov=given.cov[None, None],
         )
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         """Use the gradient that came with the value."""
         residual, *constants = inputs
         of_value, of_gradient = (not isinstance(x.type, DisconnectedType) for x in cotangents)
@@ -130,5 +122,3 @@ class RegressionLogRatio(Op):
             )
             result = result + second
         return [result, *(DisconnectedType()() for _ in constants)]
-
-    L_op = pullback

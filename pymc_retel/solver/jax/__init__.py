@@ -5,7 +5,3 @@ A file here does the job of its namesake in `solver`.
 All groups take their Newton steps together, and sums over a group's points are
 segment sums, so nothing is padded and nothing calls back to the host.
 """
-
-from .kernel import log_ratios, multipliers, ranks, require_double_precision
-
-__all__ = ["log_ratios", "multipliers", "ranks", "require_double_precision"]

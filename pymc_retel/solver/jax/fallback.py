@@ -186,9 +186,9 @@ def load_level(
     code, groups = support.code, len(done)
     index = jnp.arange(support.mu.shape[-1])
     following = jnp.where(index == done[:, None], levels.top, 0.0).sum(axis=-1, keepdims=True)
-    ahead = levels.top - following < limits.LEVEL
+    ahead = levels.top - following < LEVEL
     top = jnp.where(ahead, levels.top, -jnp.inf).max(axis=-1)
-    inside = ahead & (top[:, None] - levels.top < limits.LEVEL)
+    inside = ahead & (top[:, None] - levels.top < LEVEL)
     basis = jnp.where(
         by_levels[:, None, None], inside[..., None] * levels.basis, jnp.eye(len(index))
     )

@@ -39,7 +39,6 @@ def multipliers(problem: Problem, form: Form) -> tuple[Array, Array, Array, Arra
 
 
 def ranks(problem: Problem) -> Array:
-
     def count(rows: Array, weights: Array) -> Array:
         support = load(Problem(rows, weights), Form.TILTED)[0]
         factor = factorize(support, evaluate(support, 0 * support.mu), check_rank=True)
@@ -173,10 +172,8 @@ def load(problem: Problem, form: Form) -> tuple[Support, Array, Array, Array, Ar
         scale = jnp.where(valid, problem.scale, 1.0)[:, None, None]
         ratio = (unit / cov_unit)[..., None]
         sigma = scale * ratio * cov * ratio.mT
-        mean = (
-            support.sum(support.mass[:n, None] * support.z[:n])
-            / jnp.where(valid, count, 1.0)[:, None]
-        )
+        sums = support.sum(support.mass[:n, None] * support.z[:n])
+        mean = sums / jnp.where(valid, count, 1.0)[:, None]
         mu = support.z[-groups:] if parts_given.mu else mean
         support = replace(support, mu=mu, root=stop_gradient(jnp.sqrt(scale) * ratio * root))
     return support, sigma, unit, valid, empty

@@ -109,9 +109,8 @@ def reweight(support: Support, z: Array, exponent: Array) -> Iterates:
         denominator, top = 1 + exponent, support.max(-exponent)
         curvature = support.mass / denominator**2 / support.sum(support.mass)[support.code]
         gradient = -support.sum((curvature * denominator)[:, None] * z)
-        return Iterates(
-            z, exponent, denominator, curvature, gradient, jnp.where(top < 1, 0.0, jnp.inf), top
-        )
+        objective = jnp.where(top < 1, 0.0, jnp.inf)
+        return Iterates(z, exponent, denominator, curvature, gradient, objective, top)
     objective, curvature, top = log_mean_exp(support, exponent)
     gradient = support.sum(curvature[:, None] * z)
     return Iterates(z, exponent, jnp.ones_like(exponent), curvature, gradient, objective, top)
@@ -167,10 +166,10 @@ def gram_schmidt(stack: Array, code: Array, norms: Array, mean: Array | None = N
             keep = length + abs((recipe[:, k] * mean).sum(axis=-1)) > REDUNDANT * terms
             constant |= keep & (length <= CONSTANT * terms)
         pivot = jnp.maximum(length, jnp.maximum(EPSILON * norms[:, k], LEAST_PIVOT))
-        column = products / jnp.where(length > 0, length, 1.0)[:, None]
-        column = jnp.where(keep[:, None] & (jnp.arange(p) >= k), column, 0.0)
+        divisor = jnp.where(length > 0, length, 1.0)[:, None]
+        column = jnp.where(keep[:, None] & (jnp.arange(p) >= k), products / divisor, 0.0)
         later = jnp.where(jnp.arange(p) > k, column, 0.0)
-        stack -= (later / jnp.where(length > 0, length, 1.0)[:, None])[code] * stack[:, k, None]
+        stack -= (later / divisor)[code] * stack[:, k, None]
         factor = Factor(
             factor.root.at[:, :, k].set(column),
             factor.inverse_root.at[:, k].set(recipe[:, k] / pivot[:, None]),
@@ -272,7 +271,7 @@ def minimize(support: Support, todo: Array, limit: Array, solvable: bool) -> tup
 def _separates(support: Support, lam: Array, top: Array) -> Array:
     if support.normal:
         return jnp.zeros(len(lam), bool)
-    runaway = (abs(lam).max(axis=-1) > 1 / limits.LEAST_PIVOT) & (top < 1)
+    runaway = (abs(lam).max(axis=-1) > 1 / LEAST_PIVOT) & (top < 1)
     separated = (top <= -jnp.maximum(0.0, support.max(-support.offset))) & (lam != 0).any(axis=-1)
     return separated | runaway if support.form == Form.EMPIRICAL else separated
 
@@ -300,7 +299,7 @@ def _rounding_reach(support: Support, iterate: Iterates, factor: Factor) -> Arra
         return jnp.einsum("sjk,sk->sj", matrices[support.code], z)
 
     magnitude = support.sum((iterate.curvature * iterate.denominator)[:, None] * abs(iterate.z))
-    noise = limits.EPSILON * magnitude + limits.UNDERFLOW
+    noise = EPSILON * magnitude + limits.UNDERFLOW
     half = apply(factor.inverse_root, iterate.z)
     change = support.project(abs(apply(factor.inverse_root.mT, half)), noise)
     return support.max(change / _slack(support, iterate))
@@ -329,7 +328,7 @@ def _search_line(
     steepness = -(start.gradient * step).sum(axis=-1)
     spread = jnp.sqrt(support.sum(start.curvature[:, None] * start.z**2))
     terms = 1 + abs(start.objective) + (abs(origin) * spread).sum(axis=-1)
-    ceiling = start.objective + 64 * limits.EPSILON * terms
+    ceiling = start.objective + 64 * EPSILON * terms
 
     def try_length(state: _Trial) -> _Trial:
         trial, length, short, long, done = state
