@@ -31,6 +31,7 @@ from .._runtime import working
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Lowering = tuple[Signature, Callable[..., object]]  # what an intrinsic returns
+Values = Sequence[ir.Value]
 
 # Stated in full, since Numba lets a function inherit its caller's flags. Fused
 # multiply-add is the only liberty: the kernels rely on NaN, inf and rounding order.
@@ -234,7 +235,7 @@ def call_by_symbol(
     @intrinsic
     def call(_: Context, packed: types.Type) -> Lowering:
         def generate(
-            context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
+            context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
         ) -> ir.Value:
             kind = context.call_conv.get_function_type(signature.return_type, signature.args)
             kernel = builder.bitcast(_address_of(symbol, context, builder), kind.as_pointer())

@@ -25,6 +25,7 @@ from .workspace import (
     Rows,
     Vector,
     Workspace,
+    add_multiple,
     combine,
     dot,
     gram_schmidt,
@@ -61,13 +62,7 @@ def continue_from_wide(work: Workspace, group: Group, solvable: bool, steps: int
         else:
             shift = move_origin(work, group)
             stage = minimize(
-                work,
-                group,
-                limit=WARM_STEPS,
-                check_rank=False,
-                solvable=solvable,
-                resumed=True,
-                floor=0.0,
+                work, group, limit=WARM_STEPS, check_rank=False, solvable=solvable, resumed=True
             )
             lowest = shift + stage.objective
         steps += stage.steps
@@ -87,9 +82,8 @@ def continue_from_wide(work: Workspace, group: Group, solvable: bool, steps: int
     objective = stage.objective
     if by_levels:  # weigh all the points together again, and leave no step to take
         shift = move_origin(work, group)
-        objective = minimize(
-            work, group, limit=0, check_rank=False, solvable=solvable, resumed=True, floor=0.0
-        ).objective
+        together = minimize(work, group, limit=0, check_rank=False, solvable=solvable, resumed=True)
+        objective = together.objective
     for k in range(len(work.mu)):
         work.multiplier[k], work.step[k] = work.reached[k], 0.0 if by_levels else work.step[k]
     return Outcome(stage.status, steps, stage.decrement, objective, shift, inflation, by_levels)
@@ -180,8 +174,7 @@ def build_basis(work: Workspace, group: Group, memory: np.ndarray) -> LevelBasis
         for i in range(count):
             if out.depth[i] > k or (group.normal and i == group.rows):
                 out.depth[i], out.coordinates[i, k] = k + 1, dot(out.rest[i], direction)
-                for j in range(p):
-                    out.rest[i, j] -= out.coordinates[i, k] * direction[j]
+                add_multiple(out.rest[i], -out.coordinates[i, k], direction)
     for k in range(p):
         for j in range(p):
             out.basis[k, j] = out.basis[k, j] / work.size[j] if work.size[j] > 0.0 else 0.0
@@ -203,8 +196,7 @@ def _choose_pivot(out: LevelBasis, k: int) -> None:
         direction[j] = out.rest[pivot, j]
     for earlier in range(k):  # a second time, as a short remainder has lost its right angles
         overlap = dot(direction, out.basis[earlier])
-        for j in range(len(direction)):
-            direction[j] -= overlap * out.basis[earlier, j]
+        add_multiple(direction, -overlap, out.basis[earlier])
     length = math.sqrt(dot(direction, direction))
     for j in range(len(direction)):
         direction[j] = direction[j] / length if best > -math.inf else 0.0
@@ -237,21 +229,14 @@ def _sweep(work: Workspace, group: Group, memory: np.ndarray, spare: np.ndarray)
         first = 0  # levels overlap, or two coordinates of like size might never move together
         while levels.top[first] - levels.top[end] >= LEVEL:
             first += 1
-        end, floor = _load_level(work, group, levels, first, level)
+        end = _load_level(work, group, levels, first, level)
         outcome = minimize(
-            level,
-            group,
-            limit=PLAIN_STEPS,
-            check_rank=False,
-            solvable=group.normal,
-            resumed=True,
-            floor=floor,
+            level, group, limit=PLAIN_STEPS, check_rank=False, solvable=group.normal, resumed=True
         )
         converged = outcome.status == Status.CONVERGED
         for k in range(first, end):
             change = level.multiplier[k] + (level.step[k] if converged else 0.0)
-            for j in range(p):
-                work.reached[j] += change * levels.basis[k, j]
+            add_multiple(work.reached, change, levels.basis[k])
         steps += outcome.steps + 1
         moved |= not converged
         for i in range(group.end):
@@ -272,22 +257,21 @@ def _sweep(work: Workspace, group: Group, memory: np.ndarray, spare: np.ndarray)
 @compiled
 def _load_level(
     work: Workspace, group: Group, levels: LevelBasis, first: int, level: Workspace
-) -> tuple[int, float]:
-    """Load the level that starts at `first`. Return its end and its least offset."""
-    p, top, end, floor = len(work.reached), levels.top[first], first, 0.0
+) -> int:
+    """Load the level that starts at `first`, and return its end."""
+    p, top, end = len(work.reached), levels.top[first], first
     while end < p and top - levels.top[end] < LEVEL:
         end += 1
     for i in range(group.end):
         present = levels.depth[i] > first
         level.mass[i], level.denominator[i] = work.mass[i] if present else 0.0, 1.0
         level.offset[i] = work.offset[i] - top if present else 0.0
-        floor = min(floor, level.offset[i])
         for k in range(p):
             level.points[k, i] = levels.coordinates[i, k] if first <= k < end else 0.0
     for k in range(p):
         level.size[k] = first <= k < end
     if not group.normal:
-        return end, floor
+        return end
     for k in range(p):
         level.mu[k] = level.points[k, group.rows]
         for j in range(padded(p)):
@@ -296,15 +280,14 @@ def _load_level(
                 level.stack[k, j] += level.size[k] * levels.basis[k, m] * work.root[m, j]
     gram_schmidt(level.stack, padded(p), level.root)
     stretch(level, 1.0)
-    return end, floor
+    return end
 
 
 @compiled
 def _separates(work: Workspace, levels: LevelBasis) -> bool:
     """Tell whether λ's part from some coordinate on lowers every point that it touches."""
     p, count = len(work.reached), len(levels.depth) - len(work.reached)
-    for i in range(count):
-        levels.drop[i] = 0.0
+    levels.drop[:] = 0.0
     for k in range(p - 1, -1, -1):
         along, highest = 0.0, -math.inf
         for j in range(p):
@@ -327,9 +310,9 @@ def _separates(work: Workspace, levels: LevelBasis) -> bool:
 
 
 @allocating
-def respond_by_level(work: Workspace, group: Group, factors: float) -> None:
+def respond_by_level(work: Workspace, group: Group) -> None:
     """Do as `gradients._respond`, leaving a point's own part in `level_gradient`."""
-    _respond(work, group, factors, basis_memory(group, len(work.adjoint)))
+    _respond(work, group, basis_memory(group, len(work.adjoint)))
 
 
 @inlined
@@ -340,15 +323,14 @@ def _weight(work: Workspace, levels: LevelBasis, i: int, k: int) -> float:
 
 
 @compiled
-def _respond(work: Workspace, group: Group, factors: float, memory: np.ndarray) -> None:
+def _respond(work: Workspace, group: Group, memory: np.ndarray) -> None:
     levels = build_basis(work, group, memory)
     adjoint, p = levels.adjoint, len(work.adjoint)
-    _solve_adjoint(work, group, levels, adjoint)
+    _solve_adjoint(work, group, levels)
     for i in range(group.end):
-        work.along_multiplier[i] -= factors * work.curvature[i] / normalizer(work)
+        work.along_multiplier[i] -= group.factors * work.curvature[i] / normalizer(work)
         work.along_adjoint[i] = group.normal and i == group.rows
-        for j in range(p):
-            work.level_gradient[j, i] = 0.0
+        work.level_gradient[:, i] = 0.0
         for k in range(p):
             share = adjoint[k] * _weight(work, levels, i, k)
             work.along_multiplier[i] += share * levels.coordinates[i, k]
@@ -356,17 +338,14 @@ def _respond(work: Workspace, group: Group, factors: float, memory: np.ndarray) 
                 work.level_gradient[j, i] += share * levels.basis[k, j]
     for j in range(p):
         work.adjoint[j] = work.level_gradient[j, group.rows] if group.normal else 0.0
-    for i in range(group.end):
-        work.projection[i] = 0.0
-        for j in range(p):
-            work.projection[i] += work.adjoint[j] * work.points[j, i]
-    _follow_pivots(work, group, levels, adjoint)
+    combine(work.points, work.adjoint, group.end, work.projection)
+    _follow_pivots(work, group, levels)
 
 
 @compiled
-def _solve_adjoint(work: Workspace, group: Group, levels: LevelBasis, adjoint: np.ndarray) -> None:
+def _solve_adjoint(work: Workspace, group: Group, levels: LevelBasis) -> None:
     """Solve J'a = -∂value/∂λ. J is the Hessian with scaled lines, so it needs no pivoting."""
-    matrix, p = levels.jacobian, len(work.adjoint)
+    matrix, adjoint, p = levels.jacobian, levels.adjoint, len(work.adjoint)
     for k in range(p):
         adjoint[k] = -dot(levels.basis[k], work.sensitivity)
         for j in range(p):
@@ -385,20 +364,19 @@ def _solve_adjoint(work: Workspace, group: Group, levels: LevelBasis, adjoint: n
         for j in range(p):
             ratio = matrix[j, k] / matrix[k, k] if j != k else 0.0
             adjoint[j] -= ratio * adjoint[k]
-            for m in range(p):
-                matrix[j, m] -= ratio * matrix[k, m]
+            add_multiple(matrix[j], -ratio, matrix[k])
     finite = True
     for k in range(p):
         adjoint[k] /= matrix[k, k]
         finite &= math.isfinite(adjoint[k])
-    for k in range(p):
-        adjoint[k] = adjoint[k] if finite else 0.0
+    if not finite:
+        adjoint[:] = 0.0
 
 
 @compiled
-def _follow_pivots(work: Workspace, group: Group, levels: LevelBasis, adjoint: np.ndarray) -> None:
+def _follow_pivots(work: Workspace, group: Group, levels: LevelBasis) -> None:
     """Add what comes of the basis turning with the rows that it was built from."""
-    loadings, p = work.first, len(work.adjoint)
+    loadings, adjoint, p = work.first, levels.adjoint, len(work.adjoint)
     for k in range(p):
         if adjoint[k] == 0.0:
             continue
@@ -409,8 +387,7 @@ def _follow_pivots(work: Workspace, group: Group, levels: LevelBasis, adjoint: n
         for r in range(k - 1, -1, -1):
             pivot = int(levels.pivot[r])
             loading = loadings[r] / levels.coordinates[pivot, r]
-            for j in range(r):
-                loadings[j] -= loading * levels.coordinates[pivot, j]
+            add_multiple(loadings[:r], -loading, levels.coordinates[pivot])
             if pivot < group.end:
                 for j in range(p):
                     work.level_gradient[j, pivot] -= adjoint[k] * loading * levels.basis[k, j]

@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
-from .compiler import inlined
+from .compiler import compiled, inlined
 from .fallback import respond_by_level
 from .newton import Outcome, has_own_covariance, normalizer
 from .problem import Form, Gradients, Problem
-from .simd import WIDTH, fill, load, store
+from .simd import WIDTH, add_to, fill, load, store
 from .workspace import (
     Group,
     Workspace,
@@ -30,12 +30,11 @@ from .workspace import (
 
 
 @inlined
-def differentiate_by_multiplier(work: Workspace, group: Group, factors: float) -> None:
+def differentiate_by_multiplier(work: Workspace, group: Group) -> None:
     """Set sensitivity = Σ along_multiplier · point - factors · gradient."""
     for k in range(len(work.sensitivity)):
-        work.sensitivity[k] = (
-            long_dot(work.along_multiplier, work.points[k], group.end) - factors * work.gradient[k]
-        )
+        direct = long_dot(work.along_multiplier, work.points[k], group.end)
+        work.sensitivity[k] = direct - group.factors * work.gradient[k]
 
 
 @inlined
@@ -43,44 +42,39 @@ def pull_back(
     work: Workspace,
     group: Group,
     problem: Problem,
-    index: tuple[int, int],
     order: np.ndarray,
-    factors: float,
     outcome: Outcome,
     cotangent: float,
     out: Gradients,
 ) -> None:
     """Add one group's derivatives, times the cotangent, to `out`."""
-    b, g = index
     lam, adjoint, p = work.multiplier, work.adjoint, len(work.multiplier)
     of_lam, of_adjoint = work.along_multiplier, work.along_adjoint
 
     if group.form == Form.EMPIRICAL:
-        for k in range(p):
-            adjoint[k] = 0.0
+        adjoint[:] = 0.0
         for i in range(0, group.end, WIDTH):
             store(of_lam, i, 0.0 - load(work.mass, i) / load(work.denominator, i))
             store(of_adjoint, i, fill(0.0))
-        masses = out.masses[shared(out.masses, b, g)]
+        masses = out.masses[shared(out.masses, group.place)]
         for j in range(group.atoms):
             masses[j] -= cotangent * math.log1p(work.exponent[group.rows + j])
     else:
         if outcome.by_levels:
-            respond_by_level(work, group, factors)
+            respond_by_level(work, group)
         else:
-            _respond(work, group, factors)
-        _pull_back_masses(work, group, index, factors, outcome.objective, cotangent, out)
+            _respond(work, group)
+        _pull_back_masses(work, group, outcome.objective, cotangent, out)
     cotangent *= outcome.inflation
     if group.normal:
-        _pull_back_normal(work, group, problem, index, outcome.inflation, cotangent, out)
+        _pull_back_normal(work, group, problem, outcome.inflation, cotangent, out)
 
     for k in range(p):
         work.first[k] = cotangent * lam[k] * work.unit[k]
         work.second[k] = cotangent * adjoint[k] * work.unit[k]
     if not math.isfinite(dot(work.first, work.size) + dot(work.second, work.size)):
-        for k in range(p):  # it overflows, and a sampler can use no such gradient
-            work.first[k] = work.second[k] = 0.0
-    rows, atoms = out.rows[b], out.atoms[shared(out.atoms, b, g)]
+        work.first[:] = work.second[:] = 0.0  # it overflows, and a sampler can use no such gradient
+    rows, atoms = out.rows[group.place[0]], out.atoms[shared(out.atoms, group.place)]
     for i in range(group.rows):
         row = rows[member(order, i)]
         for k in range(p):
@@ -97,7 +91,7 @@ def pull_back(
 
 
 @inlined
-def _respond(work: Workspace, group: Group, factors: float) -> None:
+def _respond(work: Workspace, group: Group) -> None:
     """Find the adjoint a, and each point's multiples of λ and of it.
 
     With probability q, the derivative by a point z gains q · (a'(z - mean) - factors) · λ + q · a.
@@ -114,26 +108,15 @@ def _respond(work: Workspace, group: Group, factors: float) -> None:
         for k in range(len(adjoint)):
             along += adjoint[k] * (load(work.points[k], i) - work.gradient[k])
         probability = load(work.curvature, i) * inverse
-        store(
-            work.along_multiplier,
-            i,
-            load(work.along_multiplier, i) + probability * (along - factors),
-        )
+        add_to(work.along_multiplier, i, probability * (along - group.factors))
         store(work.along_adjoint, i, probability)
         store(work.projection, i, along)
 
 
 @inlined
 def _pull_back_masses(
-    work: Workspace,
-    group: Group,
-    index: tuple[int, int],
-    factors: float,
-    log_c: float,
-    cotangent: float,
-    out: Gradients,
+    work: Workspace, group: Group, log_c: float, cotangent: float, out: Gradients
 ) -> None:
-    b, g = index
     added = 0.0
     for i in range(group.rows, group.rows + group.atoms + group.normal):
         added += work.mass[i]
@@ -141,15 +124,15 @@ def _pull_back_masses(
         if work.mass[i] == 0.0:
             continue
         # A log mass acts like an exponent, except in the product's factors.
-        derivative = work.along_multiplier[i] / work.mass[i] + factors / group.total
+        derivative = work.along_multiplier[i] / work.mass[i] + group.factors / group.total
         if group.form == Form.TILTED:
             derivative += work.exponent[i] - log_c - 1.0
         elif group.form == Form.FULL:
             derivative -= 1.0 / added
         if group.normal:
-            out.tau[shared(out.tau, b, g)] += cotangent * derivative
+            out.tau[shared(out.tau, group.place)] += cotangent * derivative
         else:
-            out.masses[shared(out.masses, b, g)][i - group.rows] += cotangent * derivative
+            out.masses[shared(out.masses, group.place)][i - group.rows] += cotangent * derivative
 
 
 @inlined
@@ -157,7 +140,6 @@ def _pull_back_normal(
     work: Workspace,
     group: Group,
     problem: Problem,
-    index: tuple[int, int],
     inflation: float,
     cotangent: float,
     out: Gradients,
@@ -167,17 +149,16 @@ def _pull_back_normal(
     With u and v the point's multiples, the derivative by μ is uλ + va, and that by
     Σ is (uλλ' + vaλ' + vλa') / 2.
     """
-    b, g = index
     lam, adjoint, p = work.multiplier, work.adjoint, len(work.multiplier)
     u, v = work.along_multiplier[group.rows], work.along_adjoint[group.rows]
-    scale = problem.scale[shared(problem.scale, b, g)]
+    scale = problem.scale[shared(problem.scale, group.place)]
 
     multiply_upper(work.root, lam, work.first)
     multiply_upper(work.root, adjoint, work.second)
     by_log_scale = 0.5 * u * dot(work.first, work.first) + v * dot(work.first, work.second)
-    out.scale[shared(out.scale, b, g)] += cotangent * by_log_scale / scale
+    out.scale[shared(out.scale, group.place)] += cotangent * by_log_scale / scale
 
-    mu = out.mu[shared(out.mu, b, g)]
+    mu = out.mu[shared(out.mu, group.place)]
     for k in range(len(mu)):
         mu[k] += cotangent * (u * lam[k] + v * adjoint[k]) * work.unit[k]
     through_mean = 0.0 if given(problem).mu else 1.0 / group.n
@@ -190,13 +171,11 @@ def _pull_back_normal(
         mean_along = long_dot(work.mass, work.projection, group.end) / group.n
     else:
         held = given(problem).cov
-        cov = out.cov[shared(out.cov, b, g)] if held else work.pooled_gradient
+        cov = out.cov[shared(out.cov, group.place)] if held else work.pooled_gradient
         for k in range(p):
             unit = work.unit[k] if held else work.unit[k] / work.pooled_unit[k]
-            work.first[k], work.second[k] = (
-                lam[k] * unit,
-                (0.5 * u * lam[k] + v * adjoint[k]) * unit,
-            )
+            work.first[k] = lam[k] * unit
+            work.second[k] = (0.5 * u * lam[k] + v * adjoint[k]) * unit
         for j in range(p):
             for k in range(p):
                 product = work.first[j] * work.second[k] + work.second[j] * work.first[k]
@@ -206,10 +185,39 @@ def _pull_back_normal(
         mass = load(work.mass, i)
         exponent = through_cov * (load(work.exponent, i) - mean_exponent) + through_mean
         along = through_cov * (load(work.projection, i) - mean_along)
-        store(
-            work.along_multiplier,
-            i,
-            load(work.along_multiplier, i) + mass * (u * exponent + v * along),
-        )
-        store(work.along_adjoint, i, load(work.along_adjoint, i) + mass * v * exponent)
+        add_to(work.along_multiplier, i, mass * (u * exponent + v * along))
+        add_to(work.along_adjoint, i, mass * v * exponent)
     work.mass[group.rows] = tau
+
+
+@compiled
+def pull_back_pooled(
+    work: Workspace,
+    problem: Problem,
+    b: int,
+    order: np.ndarray,
+    starts: np.ndarray,
+    df: float,
+    out: np.ndarray,
+) -> None:
+    """Pass the derivative with respect to the pooled covariance on to the rows."""
+    rows, weights = problem.rows[b], problem.weights[shared(problem.weights, (b, 0))[0]]
+    mean, deviation, p = work.first, work.second, len(work.mu)
+    for g in range(len(starts) - 1):
+        count = 0.0
+        mean[:] = 0.0
+        for spreading in (False, True):
+            for position in range(starts[g], starts[g + 1]):
+                row = member(order, position)
+                weight = weights[row] if given(problem).weights else 1.0
+                if weight == 0.0:
+                    continue
+                for k in range(p):
+                    deviation[k] = rows[row, k] * work.pooled_unit[k] - mean[k]
+                count += weight
+                for k in range(p):
+                    if spreading:
+                        share = 2.0 * weight / df * work.pooled_unit[k]
+                        out[row, k] += share * dot(work.pooled_gradient[k], deviation)
+                    else:
+                        mean[k] += weight / count * deviation[k]

@@ -14,6 +14,7 @@ from numba import types
 from numba.core.compiler import CompileResult
 from numba.extending import register_jitable
 
+from . import newton
 from .compiler import (
     NO_COUNTING,
     allocating,
@@ -24,19 +25,8 @@ from .compiler import (
     source_digest,
 )
 from .fallback import continue_from_wide
-from .gradients import differentiate_by_multiplier, pull_back
-from .newton import (
-    Outcome,
-    empirical_log_ratio,
-    has_pooled_covariance,
-    minimize,
-    normalizer,
-    pool,
-    pull_back_pooled,
-    read_normal,
-    set_normal,
-    tilted_log_ratio,
-)
+from .gradients import differentiate_by_multiplier, pull_back, pull_back_pooled
+from .newton import Outcome
 from .problem import Details, Form, Gradients, Problem, Status
 from .simd import carve, floats
 from .tolerances import MAX_STEPS, PLAIN_STEPS
@@ -105,7 +95,7 @@ def log_ratios_and_details(problem: Problem, form: Form) -> tuple[np.ndarray, De
 def solve_batch(
     problem: Problem, form: int, request: int, cotangent: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the three arrays that `packing` describes.
+    """Return the three arrays that are described above `Output`.
 
     The gradients are those of ``sum(cotangent * log_ratio)``.
     """
@@ -113,7 +103,7 @@ def solve_batch(
     batch, n, p = problem.rows.shape
     groups = len(problem.groups)
     order, starts = _sort_rows(problem.codes, n, groups)
-    points = n if has_pooled_covariance(problem) else 0
+    points = n if newton.has_pooled_covariance(problem) else 0
     for g in range(groups):
         points = max(points, starts[g + 1] - starts[g])
     points += problem.masses.shape[2] + 1
@@ -124,31 +114,6 @@ def solve_batch(
     memory = floats(workspace_size(points, p))
     _run(problem, form, request, cotangent, order, starts, memory, points, values, per_row, packed)
     return values, per_row, packed
-
-
-@compiled
-def _run(
-    problem: Problem,
-    form: int,
-    request: int,
-    cotangent: np.ndarray,
-    order: np.ndarray,
-    starts: np.ndarray,
-    memory: np.ndarray,
-    points: int,
-    values: np.ndarray,
-    per_row: np.ndarray,
-    packed: np.ndarray,
-) -> None:
-    """View the results in both layouts; only the wanted one is written to."""
-    p = problem.rows.shape[2]
-    if request == Output.GRADIENTS:
-        for k in range(len(packed)):
-            packed[k] = 0.0
-    gradients = view_gradients(problem, per_row, packed)
-    details = view_details(values, p, per_row, packed)
-    work = lay_out(memory, points, p)
-    solve_all(work, problem, form, request, cotangent, order, starts, values, gradients, details)
 
 
 @inlined
@@ -186,8 +151,7 @@ def _sort_rows(codes: np.ndarray, n: int, groups: int) -> tuple[np.ndarray, np.n
     """Sort by counting. Group g is ``order[starts[g] : starts[g + 1]]``."""
     memory = np.empty(len(codes) + groups + 2, np.int64)
     order, starts = memory[: len(codes)], memory[len(codes) :]
-    for g in range(groups + 2):
-        starts[g] = 0
+    starts[:] = 0
     for i in range(len(codes)):
         if not 0 <= codes[i] < groups:
             raise ValueError("`groups` has missing labels; give every row one.")
@@ -203,83 +167,81 @@ def _sort_rows(codes: np.ndarray, n: int, groups: int) -> tuple[np.ndarray, np.n
 
 # Solve every group of every member of a batch.
 
+_UNSOLVED = Outcome(Status.INVALID_INPUT)
 
-@inlined
-def solve_all(
-    work: Workspace,
+
+@compiled
+def _run(
     problem: Problem,
     form: int,
     request: int,
     cotangent: np.ndarray,
     order: np.ndarray,
     starts: np.ndarray,
+    memory: np.ndarray,
+    points: int,
     values: np.ndarray,
-    gradients: Gradients,
-    details: Details,
+    per_row: np.ndarray,
+    packed: np.ndarray,
 ) -> None:
     """Fill in the log ratios, and the gradients or the details if they are wanted."""
-    pooled = has_pooled_covariance(problem)
-    definite = given(problem).cov
-    solvable = given(problem).normal and (definite or not given(problem).mu)
+    p = problem.rows.shape[2]
+    work = lay_out(memory, points, p)
+    gradients = view_gradients(problem, per_row, packed)
+    details = view_details(values, p, per_row, packed)  # only the wanted view is written to
+    if request == Output.GRADIENTS:
+        packed[:] = 0.0
+
+    pooled = newton.has_pooled_covariance(problem)
     for b in range(values.shape[0]):
-        df = pool(work, problem, form, b, order, starts) if pooled else math.inf
+        df = newton.pool(work, problem, form, b, order, starts) if pooled else math.inf
         for g in range(values.shape[1]):
             members = order[starts[g] : starts[g + 1]]
-            group, valid = load_group(work, problem, form, b, g, members, starts[g + 1] - starts[g])
-            empty = group.n == 0.0 and values.shape[1] > 1  # no data, so no information
-            valid &= df > 0.0 and group.n > 0.0
-            if valid and group.normal:
-                valid = read_normal(work, problem, b, g)
-            if valid:
-                tame_units(work, group)
-                valid = not group.normal or set_normal(work, group, problem, b, g)
+            n = starts[g + 1] - starts[g]
+            group, valid = load_group(work, problem, form, (b, g), members, n)
+            outcome = _UNSOLVED
+            if valid and df > 0.0 and group.n > 0.0:
+                outcome = _search(work, group, problem, request)
+            if request == Output.RANK and outcome.status != Status.INVALID_INPUT:
+                values[b, g] = _count_columns(work)
+                continue
 
-            status = Status.CONVERGED if empty else Status.INVALID_INPUT
-            outcome = Outcome(
-                status,
-                steps=0,
-                decrement=0.0,
-                objective=0.0,
-                shift=0.0,
-                inflation=1.0,
-                by_levels=False,
-            )
-            if valid:
-                limit = PLAIN_STEPS if group.normal else MAX_STEPS
-                limit = 0 if request == Output.RANK else limit
-                outcome = minimize(
-                    work,
-                    group,
-                    limit=limit,
-                    check_rank=not definite,
-                    solvable=solvable,
-                    resumed=False,
-                    floor=0.0,
-                )
-                if request == Output.RANK:
-                    values[b, g] = _count_columns(work)
-                    continue
-                if outcome.status == Status.NOT_CONVERGED and form != Form.EMPIRICAL:
-                    outcome = continue_from_wide(work, group, solvable, outcome.steps)
-            value, factors = (0.0 if empty else -math.inf), 0.0
-            if valid and outcome.status == Status.CONVERGED:
-                value, factors = _finish(work, group, outcome)
-            solved = valid and math.isfinite(value)
+            value = 0.0 if group.empty else -math.inf
+            if outcome.status == Status.CONVERGED:
+                value = _finish(work, group, outcome)
+            solved = outcome.status == Status.CONVERGED and math.isfinite(value)
             values[b, g] = value if math.isfinite(value) else -math.inf
 
             if request == Output.DETAILS:
-                _describe(work, group, outcome, solved, empty, (b, g), members, details)
+                _describe(work, group, outcome, solved, members, details)
             elif request == Output.GRADIENTS and solved:
-                pull_back(
-                    work, group, problem, (b, g), members, factors, outcome, cotangent[b, g],
-                    gradients,
-                )  # fmt: skip
+                pull_back(work, group, problem, members, outcome, cotangent[b, g], gradients)
             elif request == Output.GRADIENTS:
                 for i in range(group.rows):
-                    for k in range(len(work.step)):
-                        gradients.rows[b, member(members, i), k] = 0.0
+                    gradients.rows[b, member(members, i), :] = 0.0
         if pooled and request == Output.GRADIENTS and df > 0.0:
             pull_back_pooled(work, problem, b, order, starts, df, gradients.rows[b])
+
+
+@inlined
+def _search(work: Workspace, group: Group, problem: Problem, request: int) -> Outcome:
+    """Set the units and any normal part, and look for λ. The rank needs no step."""
+    if group.normal and not newton.read_normal(work, group, problem):
+        return _UNSOLVED
+    tame_units(work, group)
+    if group.normal and not newton.set_normal(work, group, problem):
+        return _UNSOLVED
+
+    definite = given(problem).cov
+    solvable = group.normal and (definite or not given(problem).mu)
+    limit = PLAIN_STEPS if group.normal else MAX_STEPS
+    limit = 0 if request == Output.RANK else limit
+    outcome = newton.minimize(
+        work, group, limit=limit, check_rank=not definite, solvable=solvable, resumed=False
+    )
+    if outcome.status == Status.NOT_CONVERGED and group.form != Form.EMPIRICAL and limit > 0:
+        return continue_from_wide(work, group, solvable, outcome.steps)
+    return outcome
 
 
 @inlined
@@ -291,44 +253,40 @@ def _count_columns(work: Workspace) -> float:
 
 
 @inlined
-def _finish(work: Workspace, group: Group, outcome: Outcome) -> tuple[float, float]:
+def _finish(work: Workspace, group: Group, outcome: Outcome) -> float:
     """Take the last step, which is small enough for a first-order update of the value."""
     if group.form == Form.EMPIRICAL:
-        value, factors = empirical_log_ratio(work, group), group.total
+        value = newton.empirical_log_ratio(work, group)
     else:
-        value, factors = tilted_log_ratio(work, group, outcome.objective)
-        differentiate_by_multiplier(work, group, factors)
+        value = newton.tilted_log_ratio(work, group, outcome.objective)
+        differentiate_by_multiplier(work, group)
         value += dot(work.sensitivity, work.step)
     for k in range(len(work.step)):
         work.multiplier[k] += work.step[k]
-    return outcome.inflation * value, factors
+    return outcome.inflation * value
 
 
 @inlined
 def _describe(
-    work: Workspace,
-    group: Group,
-    outcome: Outcome,
-    solved: bool,
-    empty: bool,
-    index: tuple[int, int],
-    members: np.ndarray,
-    out: Details,
+    work: Workspace, group: Group, outcome: Outcome, solved: bool, members: np.ndarray, out: Details
 ) -> None:
-    b, g = index
-    unknown = 0.0 if empty else math.nan
-    overflowed = outcome.status == Status.CONVERGED and not (solved or empty)
-    out.status[b, g] = (Status.NOT_CONVERGED if overflowed else outcome.status).value
+    b, g = group.place
+    unknown = 0.0 if group.empty else math.nan
+    status = outcome.status
+    if group.empty:
+        status = Status.CONVERGED
+    elif status == Status.CONVERGED and not solved:  # the value overflowed
+        status = Status.NOT_CONVERGED
+    out.status[b, g] = status.value
     out.iterations[b, g] = outcome.steps
-    out.residual[b, g] = math.nan if outcome.status == Status.INVALID_INPUT else outcome.decrement
-    out.log_normalizer[b, g] = (
-        outcome.inflation * (outcome.shift + outcome.objective) if solved else 0.0
-    )
+    out.residual[b, g] = math.nan if status == Status.INVALID_INPUT else outcome.decrement
+    log_c = outcome.inflation * (outcome.shift + outcome.objective)
+    out.log_normalizer[b, g] = log_c if solved else 0.0
     for k in range(len(work.multiplier)):
         multiplier = outcome.inflation * work.multiplier[k] * work.unit[k]
         out.multiplier[b, g, k] = multiplier if solved else unknown
         out.active[b, g, k] = solved and work.size[k] > 0.0
-    inverse, added = 1.0 / normalizer(work), 0.0
+    inverse, added = 1.0 / newton.normalizer(work), 0.0
     for i in range(group.rows + group.atoms + group.normal):
         probability = work.curvature[i] * work.denominator[i] * inverse if solved else unknown
         if i < group.rows:

@@ -5,41 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import simd
+from . import tolerances as limits
 from .compiler import compiled, inlined
 from .problem import Form, Problem, Status
-from .simd import (
-    WIDTH,
-    absolute,
-    carve,
-    exp,
-    fill,
-    if_below,
-    largest,
-    load,
-    log1p,
-    maximum,
-    small_expm1,
-    sqrt,
-    store,
-    total,
-)
-from .tolerances import (
-    CONSTANT,
-    EPSILON,
-    FLAT_ENOUGH,
-    LEAST_DF,
-    LEAST_PIVOT,
-    LIGHT_SHARE,
-    MAX_TRIALS,
-    PLAIN_STEPS,
-    REDUNDANT,
-    SETTLED,
-    SLOPE_NOISE,
-    STRAIGHT_STEPS,
-    SYMMETRY,
-    TOLERANCE,
-    UNDERFLOW,
-)
+from .simd import WIDTH, absolute, carve, fill, if_below, largest, load, maximum, store, total
+from .tolerances import EPSILON, LEAST_PIVOT, SETTLED
 from .workspace import (
     Group,
     Workspace,
@@ -50,7 +21,6 @@ from .workspace import (
     gram,
     gram_schmidt,
     load_group,
-    member,
     multiply_upper,
     padded,
     project,
@@ -65,32 +35,24 @@ class Outcome(NamedTuple):
     """Where the search ended. The workspace holds the last, untaken step."""
 
     status: Status
-    steps: int
-    decrement: float
-    objective: float
-    shift: float  # what the objective and the exponents are measured from
-    inflation: float  # how many times too large Σ was left; see LARGEST_EXPONENT
-    by_levels: bool  # whether the search went by levels
+    steps: int = 0  # Numba ignores these defaults
+    decrement: float = 0.0
+    objective: float = 0.0
+    shift: float = 0.0  # what the objective and the exponents are measured from
+    inflation: float = 1.0  # how many times too large Σ was left; see LARGEST_EXPONENT
+    by_levels: bool = False  # whether the search went by levels
 
 
 @compiled
 def minimize(
-    work: Workspace,
-    group: Group,
-    limit: int,
-    check_rank: bool,
-    solvable: bool,
-    resumed: bool,
-    floor: float,
+    work: Workspace, group: Group, limit: int, check_rank: bool, solvable: bool, resumed: bool
 ) -> Outcome:
     """Take at most `limit` damped steps from λ = 0.
 
     `solvable` says that a solution exists unless `check_rank` finds a constant
-    column, and `resumed` that the exponents have an offset. Without a normal
-    part, a top exponent down at `floor` proves that there is no solution.
+    column, and `resumed` that the exponents have an offset.
     """
-    for k in range(len(work.multiplier)):
-        work.multiplier[k] = 0.0
+    work.multiplier[:] = 0.0
     objective, top = evaluate(work, group, resumed)
     status, steps = Status.NOT_CONVERGED, 0
     decrement, previous = math.inf, math.inf
@@ -117,35 +79,30 @@ def minimize(
         error = decrement
         if decrement <= SETTLED or not sound:
             error = max(decrement, _reach(work, group, top))
-        if not sound and (not solvable or share < LIGHT_SHARE):
+        if not sound and (not solvable or share < limits.LIGHT_SHARE):
             noise = rounding_reach(work, group, top)
             # EL's weights fade slowly, so this is the boundary. Tilting's go to `levels`.
             if noise > SETTLED and group.form == Form.EMPIRICAL:
                 status = Status.NO_SOLUTION
-            stalled = decrement <= (SETTLED if steps < PLAIN_STEPS else 10.0)
+            stalled = decrement <= (SETTLED if steps < limits.PLAIN_STEPS else 10.0)
             if noise > SETTLED and (stalled if group.normal else error <= noise):
                 break
-        if error <= TOLERANCE or 0.5 * previous < error <= SETTLED:
+        if error <= limits.TOLERANCE or 0.5 * previous < error <= SETTLED:
             status = Status.CONVERGED
             break
         if steps == limit or not math.isfinite(error):
             break
 
         previous, steps = error, steps + 1
-        _bend_path(work, group, share if resumed or steps > STRAIGHT_STEPS else 0.0)
-        moved, objective, top = _search_line(
-            work,
-            group,
-            objective,
-            settled=error <= SETTLED,
-            extrapolate=steps % 3 == 1,
-            resumed=resumed,
-            floor=floor,
+        _bend_path(work, group, share if resumed or steps > limits.STRAIGHT_STEPS else 0.0)
+        settled = error <= SETTLED
+        moved, separated, objective, top = _search_line(
+            work, group, objective, settled=settled, extrapolate=steps % 3 == 1, resumed=resumed
         )
-        if top <= floor and not group.normal:
-            status = Status.NO_SOLUTION  # λ is the normal of a plane with no row beyond it
-            break
         if not moved:
+            break
+        if separated:
+            status = Status.NO_SOLUTION  # λ is the normal of a plane with no row beyond it
             break
         status = Status.NOT_CONVERGED
     return Outcome(status, steps, decrement, objective, shift=0.0, inflation=1.0, by_levels=False)
@@ -176,8 +133,7 @@ def _bend_path(work: Workspace, group: Group, share: float) -> None:
 
     bend = H⁻¹ (gradient - μ - Σλ) · share · step'Σ step / 2
     """
-    for k in range(len(work.bend)):
-        work.bend[k] = 0.0
+    work.bend[:] = 0.0
     if share > 0.0:
         multiply_upper(work.root, work.step, work.first)
         rise = 0.5 * share * dot(work.first, work.first)
@@ -189,14 +145,8 @@ def _bend_path(work: Workspace, group: Group, share: float) -> None:
 
 @inlined
 def _search_line(
-    work: Workspace,
-    group: Group,
-    start: float,
-    settled: bool,
-    extrapolate: bool,
-    resumed: bool,
-    floor: float,
-) -> tuple[bool, float, float]:
+    work: Workspace, group: Group, start: float, settled: bool, extrapolate: bool, resumed: bool
+) -> tuple[bool, bool, float, float]:
     """Move along the step until the slope is nearly flat.
 
     Slopes keep their digits where the objective has lost them, so they steer; the
@@ -204,6 +154,8 @@ def _search_line(
     on the way back, as the right one can be many orders of magnitude from 1. Only
     with `extrapolate` does it go beyond 1: the directions that this overshoots then need a few
     plain steps to recover.
+
+    Return whether λ moved, whether it proves that there is no solution, and what `evaluate` gave.
     """
     steepness = -dot(work.gradient, work.step)
     terms = 1.0 + abs(start)
@@ -211,18 +163,22 @@ def _search_line(
         work.origin[k] = work.multiplier[k]
         terms += abs(work.origin[k]) * math.sqrt(work.squares[k])
     ceiling = start + 64.0 * EPSILON * terms
+    floor = 0.0  # without a normal part, a top exponent down here proves that there is no solution
+    if resumed and not group.normal:
+        for i in range(group.end):
+            floor = min(floor, work.offset[i])
 
     length, short, long = 1.0, 0.0, math.inf
-    for trial in range(MAX_TRIALS + 1):
+    for trial in range(limits.MAX_TRIALS + 1):
         for k in range(len(work.step)):
             work.multiplier[k] = work.origin[k] + length * (work.step[k] + length * work.bend[k])
         objective, top = evaluate(work, group, resumed)
         slope = dot(work.gradient, work.step) + 2.0 * length * dot(work.gradient, work.bend)
         slope = slope if objective <= ceiling else math.nan
-        flat = abs(slope) <= FLAT_ENOUGH * steepness
+        flat = abs(slope) <= limits.FLAT_ENOUGH * steepness
         if long == math.inf and slope < 0.0:
             flat = trial == 0 and (flat or not extrapolate)
-        flat |= trial == 0 and steepness < SLOPE_NOISE and objective <= ceiling
+        flat |= trial == 0 and steepness < limits.SLOPE_NOISE and objective <= ceiling
         separated = top <= floor and not group.normal
         if flat or separated or (settled and math.isfinite(objective)) or length == short:
             break
@@ -230,7 +186,7 @@ def _search_line(
             short = length
         else:
             long = length
-        if trial == MAX_TRIALS - 1:
+        if trial == limits.MAX_TRIALS - 1:
             length = short
         elif long == math.inf:
             length = max(2.0, length * length)
@@ -240,7 +196,7 @@ def _search_line(
             length = math.sqrt(short) * math.sqrt(long)
         else:
             length = 0.5 * (short + long)
-    return length > 0.0, objective, top if length > 0.0 else math.inf
+    return length > 0.0, separated, objective, top
 
 
 # What λ minimises, and the log ratio at the minimum.
@@ -253,15 +209,9 @@ def _search_line(
 
 @inlined
 def evaluate(work: Workspace, group: Group, resumed: bool) -> tuple[float, float]:
-    """Weigh the points at λ. Return the objective and the top exponent."""
+    """Weigh the points at λ. Return log(c / total mass) under tilting, and the top exponent."""
     if group.form == Form.EMPIRICAL:
         return _evaluate_empirical(work, group)
-    return _evaluate_tilting(work, group, resumed)
-
-
-@inlined
-def _evaluate_tilting(work: Workspace, group: Group, resumed: bool) -> tuple[float, float]:
-    """Evaluate at the multiplier. Return log(c / total mass) and the top exponent."""
     combine(work.points, work.multiplier, group.end, work.exponent)
     if group.normal:
         work.exponent[group.rows] = tilt_normal(work, group.rows)
@@ -275,16 +225,17 @@ def _evaluate_tilting(work: Workspace, group: Group, resumed: bool) -> tuple[flo
     top = largest(highest)
     for i in range(0, group.end, WIDTH):
         mass = load(work.mass, i)
-        store(work.curvature, i, if_below(0.0, mass, mass * exp(load(work.exponent, i) - top), 0.0))
+        tilted = mass * simd.exp(load(work.exponent, i) - top)
+        store(work.curvature, i, if_below(0.0, mass, tilted, 0.0))
     accumulate(work, work.curvature, group.end)
     return top + math.log(normalizer(work) / group.total), top
 
 
 @inlined
-def tilted_log_ratio(work: Workspace, group: Group, log_c: float) -> tuple[float, float]:
-    """Return the log ratio and the number of factors in its product.
+def tilted_log_ratio(work: Workspace, group: Group, log_c: float) -> float:
+    """Return the log ratio.
 
-    `along_multiplier` receives the derivative of those factors' exponents by each exponent.
+    `along_multiplier` receives the derivative of its factors' exponents by each exponent.
     """
     if group.n > 1e4:
         log_c = _refine(work, group, log_c)
@@ -292,16 +243,13 @@ def tilted_log_ratio(work: Workspace, group: Group, log_c: float) -> tuple[float
         store(work.along_multiplier, i, load(work.mass, i))
     first, last = group.rows, group.rows + group.atoms + group.normal
     if group.form != Form.TILTED:
-        for j in range(first, last):
-            work.along_multiplier[j] = 0.0
+        work.along_multiplier[first:last] = 0.0
     sums = fill(0.0)
     for i in range(0, group.end, WIDTH):
         sums += load(work.along_multiplier, i) * (load(work.exponent, i) - log_c)
-    if group.form == Form.TILTED:
-        return total(sums), group.total
-    if group.form == Form.REDUCED:
-        return total(sums), group.n
-    return total(sums) + (_auxiliary_cumulant(work, first, last) - log_c), group.n + 1.0
+    if group.form == Form.FULL:
+        return total(sums) + (_auxiliary_cumulant(work, first, last) - log_c)
+    return total(sums)
 
 
 @inlined
@@ -330,7 +278,7 @@ def _refine(work: Workspace, group: Group, log_c: float) -> float:
     for i in range(0, group.end, WIDTH):
         exponent = load(work.exponent, i)
         widest = maximum(widest, absolute(exponent))
-        excess += load(work.mass, i) * small_expm1(exponent)
+        excess += load(work.mass, i) * simd.small_expm1(exponent)
     return math.log1p(total(excess) / group.total) if largest(widest) < 0.35 else log_c
 
 
@@ -362,10 +310,9 @@ def _evaluate_empirical(work: Workspace, group: Group) -> tuple[float, float]:
 
 @inlined
 def empirical_log_ratio(work: Workspace, group: Group) -> float:
-    """Return the log ratio."""
     sums = fill(0.0)
     for i in range(0, group.end, WIDTH):
-        sums -= load(work.mass, i) * log1p(load(work.exponent, i))
+        sums -= load(work.mass, i) * simd.log1p(load(work.exponent, i))
     return total(sums)
 
 
@@ -428,7 +375,7 @@ def _factorize_from_points(
         correction = total(rest) * inverse
         for i in range(0, end, WIDTH):
             deviation = load(line, i) - mean - correction
-            store(work.stack[k], i, sqrt(load(weights, i) * inverse) * deviation)
+            store(work.stack[k], i, simd.sqrt(load(weights, i) * inverse) * deviation)
         for j in range(padded(p)):
             present = normal_share > 0.0 and j <= k
             work.stack[k, end + j] = math.sqrt(normal_share) * work.root[k, j] if present else 0.0
@@ -449,11 +396,11 @@ def has_pooled_covariance(problem: Problem) -> bool:
 
 
 @inlined
-def read_normal(work: Workspace, problem: Problem, b: int, g: int) -> bool:
+def read_normal(work: Workspace, group: Group, problem: Problem) -> bool:
     """Check what is given for μ and Σ, and let it count in the columns' sizes."""
-    p = len(work.mu)
-    valid = 0.0 < problem.scale[shared(problem.scale, b, g)] < math.inf
-    mu, cov = problem.mu[shared(problem.mu, b, g)], problem.cov[shared(problem.cov, b, g)]
+    p, place = len(work.mu), group.place
+    valid = 0.0 < problem.scale[shared(problem.scale, place)] < math.inf
+    mu, cov = problem.mu[shared(problem.mu, place)], problem.cov[shared(problem.cov, place)]
     for k in range(len(mu)):
         valid &= math.isfinite(mu[k])
         work.size[k] = max(work.size[k], abs(mu[k]))
@@ -462,7 +409,7 @@ def read_normal(work: Workspace, problem: Problem, b: int, g: int) -> bool:
             work.first[j] = 0.0
             for k in range(j + 1):
                 spread = math.sqrt(cov[j, j]) * math.sqrt(cov[k, k])
-                valid &= abs(cov[j, k] - cov[k, j]) <= SYMMETRY * spread
+                valid &= abs(cov[j, k] - cov[k, j]) <= limits.SYMMETRY * spread
                 work.root[j, k] = 0.5 * cov[j, k] + 0.5 * cov[k, j]
         valid &= cholesky(work.root, work.first)
     if not has_own_covariance(problem):
@@ -475,10 +422,10 @@ def read_normal(work: Workspace, problem: Problem, b: int, g: int) -> bool:
 
 
 @inlined
-def set_normal(work: Workspace, group: Group, problem: Problem, b: int, g: int) -> bool:
+def set_normal(work: Workspace, group: Group, problem: Problem) -> bool:
     """Set μ and Σ in the workspace's units, and tell whether there are enough rows."""
-    mu = problem.mu[shared(problem.mu, b, g)]
-    scale = problem.scale[shared(problem.scale, b, g)]
+    mu = problem.mu[shared(problem.mu, group.place)]
+    scale = problem.scale[shared(problem.scale, group.place)]
     own = has_own_covariance(problem)
     accumulate(work, work.mass, group.end)
     if own:
@@ -489,8 +436,8 @@ def set_normal(work: Workspace, group: Group, problem: Problem, b: int, g: int) 
         for k in range(j + 1):
             work.root[j, k] = work.factor[j, k] if own else work.root[j, k] * work.unit[j]
     stretch(work, math.sqrt(scale))
-    work.mass[group.rows] = problem.tau[shared(problem.tau, b, g)]
-    return not own or group.n > 1.0 + LEAST_DF
+    work.mass[group.rows] = problem.tau[shared(problem.tau, group.place)]
+    return not own or group.n > 1.0 + limits.LEAST_DF
 
 
 @inlined
@@ -516,7 +463,7 @@ def pool(
     work: Workspace, problem: Problem, form: int, b: int, order: np.ndarray, starts: np.ndarray
 ) -> float:
     """Factor the covariance pooled within groups. Return its degrees of freedom, or 0."""
-    everyone, valid = load_group(work, problem, form, b, 0, order, len(order))
+    everyone, valid = load_group(work, problem, form, (b, 0), order, len(order))
     if not valid:
         return 0.0
     tame_units(work, everyone)
@@ -532,7 +479,7 @@ def pool(
                     mean = dot(mass, line) / count
                     for i in range(len(line)):
                         line[i] -= mean
-    if not df > LEAST_DF:
+    if not df > limits.LEAST_DF:
         return 0.0
     accumulate(work, work.mass, everyone.end)
     factorize(work, everyone, work.mass, 0.0)
@@ -543,40 +490,6 @@ def pool(
             work.pooled_root[j, k] = unbias * work.factor[j, k] / work.unit[j] if k <= j else 0.0
             work.pooled_gradient[j, k] = 0.0
     return df
-
-
-@compiled
-def pull_back_pooled(
-    work: Workspace,
-    problem: Problem,
-    b: int,
-    order: np.ndarray,
-    starts: np.ndarray,
-    df: float,
-    out: np.ndarray,
-) -> None:
-    """Pass the derivative with respect to the pooled covariance on to the rows."""
-    rows, weights = problem.rows[b], problem.weights[shared(problem.weights, b, 0)[0]]
-    mean, deviation, p = work.first, work.second, len(work.mu)
-    for g in range(len(starts) - 1):
-        count = 0.0
-        for k in range(p):
-            mean[k] = 0.0
-        for spreading in (False, True):
-            for position in range(starts[g], starts[g + 1]):
-                row = member(order, position)
-                weight = weights[row] if given(problem).weights else 1.0
-                if weight == 0.0:
-                    continue
-                for k in range(p):
-                    deviation[k] = rows[row, k] * work.pooled_unit[k] - mean[k]
-                count += weight
-                for k in range(p):
-                    if spreading:
-                        share = 2.0 * weight / df * work.pooled_unit[k]
-                        out[row, k] += share * dot(work.pooled_gradient[k], deviation)
-                    else:
-                        mean[k] += weight / count * deviation[k]
 
 
 # What an ill-conditioned Hessian means: redundant columns, or the hull's boundary.
@@ -612,14 +525,12 @@ def drop_redundant_column(work: Workspace, group: Group) -> int:
             terms += abs(regression[j]) * math.sqrt(work.squares[j])
         spread = work.factor[k, k]
         mean = work.gradient[k] - dot(regression, work.gradient)
-        if spread + abs(mean) <= REDUNDANT * terms + 2.0 * LEAST_PIVOT * work.size[k]:
+        if spread + abs(mean) <= limits.REDUNDANT * terms + 2.0 * LEAST_PIVOT * work.size[k]:
             work.size[k] = work.mu[k] = 0.0
-            for i in range(group.end):
-                work.points[k, i] = 0.0
-            for j in range(len(work.factor)):
-                work.root[k, j] = work.sigma[k, j] = work.sigma[j, k] = 0.0
+            work.points[k, : group.end] = 0.0
+            work.root[k, :] = work.sigma[k, :] = work.sigma[:, k] = 0.0
             return DROPPED
-        if spread <= CONSTANT * terms:
+        if spread <= limits.CONSTANT * terms:
             return INFEASIBLE
     return INDEPENDENT
 
@@ -636,7 +547,7 @@ def rounding_reach(work: Workspace, group: Group, top: float) -> float:
         magnitude = 0.0
         for i in range(group.end):
             magnitude += work.curvature[i] * work.denominator[i] * abs(work.points[k, i])
-        noise[k] = EPSILON * magnitude / normalizer(work) + UNDERFLOW * work.size[k]
+        noise[k] = EPSILON * magnitude / normalizer(work) + limits.UNDERFLOW * work.size[k]
     worst = 0.0
     for i in range(group.end):
         for k in range(p):
@@ -646,10 +557,8 @@ def rounding_reach(work: Workspace, group: Group, top: float) -> float:
         change = 0.0
         for k in range(p):
             change += abs(response[k]) * noise[k]
-        slack = (
-            work.denominator[i]
-            if group.form == Form.EMPIRICAL
-            else 1.0 + abs(top - work.exponent[i])
-        )
+        slack = 1.0 + abs(top - work.exponent[i])
+        if group.form == Form.EMPIRICAL:
+            slack = work.denominator[i]
         worst = max(worst, change / slack)
     return worst

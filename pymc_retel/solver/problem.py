@@ -105,9 +105,6 @@ class Details(NamedTuple):
     residual: Field  # (B, G)
 
 
-# How a solve ended.
-
-
 class Status(IntEnum):
     """How the search for the multiplier ended.
 
@@ -136,9 +133,6 @@ class Status(IntEnum):
     NO_SOLUTION = 1
     NOT_CONVERGED = 2
     INVALID_INPUT = 3
-
-
-# What `.solve` returns.
 
 
 class ConvergenceWarning(RuntimeWarning):

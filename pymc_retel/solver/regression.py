@@ -10,28 +10,11 @@ from numba import types
 from numba.core.compiler import CompileResult
 from scipy import sparse
 
-from . import kernel
+from . import kernel, simd
 from .compiler import allocating, call_by_symbol, compile_entry, compiled, inlined, source_digest
 from .kernel import Output, solve_by_symbol
 from .problem import Form, Problem
-from .simd import (
-    WIDTH,
-    Lanes,
-    absolute,
-    aligned_zeros,
-    carve,
-    exp,
-    fill,
-    floats,
-    if_below,
-    largest,
-    load,
-    prefetch,
-    small_expm1,
-    store,
-    total,
-    transposed,
-)
+from .simd import WIDTH, Lanes, add_to, carve, fill, floats, load, store, total
 from .tolerances import TOLERANCE
 from .workspace import add_multiple, cholesky, dot, solve_lower, solve_upper
 
@@ -120,7 +103,7 @@ def _to_blocks(rows: np.ndarray, whitener: np.ndarray) -> np.ndarray:
     """Whiten rows into an even number of (r, WIDTH) blocks, which zeros fill up."""
     pairs = -(-len(rows) // PAIR)
     rank = whitener.shape[1]
-    blocks = aligned_zeros(2 * pairs * rank * WIDTH).reshape(-1, rank, WIDTH)
+    blocks = simd.aligned_zeros(2 * pairs * rank * WIDTH).reshape(-1, rank, WIDTH)
     for first in range(0, len(rows), _CHUNK):
         white = rows[first : first + _CHUNK] @ whitener
         white = np.pad(white, ((0, -len(white) % WIDTH), (0, 0))).reshape(-1, WIDTH, rank)
@@ -183,21 +166,17 @@ def state_size(padded: int, p: int) -> int:
 @inlined
 def lay_out(memory: np.ndarray, weights: np.ndarray, padded: int, p: int) -> State:
     """View memory as a state. It starts with the arrays that end as gradient and probabilities."""
-    along_multiplier, end = carve(memory, 0, (padded,))
-    tilt, end = carve(memory, end, (padded,))
-    residual, end = carve(memory, end, (padded,))
-    along_adjoint, end = carve(memory, end, (padded,))
-    along_sum, end = carve(memory, end, (padded,))
+    by_row, end = carve(memory, 0, (5, padded))
     lanes, end = carve(memory, end, ((p + 1) * p * WIDTH,))
     vectors, end = carve(memory, end, (6, p))
     factor, end = carve(memory, end, (p, p))
     return State(
         weights=carve(weights, 0, weights.shape)[0],  # a view, whose references nobody counts
-        residual=residual,
-        tilt=tilt,
-        along_multiplier=along_multiplier,
-        along_adjoint=along_adjoint,
-        along_sum=along_sum,
+        along_multiplier=by_row[0],
+        tilt=by_row[1],
+        residual=by_row[2],
+        along_adjoint=by_row[3],
+        along_sum=by_row[4],
         row_sum=vectors[0],
         multiplier=vectors[1],
         adjoint=vectors[2],
@@ -300,36 +279,26 @@ def finish_block(at: State, solved: Solved, i: int) -> tuple[Lanes, Lanes]:
     return of_multiplier, w * (e + solved.on_adjoint)
 
 
-@inlined
-def spread_of(at: State, squares: float, n: float, tau: float, cov: np.ndarray) -> float:
-    """Return tr(C + τΣ), given Σ wᵢ|gᵢ|²."""
-    spread = squares - dot(at.row_sum, at.row_sum) / n
-    for k in range(len(cov)):
-        spread += tau * cov[k, k]
-    return spread
-
-
-@inlined
-def charge(spread: float, p: int) -> float:
-    """Return the charge for the spread, which is p at the pilot."""
-    return -p / 2 * math.log(spread / p)
-
-
 @compiled
-def sum_rows(blocks: np.ndarray, squares: np.ndarray, at: State) -> float:
-    """Set Σ wᵢgᵢ, and return Σ wᵢ|gᵢ|²."""
+def sum_rows(
+    blocks: np.ndarray, squares: np.ndarray, at: State, n: float, tau: float, cov: np.ndarray
+) -> float:
+    """Set Σ wᵢgᵢ, and return the *spread*, tr(C + τΣ)."""
     p = len(at.mean)
-    spread = fill(0.0)
+    sum_of_squares = fill(0.0)
     _clear(at.lanes, p)
     for b in range(len(blocks)):
         rho = load(at.residual, b * WIDTH)
         weighted = weights_at(at, b * WIDTH) * rho
-        spread += weighted * rho * load(squares, b * WIDTH)
+        sum_of_squares += weighted * rho * load(squares, b * WIDTH)
         for k in range(p):
-            _add(at.lanes, k, weighted * load(blocks[b], k * WIDTH))
+            add_to(at.lanes, k * WIDTH, weighted * load(blocks[b], k * WIDTH))
     for k in range(p):
         at.row_sum[k] = total(load(at.lanes, k * WIDTH))
-    return total(spread)
+    spread = total(sum_of_squares) - dot(at.row_sum, at.row_sum) / n
+    for k in range(p):
+        spread += tau * cov[k, k]
+    return spread
 
 
 @allocating
@@ -360,8 +329,7 @@ def solve_generally(
         groups=np.zeros(1, np.int64),
     )
     values, by_rows, _ = solve_by_symbol((problem, form, _GRADIENTS, one))
-    for k in range(p):
-        at.multiplier[k] = np.nan
+    at.multiplier[:] = np.nan
     return values[0, 0], by_rows[0]
 
 
@@ -372,11 +340,6 @@ def _step(factor: np.ndarray, factored: bool, error: np.ndarray, x: np.ndarray) 
         solve_upper(factor, error)
     for k in range(len(x)):
         x[k] -= error[k]
-
-
-@inlined
-def _add(lanes: np.ndarray, k: int, term: Lanes) -> None:
-    store(lanes, k * WIDTH, load(lanes, k * WIDTH) + term)
 
 
 @inlined
@@ -402,11 +365,11 @@ def _tilt_rows(blocks: np.ndarray, at: State, along_multiplier: np.ndarray) -> f
         gain2, equation2, bent2 = _tilt_block(at, along_multiplier, (b + 1) * WIDTH, u2, v2)
         excess += gain1 + gain2
         for k in range(p):
-            prefetch(second, (p + 2 * k) * WIDTH)  # the next two blocks, while memory is idle
-            prefetch(second, (p + 2 * k + 1) * WIDTH)
+            simd.prefetch(second, (p + 2 * k) * WIDTH)  # the next two blocks, while memory is idle
+            simd.prefetch(second, (p + 2 * k + 1) * WIDTH)
             z1, z2 = load(first, k * WIDTH), load(second, k * WIDTH)
-            _add(lanes, 2 * k, equation1 * z1 + equation2 * z2)
-            _add(lanes, 2 * k + 1, bent1 * z1 + bent2 * z2)
+            add_to(lanes, 2 * k * WIDTH, equation1 * z1 + equation2 * z2)
+            add_to(lanes, (2 * k + 1) * WIDTH, bent1 * z1 + bent2 * z2)
     return total(excess)
 
 
@@ -416,11 +379,11 @@ def _tilt_block(
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Keep u = z'λ, v = z'a and e. Return w(e - 1), and what multiplies z in the two sums."""
     rho = load(at.residual, i)
-    reach = largest(absolute(rho * u))
+    reach = simd.largest(simd.absolute(rho * u))
     if reach < 0.35:
-        gain = small_expm1(rho * u)
+        gain = simd.small_expm1(rho * u)
     else:
-        gain = exp(rho * u) - 1.0 if reach < _LARGEST_EXPONENT else fill(np.nan)
+        gain = simd.exp(rho * u) - 1.0 if reach < _LARGEST_EXPONENT else fill(np.nan)
     store(along_multiplier, i, u)
     store(at.along_adjoint, i, v)
     store(at.tilt, i, 1.0 + gain)
@@ -441,7 +404,7 @@ def _factor_hessian(blocks: np.ndarray, at: State, auxiliary: float, cov: np.nda
             z2 = weight2 * load(second, j * WIDTH)
             for k in range(j + 1):
                 product = z1 * load(first, k * WIDTH) + z2 * load(second, k * WIDTH)
-                _add(at.lanes, j * p + k, product)
+                add_to(at.lanes, (j * p + k) * WIDTH, product)
     for j in range(p):
         for k in range(j + 1):
             at.factor[j, k] = total(load(at.lanes, (j * p + k) * WIDTH))
@@ -464,11 +427,11 @@ def _curvature(at: State, i: int) -> Lanes:
 def solve_independent(
     residual: np.ndarray, given: Constants, at: State, form: int, charged: bool
 ) -> tuple[float, float]:
-    """Return the log ratio and the charge. Leave their sum's gradient in `along_multiplier`."""
+    """Return the log ratio and the spread. Leave the total gradient in `along_multiplier`."""
     n = count_rows(given)
     tau = given.tau[0]
     _load(residual, at)
-    spread = spread_of(at, sum_rows(given.blocks, given.squares, at), n, tau, given.cov)
+    spread = sum_rows(given.blocks, given.squares, at, n, tau, given.cov)
     solved = iterate(given.blocks, at, n, tau, given.cov, form)
     value = solved.value
     multiple = first_step(n, tau)
@@ -478,10 +441,9 @@ def solve_independent(
         multiple = 1.0
     else:
         _differentiate(at, solved)
-    if not (charged and value > -np.inf):
-        return value, 0.0
-    _differentiate_charge(given.squares, at, spread, multiple * n)
-    return value, charge(spread, len(given.cov))
+    if charged and value > -np.inf:
+        _differentiate_charge(given.squares, at, spread, multiple * n)
+    return value, spread
 
 
 @compiled
@@ -492,7 +454,7 @@ def _load(residual: np.ndarray, at: State) -> None:
         at.residual[i] = residual[i] if i < len(residual) else 0.0
     for i in range(0, len(at.residual), WIDTH):
         rho = load(residual, i) if i < whole else load(at.residual, i)
-        store(at.residual, i, if_below(0.0, weights_at(at, i), rho, 0.0))
+        store(at.residual, i, simd.if_below(0.0, weights_at(at, i), rho, 0.0))
 
 
 @compiled
@@ -550,7 +512,7 @@ def solve_design(
     memory: np.ndarray,
     gradient: np.ndarray,
 ) -> tuple[float, float]:
-    """Return the log ratio and the charge, and write their sum's gradient by the residuals."""
+    """Return the log ratio and the spread. Write the total gradient by the residuals."""
     width = given.instruments.shape[1]
     sums, end = carve(memory, 0, (len(given.starts) - 1, width))
     vectors, end = carve(memory, end, (3, width))
@@ -562,20 +524,19 @@ def solve_design(
     tau = given.tau[0]
     _add_up(residual, given, sums)
     _design_rows_to_blocks(rows, given.blocks, blocks, squares, at)
-    spread = spread_of(at, sum_rows(blocks, squares, at), n, tau, given.cov)
+    spread = sum_rows(blocks, squares, at, n, tau, given.cov)
     solved = iterate(blocks, at, n, tau, given.cov, form)
     value = solved.value
 
     # The derivative by each row takes the row's place.
-    p = len(given.cov)
-    on_spread = p / spread if charged else 0.0
+    on_spread = len(given.cov) / spread if charged else 0.0
     if math.isnan(value):
         value, by_rows = solve_generally(blocks, at, given, form)
         _from_design_rows(at, by_rows, on_spread, n, rows)
     else:
         _differentiate_design(at, solved, on_spread, n, vectors, rows)
     _pull_back(given, sums, gradient)
-    return value, charge(spread, p) if charged and value > -np.inf else 0.0
+    return value, spread
 
 
 @compiled
@@ -613,7 +574,7 @@ def _design_rows_to_blocks(
             add_multiple(rows[i, :p], 1.0, shifts[i])
         if first + WIDTH <= n:
             for k in range(0, p, WIDTH):
-                columns = transposed(rows[first, k:], width)
+                columns = simd.transposed(rows[first], k, width)
                 for j in range(min(WIDTH, p - k)):
                     store(blocks[b], (k + j) * WIDTH, columns[j])
         else:
@@ -668,8 +629,7 @@ def _pull_back(given: Constants, by_sums: np.ndarray, gradient: np.ndarray) -> N
     for j in range(len(by_sums) - given.n[0]):
         for k in range(0, by_sums.shape[1], WIDTH):
             store(by_sums[j], k, fill(0.0))
-    for i in range(len(gradient)):
-        gradient[i] = 0.0
+    gradient[:] = 0.0
     for j in range(len(by_sums) - 1, -1, -1):
         for k in range(0, by_sums.shape[1], PAIR):
             low, high = load(by_sums[j], k), load(by_sums[j], k + WIDTH)
@@ -678,16 +638,15 @@ def _pull_back(given: Constants, by_sums: np.ndarray, gradient: np.ndarray) -> N
                 multiple = given.multiples[term]
                 if source < observations:
                     z = given.instruments[source]
-                    gradient[source] += multiple * total(
-                        low * load(z, k) + high * load(z, k + WIDTH)
-                    )
+                    products = low * load(z, k) + high * load(z, k + WIDTH)
+                    gradient[source] += multiple * total(products)
                 else:
                     target = by_sums[source - observations]
-                    store(target, k, load(target, k) + multiple * low)
-                    store(target, k + WIDTH, load(target, k + WIDTH) + multiple * high)
+                    add_to(target, k, multiple * low)
+                    add_to(target, k + WIDTH, multiple * high)
 
 
-# The fast route's outer layer: guards and memory.
+# The fast route's entry point: guards and memory.
 
 
 def solve_regression(
@@ -711,18 +670,19 @@ def solve_regression(
     at = lay_out(memory, given.weights, padded, p)
     if has_design:
         gradient = floats(observations)
-        value, charge = solve_design(residual, given, at, form, charged, memory[size:], gradient)
+        value, spread = solve_design(residual, given, at, form, charged, memory[size:], gradient)
     else:
         gradient = memory[:n]
-        value, charge = solve_independent(residual, given, at, form, charged)
+        value, spread = solve_independent(residual, given, at, form, charged)
+    charge = 0.0
+    if charged and value > -np.inf:
+        charge = -p / 2 * math.log(spread / p)  # the spread is p at the pilot
 
     multiplier = np.empty(p)
     for k in range(p):
         multiplier[k] = at.multiplier[k]
     return value + charge, gradient, multiplier, memory[padded : padded + n], value
 
-
-# The fast route's compiled entry point.
 
 REGRESSION_DIGEST = kernel.DIGEST + source_digest(Path(__file__))
 _VECTOR = types.Array(types.float64, 1, "C", readonly=True)

@@ -4,7 +4,7 @@ import math
 import mmap
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import TypeAlias, TypeVar
 
@@ -22,13 +22,12 @@ from numba.extending import (
     lower_builtin,
     lower_getattr_generic,
     models,
-    overload,
     register_model,
     type_callable,
 )
 from numba.np.arrayobj import populate_array
 
-from .compiler import NO_COUNTING, Lowering, allocating, inlined
+from .compiler import Lowering, Values, allocating, inlined
 
 # Eight floats that Numba treats as one number.
 #
@@ -42,6 +41,7 @@ WIDTH = 8
 Lanes: TypeAlias = float  # for annotations: the vector type exists only in compiled code
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_POINTER = _FLOATS.as_pointer()
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = ir.IntType(32)
 
@@ -69,10 +69,7 @@ def _emit(build: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
     """Make a code generator of `build`, with scalar arguments copied to every lane."""
 
     def generate(
-        context: BaseContext,
-        builder: ir.IRBuilder,
-        signature: Signature,
-        arguments: Sequence[ir.Value],
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
     ) -> ir.Value:
         vectors = []
         for value, kind in zip(arguments, signature.args, strict=True):
@@ -86,57 +83,49 @@ def _emit(build: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
     return generate
 
 
-def _address(
-    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
-) -> ir.Value:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.bitcast(builder.gep(array.data, [arguments[1]]), _FLOATS.as_pointer())
+def _emit_at(build: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
+    """Make a code generator of `build`, with an address for the arguments `array` and `start`."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
+        array, start, *others = arguments
+        entries = context.make_array(signature.args[0])(context, builder, array).data
+        return build(context, builder, builder.gep(entries, [start]), *others)
+
+    return generate
+
+
+def _read(_: BaseContext, builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
+    return builder.load(builder.bitcast(address, _POINTER), align=8)
 
 
 @intrinsic
 def load(_: Context, array: types.Type, start: types.Type) -> Lowering:
     """Read ``array[start : start + WIDTH]`` from a contiguous vector."""
-
-    def generate(
-        context: BaseContext,
-        builder: ir.IRBuilder,
-        signature: Signature,
-        arguments: Sequence[ir.Value],
-    ) -> ir.Value:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
-
-    return _lanes(array, types.intp), generate
+    return _lanes(array, types.intp), _emit_at(_read)
 
 
 @intrinsic
 def store(_: Context, array: types.Type, start: types.Type, value: types.Type) -> Lowering:
     """Write ``array[start : start + WIDTH]`` of a contiguous vector."""
 
-    def generate(
-        context: BaseContext,
-        builder: ir.IRBuilder,
-        signature: Signature,
-        arguments: Sequence[ir.Value],
-    ) -> ir.Value:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+    def build(_: BaseContext, builder: ir.IRBuilder, address: ir.Value, value: ir.Value) -> None:
+        builder.store(value, builder.bitcast(address, _POINTER), align=8)
 
-    return types.void(array, types.intp, _lanes), generate
+    return types.void(array, types.intp, _lanes), _emit_at(build)
 
 
 @intrinsic
-def transposed(_: Context, array: types.Type, stride: types.Type) -> Lowering:
-    """Return the columns of a square whose rows start at 0, `stride`, and so on."""
+def transposed(_: Context, array: types.Type, start: types.Type, stride: types.Type) -> Lowering:
+    """Return the columns of a square whose rows begin at `start`, and are `stride` apart."""
     result = types.UniTuple(_lanes, WIDTH)
 
-    def generate(
-        context: BaseContext,
-        builder: ir.IRBuilder,
-        signature: Signature,
-        arguments: Sequence[ir.Value],
+    def build(
+        context: BaseContext, builder: ir.IRBuilder, address: ir.Value, stride: ir.Value
     ) -> ir.Value:
-        starts = (builder.mul(arguments[1], cgutils.intp_t(k)) for k in range(WIDTH))
-        addresses = (_address(context, builder, signature, [arguments[0], x]) for x in starts)
-        lines = [builder.load(address, align=8) for address in addresses]
+        offsets = (builder.mul(stride, cgutils.intp_t(k)) for k in range(WIDTH))
+        lines = [_read(context, builder, builder.gep(address, [x])) for x in offsets]
         for bit in 1, 2, 4:  # swap each bit of an entry's row with the same bit of its column
             for k in (k for k in range(WIDTH) if not k & bit):
                 low = [WIDTH + j - bit if j & bit else j for j in range(WIDTH)]
@@ -145,32 +134,34 @@ def transposed(_: Context, array: types.Type, stride: types.Type) -> Lowering:
                 lines[k], lines[k + bit] = (builder.shuffle_vector(*pair, x) for x in masks)
         return context.make_tuple(builder, result, lines)
 
-    return result(array, types.intp), generate
+    return result(array, types.intp, types.intp), _emit_at(build)
 
 
 @intrinsic
 def prefetch(_: Context, array: types.Type, start: types.Type) -> Lowering:
     """Begin to fetch what `load` would read. It may lie beyond the array."""
 
-    def generate(
-        context: BaseContext,
-        builder: ir.IRBuilder,
-        signature: Signature,
-        arguments: Sequence[ir.Value],
-    ) -> ir.Value:
-        address = _address(context, builder, signature, arguments)
+    def build(_: BaseContext, builder: ir.IRBuilder, address: ir.Value) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for_reading, keep_near, is_data = _INDEX(0), _INDEX(3), _INDEX(1)
         pointer = builder.bitcast(address, cgutils.voidptr_t)
         builder.call(function, [pointer, for_reading, keep_near, is_data])
 
-    return types.void(array, types.intp), generate
+    return types.void(array, types.intp), _emit_at(build)
 
 
-@intrinsic
-def fill(_: Context, x: types.Type) -> Lowering:
-    return _lanes(x), _emit(lambda builder, x: x)
+def _unary(build: Callable[..., ir.Value], result: types.Type = _lanes) -> Callable[..., float]:
+    """Make a function of one number, or of one set of lanes, for compiled code."""
+
+    @intrinsic
+    def function(_: Context, x: types.Type) -> Lowering:
+        return result(x), _emit(build)
+
+    return function
+
+
+fill = _unary(lambda builder, x: x)
 
 
 @intrinsic
@@ -197,73 +188,49 @@ def maximum(_: Context, a: types.Type, b: types.Type) -> Lowering:
     return _lanes(a, b), _emit(_greater)
 
 
-def _fold(combine: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
+def _fold(combine: Callable[..., ir.Value]) -> Callable[[Lanes], float]:
     def build(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
         while (half := x.type.count // 2) > 0:
             low, high = list(range(half)), list(range(half, 2 * half))
             x = combine(builder, _shuffle(builder, x, low), _shuffle(builder, x, high))
         return builder.extract_element(x, _INDEX(0))
 
-    return _emit(build)
+    return _unary(build, types.float64)
 
 
-@intrinsic
-def total(_: Context, x: types.Type) -> Lowering:
-    return types.float64(x), _fold(ir.IRBuilder.fadd)
+total = _fold(ir.IRBuilder.fadd)
+largest = _fold(_greater)
 
 
-@intrinsic
-def largest(_: Context, x: types.Type) -> Lowering:
-    return types.float64(x), _fold(_greater)
-
-
-def _llvm_function(name: str) -> Callable[..., ir.Value]:
+def _llvm_function(name: str) -> Callable[[Lanes], Lanes]:
     def build(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
         kind = ir.FunctionType(_FLOATS, [_FLOATS])
         full_name = f"llvm.{name}.v{WIDTH}f64"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [x])
 
-    return _emit(build)
+    return _unary(build)
 
 
-@intrinsic
-def absolute(_: Context, x: types.Type) -> Lowering:
-    return _lanes(x), _llvm_function("fabs")
+absolute = _llvm_function("fabs")
+sqrt = _llvm_function("sqrt")
+rounded = _llvm_function("rint")
 
 
-@intrinsic
-def sqrt(_: Context, x: types.Type) -> Lowering:
-    return _lanes(x), _llvm_function("sqrt")
-
-
-@intrinsic
-def rounded(_: Context, x: types.Type) -> Lowering:
-    return _lanes(x), _llvm_function("rint")
-
-
-@intrinsic
-def power_of_two(_: Context, k: types.Type) -> Lowering:
+@_unary
+def power_of_two(builder: ir.IRBuilder, k: ir.Value) -> ir.Value:
     """Compute ``2**k`` for whole k from -1022 to 1023."""
-
-    def build(builder: ir.IRBuilder, k: ir.Value) -> ir.Value:
-        # Adding 2**52 leaves the biased exponent in the lowest bits.
-        biased = builder.bitcast(builder.fadd(k, _FLOATS([2.0**52 + 1023] * WIDTH)), _BITS)
-        return builder.bitcast(builder.shl(biased, _BITS([52] * WIDTH)), _FLOATS)
-
-    return _lanes(k), _emit(build)
+    # Adding 2**52 leaves the biased exponent in the lowest bits.
+    biased = builder.bitcast(builder.fadd(k, _FLOATS([2.0**52 + 1023] * WIDTH)), _BITS)
+    return builder.bitcast(builder.shl(biased, _BITS([52] * WIDTH)), _FLOATS)
 
 
-@intrinsic
-def binary_exponent(_: Context, x: types.Type) -> Lowering:
+@_unary
+def binary_exponent(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     """Compute ``floor(log2(x))`` for positive x."""
-
-    def build(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
-        biased = builder.lshr(builder.bitcast(x, _BITS), _BITS([52] * WIDTH))
-        # As in `power_of_two`, but backward. AVX2 would convert integers one lane at a time.
-        shifted = builder.or_(biased, builder.bitcast(_FLOATS([2.0**52] * WIDTH), _BITS))
-        return builder.fsub(builder.bitcast(shifted, _FLOATS), _FLOATS([2.0**52 + 1023] * WIDTH))
-
-    return _lanes(x), _emit(build)
+    biased = builder.lshr(builder.bitcast(x, _BITS), _BITS([52] * WIDTH))
+    # As in `power_of_two`, but backward. AVX2 would convert integers one lane at a time.
+    shifted = builder.or_(biased, builder.bitcast(_FLOATS([2.0**52] * WIDTH), _BITS))
+    return builder.fsub(builder.bitcast(shifted, _FLOATS), _FLOATS([2.0**52 + 1023] * WIDTH))
 
 
 def _define_arithmetic(instruction: str, *operators: Callable[..., ir.Value]) -> None:
@@ -284,6 +251,11 @@ _define_arithmetic("fadd", operator.add, operator.iadd)
 _define_arithmetic("fsub", operator.sub, operator.isub)
 _define_arithmetic("fmul", operator.mul)
 _define_arithmetic("fdiv", operator.truediv)
+
+
+@inlined
+def add_to(array: np.ndarray, start: int, term: Lanes) -> None:
+    store(array, start, load(array, start) + term)
 
 
 # Exponentials and logarithms of eight floats at once, good to two ulps.
@@ -367,17 +339,11 @@ def aligned_zeros(size: int) -> np.ndarray:
     return memory[-memory.ctypes.data // memory.itemsize % WIDTH :][:size]
 
 
-def _address_within(
-    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, array: ir.Value, start: ir.Value
-) -> ir.Value:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [start])
-
-
 def view_at(
     context: BaseContext,
     builder: ir.IRBuilder,
     address: ir.Value,
-    shape: Sequence[ir.Value],
+    shape: Values,
     dtype: types.Type = types.float64,
 ) -> ir.Value:
     """Emit a contiguous array of eight-byte entries, which does not own its memory."""
@@ -394,30 +360,21 @@ def carve(memory: np.ndarray, start: int, shape: tuple[int, ...]) -> tuple[np.nd
     return memory.ravel()[start:end].reshape(shape), end
 
 
-@overload(carve, jit_options=NO_COUNTING | {"forceinline": True})
-def _compile_carve(memory, start, shape):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-    # Numba demands the same signature as the lambda, annotations included.
-    return lambda memory, start, shape: _carve(memory, start, shape)
+@type_callable(carve)
+def _type_carve(_: Context) -> Callable[..., types.Type]:
+    return lambda memory, start, shape: types.Tuple([memory.copy(ndim=len(shape)), types.intp])
 
 
-@intrinsic
-def _carve(_: Context, memory: types.Type, start: types.Type, shape: types.Type) -> Lowering:
-    result = types.Tuple([memory.copy(ndim=len(shape)), types.intp])
-
-    def generate(
-        context: BaseContext,
-        builder: ir.IRBuilder,
-        signature: Signature,
-        arguments: Sequence[ir.Value],
-    ) -> ir.Value:
-        lengths = cgutils.unpack_tuple(builder, arguments[2])
-        view = view_at(
-            context, builder, _address_within(context, builder, memory, *arguments[:2]), lengths
-        )
-        end = builder.add(arguments[1], reduce(builder.mul, lengths))
-        return context.make_tuple(builder, result, [view, end])
-
-    return result(memory, types.intp, types.UniTuple(types.intp, len(shape))), generate
+@lower_builtin(carve, types.Array, types.Integer, types.BaseTuple)
+def _emit_carve(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+) -> ir.Value:
+    memory, start, shape = arguments
+    entries = context.make_array(signature.args[0])(context, builder, memory).data
+    lengths = cgutils.unpack_tuple(builder, shape)
+    view = view_at(context, builder, builder.gep(entries, [start]), lengths)
+    end = builder.add(start, reduce(builder.mul, lengths))
+    return context.make_tuple(builder, signature.return_type, [view, end])
 
 
 class _Arrays(types.Type):
@@ -448,9 +405,7 @@ class _ArraysFields(AttributeTemplate):
         return types.Array(types.float64, len(kind.shapes[name]), "C")
 
 
-def _count(
-    builder: ir.IRBuilder, shapes: Iterable[tuple[int, ...]], lengths: Sequence[ir.Value]
-) -> ir.Value:
+def _count(builder: ir.IRBuilder, shapes: Iterable[tuple[int, ...]], lengths: Values) -> ir.Value:
     sizes = [
         reduce(builder.mul, (lengths[axis] for axis in shape), cgutils.intp_t(copies))
         for shape, copies in Counter(shapes).items()
@@ -478,10 +433,7 @@ def layout(record: type[Record]) -> tuple[Callable[..., int], Callable[..., Reco
     @intrinsic
     def size(_: Context, lengths: types.Type) -> Lowering:
         def generate(
-            context: BaseContext,
-            builder: ir.IRBuilder,
-            signature: Signature,
-            arguments: Sequence[ir.Value],
+            context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: Values
         ) -> ir.Value:
             return _count(builder, kind.shapes.values(), cgutils.unpack_tuple(builder, *arguments))
 
@@ -489,15 +441,9 @@ def layout(record: type[Record]) -> tuple[Callable[..., int], Callable[..., Reco
 
     @intrinsic
     def view(_: Context, memory: types.Type, start: types.Type, lengths: types.Type) -> Lowering:
-        def generate(
-            context: BaseContext,
-            builder: ir.IRBuilder,
-            signature: Signature,
-            arguments: Sequence[ir.Value],
-        ) -> ir.Value:
-            address = _address_within(context, builder, memory, *arguments[:2])
-            return cgutils.make_anonymous_struct(builder, [address, arguments[2]])
+        def build(_: BaseContext, builder: ir.IRBuilder, *members: ir.Value) -> ir.Value:
+            return cgutils.make_anonymous_struct(builder, members)  # the address and the lengths
 
-        return kind(memory, types.intp, kind.lengths), generate
+        return kind(memory, types.intp, kind.lengths), _emit_at(build)
 
     return size, view

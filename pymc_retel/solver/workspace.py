@@ -11,7 +11,7 @@ import numpy as np
 
 from . import problem as problems
 from .compiler import compiled, inlined
-from .problem import Problem
+from .problem import Form, Problem
 from .simd import WIDTH, Lanes, absolute, fill, largest, layout, load, maximum, store, total
 from .tolerances import SOUND_PIVOT
 
@@ -208,12 +208,15 @@ class Group(NamedTuple):
     """What the workspace holds at present."""
 
     form: int
+    place: tuple[int, int]  # which member of the batch, and which of its groups
     rows: int
     atoms: int
     normal: bool  # whether there is a normal part; it is point number `rows`
     end: int  # points in use, with padding
     n: float  # the rows' mass
     total: float  # all mass
+    factors: float  # how many the likelihood's product has
+    empty: bool  # one of several groups, without data, and so without information
 
 
 @inlined
@@ -244,9 +247,9 @@ given, has_auxiliary = inlined(problems.given), inlined(problems.has_auxiliary)
 
 
 @inlined
-def shared(array: np.ndarray, b: int, g: int) -> tuple[int, int]:
+def shared(array: np.ndarray, place: tuple[int, int]) -> tuple[int, int]:
     """Index the batch and group axes, either of which may be shared."""
-    return min(b, array.shape[0] - 1), min(g, array.shape[1] - 1)
+    return min(place[0], array.shape[0] - 1), min(place[1], array.shape[1] - 1)
 
 
 @inlined
@@ -257,12 +260,12 @@ def member(order: np.ndarray, position: int) -> int:
 
 @inlined
 def load_group(
-    work: Workspace, problem: Problem, form: int, b: int, g: int, order: np.ndarray, n: int
+    work: Workspace, problem: Problem, form: int, place: tuple[int, int], order: np.ndarray, n: int
 ) -> tuple[Group, bool]:
     """Fill the points with n rows and the atoms, and tell whether all are valid."""
-    rows, weights = problem.rows[b], problem.weights[shared(problem.weights, b, 0)[0]]
-    atoms = problem.atoms[shared(problem.atoms, b, g)]
-    masses = problem.masses[shared(problem.masses, b, g)]
+    rows, weights = problem.rows[place[0]], problem.weights[shared(problem.weights, place)[0]]
+    atoms = problem.atoms[shared(problem.atoms, place)]
+    masses = problem.masses[shared(problem.masses, place)]
     normal, weighted = given(problem).normal, given(problem).weights
     p, m = rows.shape[1], len(masses)
     end = padded(max(1, n + m + normal))  # an empty group still clears one set of lanes
@@ -277,15 +280,17 @@ def load_group(
     for i in range(n):
         row = member(order, i)
         weight = weights[row] if weighted else 1.0
-        valid &= _place(work, i, rows[row], weight)
+        valid &= _set_point(work, i, rows[row], weight)
         count += weight
     for j in range(m):
-        valid &= _place(work, n + j, atoms[j], masses[j])
+        valid &= _set_point(work, n + j, atoms[j], masses[j])
         added += masses[j]
     if normal:
-        added = problem.tau[shared(problem.tau, b, g)]
+        added = problem.tau[shared(problem.tau, place)]
+    factors = count + added
     if has_auxiliary(form):
         valid &= added > 0.0
+        factors = count + 1.0 if form == Form.FULL else count
 
     for k in range(p):
         size, probe = fill(0.0), fill(0.0)
@@ -295,11 +300,12 @@ def load_group(
         valid &= total(probe) == 0.0
         work.size[k], work.unit[k] = largest(size), 1.0
     valid &= math.isfinite(count + added)
-    return Group(form, n, m, normal, end, count, count + added), valid
+    empty = count == 0.0 and len(problem.groups) > 1
+    return Group(form, place, n, m, normal, end, count, count + added, factors, empty), valid
 
 
 @inlined
-def _place(work: Workspace, point: int, values: np.ndarray, mass: float) -> bool:
+def _set_point(work: Workspace, point: int, values: np.ndarray, mass: float) -> bool:
     work.mass[point] = mass
     for k in range(len(values)):
         work.points[k, point] = values[k] if mass > 0.0 else 0.0
