@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from ..data import checks
-from ..data.labels import near_match
+from ..data.inputs import near_match
 from ..data.surveys import checked_weights
 from ..formula.prediction import Averages, Prediction, predict
 from .indicators import Census, IndicatorOptions, labelled_measures

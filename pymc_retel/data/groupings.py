@@ -12,8 +12,7 @@ from scipy.sparse.linalg import lsmr
 
 from ..ops.arrays import indicator_matrix, ratio_or_zero
 from .designs import Absorption, Design, Means, TimeSeries
-from .inputs import NO_GROUPS, is_nested
-from .labels import positions_among
+from .inputs import NO_GROUPS, is_nested, positions_among
 from .sample import Sample
 from .surveys import Replicates
 

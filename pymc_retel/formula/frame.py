@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from ..data import checks
 from ..data.groupings import Groups, Located
-from ..data.labels import LARGEST_EXACT, warn_of_double_spellings
+from ..data.inputs import LARGEST_EXACT, warn_of_double_spellings
 from ..observed.predictive import HEAP
 from .expressions import Evaluated, Expression, Reach, columns_in, parse_code, same, take
 from .tables import Table, as_column, index_of, is_number, like_fitted, read_columns

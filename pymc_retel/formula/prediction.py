@@ -18,8 +18,7 @@ from .._runtime import memory_limit
 from ..data.checks import listing, name_rows, silenced, warn
 from ..data.designs import TimeSeries
 from ..data.groupings import Groups
-from ..data.inputs import NO_GROUPS, axis_labels
-from ..data.labels import positions_among
+from ..data.inputs import NO_GROUPS, axis_labels, positions_among
 from ..data.surveys import checked_weights
 from ..observed.families import Family
 from ..observed.predictive import Errors, SampleQuantiles

@@ -13,8 +13,16 @@ import pandas as pd
 from pandas.api import types
 
 from ..data.checks import listing
-from ..data.inputs import as_array, as_categorical, as_pandas, library_of
-from ..data.labels import LARGEST_EXACT, known_spellings, meaning, refuse_rounded
+from ..data.inputs import (
+    LARGEST_EXACT,
+    as_array,
+    as_categorical,
+    as_pandas,
+    known_spellings,
+    library_of,
+    meaning,
+    refuse_rounded,
+)
 
 Table: TypeAlias = Any  # a pandas or polars data frame, an Arrow table, or a dict of columns
 

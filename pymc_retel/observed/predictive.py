@@ -11,8 +11,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 from ..calibration.groups import effective_df, shrink_variances
-from ..calibration.tilts import GroupedValues
-from ..data.groupings import Groups, combined
+from ..data.groupings import GroupedValues, Groups, combined
 from ..ops.arrays import Array, namespace
 from .pooled import log_variance_slopes
 from .quasi import linear_dispersion

@@ -14,9 +14,8 @@ from scipy.special import gammaln
 
 from ..calibration.groups import effective_df, shrink_variances
 from ..calibration.level import Level, RoughEffects, RoughFit, find_level
-from ..calibration.tilts import GroupedValues
 from ..data.designs import Design
-from ..data.groupings import Groups, combined
+from ..data.groupings import GroupedValues, Groups, combined
 from ..data.inputs import NO_GROUPS
 from ..data.surveys import Replicates
 from ..likelihoods.components import Method

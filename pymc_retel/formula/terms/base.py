@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.stats import qmc
 
 from ...data.groupings import FixedEffects
-from ...data.labels import spelling
+from ...data.inputs import spelling
 from ...observed.response import Response, Scaled, scale
 from ..draws import Draws
 from ..frame import Frame, Rows

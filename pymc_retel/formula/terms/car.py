@@ -20,8 +20,7 @@ from scipy.sparse.linalg import splu
 
 from ...data.checks import listing, warn
 from ...data.graphs import mark_stable
-from ...data.inputs import storable
-from ...data.labels import known_spellings, near_match, positions_among
+from ...data.inputs import known_spellings, near_match, positions_among, storable
 from ...observed.effects_prior import NORMAL, ConditionalEffects
 from ...ops.arrays import indicator_matrix
 from ..frame import Frame

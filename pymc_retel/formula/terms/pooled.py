@@ -15,8 +15,7 @@ from scipy import sparse
 from ...data import checks
 from ...data.graphs import label
 from ...data.groupings import Groups
-from ...data.inputs import storable
-from ...data.labels import near_match
+from ...data.inputs import near_match, storable
 from ...observed.effects_prior import NORMAL, ConditionalEffects, SkewT, estimate_shape
 from ...observed.pooled import Evidence
 from ...observed.response import WIDTH, EffectColumn
