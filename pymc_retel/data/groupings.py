@@ -126,8 +126,9 @@ def combined(codes: Sequence[np.ndarray]) -> np.ndarray:
 
 def split_by(rows: np.ndarray, codes: np.ndarray) -> dict[int, np.ndarray]:
     """Split some rows' positions by their codes, and keep their order."""
-    found = pd.Series(rows).groupby(codes[rows]).indices
-    return {code: rows[places] for code, places in found.items()}
+    rows = rows[np.argsort(codes[rows], kind="stable")]
+    found, first = np.unique(codes[rows], return_index=True)
+    return dict(zip(found.tolist(), np.split(rows, first)[1:], strict=True))
 
 
 def sampling_units(design: Design | None, n: int) -> np.ndarray:
