@@ -150,4 +150,6 @@ class ConditionalEffects(NamedTuple):
         width = sd / narrowing
         pull = width * (score - information * mean)  # from the prior's mean, in widths
         offset = mark_stable(shape.add(name, -pull, narrowing, dim))
-        return mean + width * (pull + label(offset, f"{name.removesuffix('_offset')}[{{}}]"))
+        if dim:  # each entry then stands for one group's effect
+            label(offset, f"{name.removesuffix('_offset')}[{{}}]")
+        return mean + width * (pull + offset)

@@ -12,7 +12,7 @@ from scipy import sparse, stats
 from traces import fit_at
 
 import pymc_retel as pr
-from pymc_retel.data.graphs import interpret
+from pymc_retel.data.graphs import interpret, name_entry
 
 QUIET = {"chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
 LABELS = list("abcdefgh")
@@ -78,6 +78,12 @@ def test_the_prior_of_ar1_allows_gaps():
     given = {"ar1(area:year)_sigma": 2.0, "ar1(area:year)_rho": 0.8}
     found = implied_covariance(model, "ar1(area:year)", given)
     np.testing.assert_allclose(found, 4 * ar1(0.8, SERIES), atol=1e-8)
+
+
+def test_messages_name_only_variables_that_the_posterior_has():
+    model = pr.Model("y ~ 0 + ar1(year, by=area)", SERIES, se="se").pymc_model
+    for rv in model.free_RVs:
+        assert name_entry(model, rv, (0,) * rv.ndim).partition("[")[0] in model.named_vars
 
 
 @pytest.mark.slow
