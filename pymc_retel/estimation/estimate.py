@@ -331,6 +331,8 @@ def estimate(
         values = moments(params.reshape(origin.shape))
         return as_array("moments", rows_first(values, weights, groups))
 
+    if "likelihood" in options:  # it is what `Model` calls this argument
+        raise TypeError("`estimate` has no option `likelihood`. Use `method`, as in method=pr.EL.")
     with np.errstate(all="ignore"):
         at_start = moments(origin)
     try:

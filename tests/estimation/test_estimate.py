@@ -172,3 +172,8 @@ def test_a_level_with_one_cluster_keeps_the_solution_and_is_warned_of():
         fit = pr.estimate(moments, np.zeros(4), design=design)
     right = sm.GLM(counts, with_level, sm.families.Poisson()).fit()
     np.testing.assert_allclose(fit.params, right.params, rtol=1e-6)
+
+
+def test_the_formulas_word_for_the_method_is_answered_with_the_right_one():
+    with pytest.raises(TypeError, match="Use `method`"):
+        pr.estimate(lambda mean: Y - mean, 0.0, likelihood=pr.EL)
