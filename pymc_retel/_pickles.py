@@ -129,6 +129,7 @@ def register_old_homes() -> None:
     for path, names in OLD_HOMES.items():
         for name in names:
             setattr(_module_at(f"pymc_retel.{path}"), name, classes[name])
+    # This is not in `OLD_HOMES`, since an old model may hold an estimate, and must still open.
     for path in "analysis.frequentist", "estimation.results":
         vars(_module_at(f"pymc_retel.{path}"))["Estimate"] = _WithOldCode
 

@@ -139,6 +139,7 @@ def learn_calibration(
     standardizer = for_all_groups(1 / (total_weights * curves.standard_errors))
     precisions = for_all_groups(curves.standard_errors**-2)
     level = level_of_means(sample, data, precisions, overall)
+    expected_gaps = for_all_groups(_expected_gaps(curves, rows.means))
     return LearntCalibration(
         curves=curves,
         occupied=np.isin(np.arange(count), groups),
@@ -150,7 +151,7 @@ def learn_calibration(
         frequencies=frequencies,
         precisions=precisions,
         level=level,
-        held_shift=level.shift.part_of(for_all_groups(_expected_gaps(curves, rows.means))),
+        held_shift=level.shift.part_of(expected_gaps),
     )
 
 

@@ -72,10 +72,11 @@ def for_design(
     """Lay out (N, p) instruments, the multiples in each sum, and the (n, r) whitened shifts."""
     padded = np.pad(whitener, ((0, 0), (0, -whitener.shape[1] % PAIR)))
     # Where lanes straddle cache lines, a solve takes a quarter longer.
-    white = simd.aligned_zeros(len(instruments) * padded.shape[1]).reshape(len(instruments), -1)
+    memory = simd.aligned_zeros(len(instruments) * padded.shape[1])
+    white = np.matmul(instruments, padded, out=memory.reshape(len(instruments), -1))
     constants = _constants(shifts, np.empty(0), weights, tau, cov, len(shifts))
     return constants._replace(
-        instruments=np.matmul(instruments, padded, out=white),
+        instruments=white,
         starts=np.asarray(sums.indptr, np.int64),
         sources=np.asarray(sums.indices, np.int64),
         multiples=np.asarray(sums.data, float),

@@ -133,9 +133,6 @@ class Term:
         """The expressions that it needs from the rows that it predicts."""
         return [*self.covariate_codes, *self.group_codes]
 
-    def fitting_codes(self) -> list[str]:
-        return self.codes
-
     def fit(self, predictor: Predictor, frame: Frame, priors: Priors) -> Predictor:
         """Learn its columns and priors from the fitted rows, and add them to the predictor."""
         raise NotImplementedError
