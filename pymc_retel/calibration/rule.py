@@ -14,7 +14,7 @@ from .normal import NormalCalibration, Options, with_normalizer
 from .one_sample import calibrate_one_sample
 from .roots import Root, find_root
 
-Calibration: TypeAlias = NormalCalibration | LearntCalibration
+AnyCalibration: TypeAlias = NormalCalibration | LearntCalibration
 
 _ROUNDING = 64  # multiples of the precision that a few arithmetic steps can lose
 
@@ -63,7 +63,7 @@ def calibrate_at(conditions: Conditions, root: Root, options: Options) -> Normal
 
 def calibrate_shifts(
     sample: Sample, data: np.ndarray, options: Options
-) -> tuple[Design | None, Calibration]:
+) -> tuple[Design | None, AnyCalibration]:
     """Calibrate moments that are (N, p) `data` less something for each group.
 
     Return the design that holds within the groups too.

@@ -12,12 +12,12 @@ from ..calibration.conditions import Conditions, Linearization
 from ..calibration.learnt import LearntCalibration
 from ..calibration.normal import NormalCalibration
 from ..calibration.roots import Root
-from ..calibration.rule import Calibration
+from ..calibration.rule import AnyCalibration
 from ..data.sample import Sample
 from ..likelihoods.auxiliary import Auxiliary, Normal
 from ..likelihoods.base import Formulation, Likelihood
 from ..likelihoods.calibrated import formulate_calibrated
-from ..likelihoods.fast_route import CalibratedRoute
+from ..likelihoods.fast_route import FastRoute
 from ..likelihoods.retel import RETEL, follows_the_rows
 from ..ops.arrays import Grouping
 from ..solver.problem import Form, Problem
@@ -30,7 +30,7 @@ class Criterion:
     conditions: Conditions
     method: type[Likelihood]
     options: Mapping[str, Any]
-    calibration: Calibration | None = None
+    calibration: AnyCalibration | None = None
     ceiling: "Criterion | None" = None  # half of this one is an upper bound
     onto: Callable[[np.ndarray], np.ndarray] | None = None  # moves θ onto a curved hypothesis
 
@@ -51,11 +51,11 @@ class Criterion:
         return min(value, self.ceiling(params) / 2) if self.ceiling else value
 
     @cached_property
-    def _fast_route(self) -> CalibratedRoute | None:
+    def _fast_route(self) -> FastRoute | None:
         instruments = self.conditions.instruments
         if instruments is None or not isinstance(self.calibration, NormalCalibration):
             return None
-        return CalibratedRoute.of(self.conditions.sample, instruments, self.calibration.for_tests)
+        return FastRoute.of(self.conditions.sample, instruments, self.calibration.for_tests)
 
     @np.errstate(all="ignore")
     def at(self, observations: np.ndarray) -> np.ndarray:
@@ -78,7 +78,7 @@ def criterion_at(
     root: Root,
     method: type[Likelihood],
     options: Mapping[str, Any],
-    calibration: Calibration | None,
+    calibration: AnyCalibration | None,
 ) -> Criterion:
     """Check the options against the moments at their solution, and make the criterion."""
     criterion = Criterion(conditions, method, options, calibration)

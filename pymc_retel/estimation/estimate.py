@@ -20,7 +20,7 @@ from ..calibration.learnt import LearntCalibration
 from ..calibration.normal import NormalCalibration
 from ..calibration.roots import CLOSE_ENOUGH, Root, find_root, share_of_rows_undetermined
 from ..calibration.rule import (
-    Calibration,
+    AnyCalibration,
     calibrate_at,
     calibrate_shifts,
     only_shifts,
@@ -392,7 +392,7 @@ def _names_for(start: ArrayLike, names: Sequence[str] | None, k: int) -> list[st
 
 def _calibrated(
     conditions: Conditions, start: np.ndarray, options: Mapping[str, Any]
-) -> tuple[Conditions, Calibration]:
+) -> tuple[Conditions, AnyCalibration]:
     """Calibrate as a node would. Return the conditions under the design that this settles on."""
     sample = conditions.sample
     known = options_for(

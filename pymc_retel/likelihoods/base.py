@@ -18,7 +18,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from ..calibration.roots import Root
-from ..calibration.rule import Calibration
+from ..calibration.rule import AnyCalibration
 from ..calibration.specification import Test
 from ..data import checks
 from ..data.designs import Design, Units
@@ -55,7 +55,7 @@ class Formulation:
     parameters: Sequence[Variable] = ()  # the cumulant's
     df: int | None = None  # the number of moments, if the problem hides that some are redundant
     whitener: np.ndarray | None = None  # the solver sees the moments times this
-    calibration: Calibration | None = None
+    calibration: AnyCalibration | None = None
     shortcut: TensorVariable | None = None  # a faster graph than the general solver's
     log_normalizer: Array | None = None  # is subtracted last, if τ is random
     pilot: Pilot | None = None  # if it was searched for in the graph
@@ -152,7 +152,7 @@ class Record:
     units: Units | None
     shape: Lengths  # of the value
     whitener: np.ndarray | None  # the solver saw the moments times this
-    calibration: Calibration | None
+    calibration: AnyCalibration | None
     pilot: Root | None  # the estimate of that θ, if it was searched for in the graph
     is_nonlinear: bool  # whether that search found the moments to be
     has_one_root: bool = False  # whether that is known, so that no second mode need be sought

@@ -14,7 +14,7 @@ from ..calibration.conditions import linearize
 from ..calibration.learnt import LearntCalibration
 from ..calibration.normal import Options, within_limits
 from ..calibration.rule import (
-    Calibration,
+    AnyCalibration,
     calibrate_at,
     calibrate_shifts,
     only_shifts,
@@ -74,7 +74,9 @@ def options_for(
 
 
 @shows_progress("Calibrating")
-def calibrate_graph(sample: Sample, options: Options) -> tuple[Sample, Calibration, Pilot | None]:
+def calibrate_graph(
+    sample: Sample, options: Options
+) -> tuple[Sample, AnyCalibration, Pilot | None]:
     """Calibrate symbolic moments. Return the sample as it is to be solved, and any pilot."""
     parameters = parameters_in(sample)
     single = sample.grouping.single
@@ -98,7 +100,9 @@ def calibrate_graph(sample: Sample, options: Options) -> tuple[Sample, Calibrati
     return solved, calibrate_at(pilot.conditions, pilot.root, options), pilot
 
 
-def with_rare_rows_fitted(sample: Sample, calibration: Calibration, pilot: Pilot | None) -> Sample:
+def with_rare_rows_fitted(
+    sample: Sample, calibration: AnyCalibration, pilot: Pilot | None
+) -> Sample:
     """Take the move along any rare directions out of the unknowns, as their own factors have it."""
     if not (pilot and calibration.rare):
         return sample
@@ -109,7 +113,7 @@ def with_rare_rows_fitted(sample: Sample, calibration: Calibration, pilot: Pilot
 
 
 def formulate_calibrated(
-    sample: Sample, calibration: Calibration, tau: Array | None = None
+    sample: Sample, calibration: AnyCalibration, tau: Array | None = None
 ) -> Formulation:
     """Pose the calibrated problem, for arrays or tensors. `tau` is given only if it is random."""
     if isinstance(calibration, LearntCalibration):
@@ -158,7 +162,7 @@ def as_one_tensor(given: Variable | Sequence[Variable]) -> Variable | None:
 
 def calibrate_given(
     sample: Sample, options: Options, given: Variable
-) -> tuple[Sample, Calibration, Pilot | None]:
+) -> tuple[Sample, AnyCalibration, Pilot | None]:
     """Do as `calibrate_graph`, with the variables in `given` held."""
     used = parameters_of(sample.moments) if isinstance(sample.moments, Variable) else []
     held = parameters_of(given)

@@ -20,7 +20,7 @@ from .base import Formulation, of_length
 def fast_log_likelihood(sample: Sample, calibration: NormalCalibration) -> TensorVariable | None:
     """Return the calibrated log likelihood, if the fast route can give it."""
     found = _as_regression(sample)
-    route = found and CalibratedRoute.of(sample, found[0], calibration)
+    route = found and FastRoute.of(sample, found[0], calibration)
     if not found or not route:
         return None
     instruments, residual = found
@@ -28,7 +28,7 @@ def fast_log_likelihood(sample: Sample, calibration: NormalCalibration) -> Tenso
     return _op_for(sample, route.form, charged=True)(shifted, *route.constants)[0]
 
 
-class CalibratedRoute(NamedTuple):
+class FastRoute(NamedTuple):
     """A calibration, laid out for the regression solver."""
 
     constants: Constants
@@ -38,7 +38,7 @@ class CalibratedRoute(NamedTuple):
     @classmethod
     def of(
         cls, sample: Sample, instruments: np.ndarray, calibration: NormalCalibration
-    ) -> "CalibratedRoute | None":
+    ) -> "FastRoute | None":
         """Lay it out for these instruments, unless the rows need the general solver."""
         shifts: np.ndarray | float = 0.0
         if calibration.residual_shifts is not None:
