@@ -7,11 +7,12 @@ the model again, so no private class has to keep its name. This file alone knows
 import io
 import pickle
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from pkgutil import resolve_name
-from types import ModuleType
+from types import MethodType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -22,14 +23,22 @@ from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from .calibration.specification import Test
+from .data.designs import Absorption, Means
 from .data.graphs import replaced
+from .estimation.estimate import Estimate, estimate
+from .formula.fitting import estimate_regression
+from .likelihoods.components import Method
+from .observed.families import find_family, quantile_family
+from .observed.regression import Regression
+from .ops.multiplier import CumulantGraph
 from .posterior.findings import Finding
 from .posterior.sampling import Choice
 
-# The modules in which a release kept a class that users could pickle.
+# The modules in which a release kept a class that users could pickle, or a part that it needs.
 OLD_HOMES = {
-    "analysis.frequentist": ["Test"],
+    "analysis.frequentist": ["Estimate", "Test"],
     "analysis.report": ["DiagnosticWarning", "Finding", "Report"],
+    "calibration.absorption": ["Absorption", "Means"],
     "comparison.bayes_factor": ["BayesFactor"],
     "data.checks": ["DiagnosticWarning"],
     "data.designs": ["Clusters", "Survey", "TimeSeries"],
@@ -37,18 +46,52 @@ OLD_HOMES = {
     "data.designs.replicates": ["Replicates"],
     "data.designs.series": ["TimeSeries"],
     "data.designs.survey": ["Survey"],
-    "estimation.results": ["Test"],
+    "estimation.results": ["Estimate", "Test"],
     "formula.model": ["Model"],
     "formula.terms": ["Terms"],
     "likelihoods.auxiliary": ["Bernoulli", "Cumulant", "Discrete", "Normal"],
     "likelihoods.empirical": ["AEL", "BAEL", "EL"],
     "likelihoods.retel": ["RETEL"],
     "likelihoods.tilted": ["AETEL", "ETEL", "RETEL", "WETEL"],
+    "ops.cumulant": ["CumulantGraph"],
     "posterior.diagnostics.report": ["Finding", "Report"],
     "posterior.plan": ["Choice", "Plan"],
     "posterior.report": ["Finding", "Report"],
     "solver.solution": ["ConvergenceWarning", "Solution"],
     "solver.status": ["Status"],
+}
+# What else an old `Estimate` names. The user's own unpickler reads it, and so must find each.
+_RESIDUALS = ["gamma", "linear", "logistic", "logit", "poisson", "probit", "quantile"]
+_GONE = {
+    "analysis.maximize": ["Criterion"],
+    "calibration.curves": ["Curves"],
+    "calibration.differences": ["Linearization", "Weighting"],
+    "calibration.freedom": ["CoefficientDf", "Informed"],
+    "calibration.grouped_rows": ["GroupedRows", "GroupedValues"],
+    "calibration.linearization": ["Linearization", "Weighting"],
+    "calibration.rule": ["Calibration"],
+    "calibration.saturation": ["Steepening"],
+    "calibration.tails": ["Tails"],
+    "calibration.tau": ["TauNormalizer"],
+    "data.designs.base": ["Units"],
+    "data.designs.clusters": ["TwoWay"],
+    "data.designs.replicates": ["Replicated"],
+    "data.designs.series": ["Blocks"],
+    "data.designs.survey": ["StratifiedUnits"],
+    "data.labels": ["rows_first"],
+    "data.previews": ["Preview"],
+    "data.residuals": _RESIDUALS,
+    "data.units": ["Blocks", "StratifiedUnits", "Units"],
+    "estimation.estimate": ["_Held"],
+    "formula.families": ["Family", "Link", "_log_normal_cdf", "_normal_cdf", "_softplus"],
+    "formula.likelihoods.method": ["Method"],
+    "formula.likelihoods.regression": ["MomentRegression"],
+    "formula.method": ["Method"],
+    "formula.regression": ["Method", "MomentRegression", "Regression"],
+    "formula.residuals": _RESIDUALS,
+    "likelihoods.fast_route": ["CalibratedRoute"],
+    "ops.spline": ["Splines"],
+    "solver.numba.regression.layout": ["Constants"],
 }
 _KINDS = "data_vars", "free_RVs", "observed_RVs", "potentials", "deterministics"
 
@@ -123,15 +166,17 @@ def add_again(model: pm.Model, additions: Mapping[str, Any]) -> None:
 
 def register_old_homes() -> None:
     """Let pickle find each class in the modules where a release had it."""
-    classes = {"Choice": Choice, "Finding": Finding, "Test": Test, "Terms": _WithoutRows}
+    classes: dict[str, Any] = {}
     for module in _public_modules():
         classes |= vars(module)
+    classes |= {x.__name__: x for x in (Absorption, Choice, CumulantGraph, Finding, Means, Test)}
+    classes |= {"Estimate": _OldEstimate, "Terms": _WithoutRows}
     for path, names in OLD_HOMES.items():
         for name in names:
             setattr(_module_at(f"pymc_retel.{path}"), name, classes[name])
-    # This is not in `OLD_HOMES`, since an old model may hold an estimate, and must still open.
-    for path in "analysis.frequentist", "estimation.results":
-        vars(_module_at(f"pymc_retel.{path}"))["Estimate"] = _WithOldCode
+    for path, names in _GONE.items():
+        for name in names:
+            vars(_module_at(f"pymc_retel.{path}")).setdefault(name, _StandIn)
 
 
 def _public_modules() -> list[ModuleType]:
@@ -166,6 +211,8 @@ def read_old_state(state: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
 class _StandIn:
     """Takes the place of a private class, function or module, and keeps an object's attributes."""
 
+    residual = staticmethod(object)  # an old estimate names this method of its regression
+
     def __new__(cls, *arguments: object) -> "_StandIn":
         return super().__new__(cls)
 
@@ -196,11 +243,69 @@ class _WithoutRows:
         )
 
 
-class _WithOldCode:
-    """An earlier release's `Estimate`. Only cloudpickle could store it, by copying private code."""
+class _OldEstimate:
+    """An `Estimate` from version 0.1 or 0.2, which cloudpickle stored with all its private parts.
 
-    def __new__(cls) -> "_WithOldCode":
-        raise pickle.UnpicklingError(
-            "This estimate was stored with the code of pymc_retel 0.2 or earlier. Estimate again, "
-            "or open it under that version and save its `table` and `cov`."
-        )
+    It becomes today's, with the same results, and with a call that estimates again for a test.
+    """
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: x for name, x in state.items() if not name.startswith("_")})
+        vars(self)["_again"] = _call_that_made(state)
+        self.__class__ = Estimate  # type: ignore[assignment]
+
+
+def _call_that_made(state: Mapping[str, Any]) -> Callable[[], Estimate]:
+    """Recover the arguments from an old estimate's criterion, as public objects and arrays."""
+    criterion = state["_criterion"]
+    method, options = criterion.method, dict(criterion.options)
+    if "calibrate" in options:
+        options["calibrate"] = bool(options["calibrate"])  # it had become the calibration itself
+
+    if "_root" not in state:  # the first release, whose options hold the weights and groups too
+        given = _closure_of(criterion.moments)
+        return partial(estimate, given["moments"], given["start"], method=method, **options)
+    function, layout = criterion.conditions.function, criterion.conditions.sample.layout
+    if not isinstance(function, MethodType):
+        given = _closure_of(function)
+        options |= layout | {"method": method, "names": state["names"]}
+        return partial(estimate, given["moments"], given["origin"], **options)
+
+    regression = vars(function.__self__)
+    arrays = "y", "covariates", "instruments", "start", "offset", "weights", "frequencies"
+    family, absorbed = regression["family"], regression["absorbed"]
+    if not isinstance(absorbed, Absorption):
+        absorbed = Absorption(leverage=absorbed)
+    return partial(
+        _estimate_formula_again,
+        arrays={name: regression[name] for name in arrays if regression.get(name) is not None},
+        family=(family.name, getattr(family.link, "name", family.link)),
+        quantile=getattr(family.residual, "keywords", None),
+        method=(method, options, layout["design"]),
+        absorbed=(absorbed.leverage, [tuple(means) for means in absorbed.means]),
+        names=state["names"],
+        to_original=state["_reported"],
+        remarks=state["_remarks"],
+    )
+
+
+def _closure_of(function: Any) -> dict[str, Any]:
+    values = [cell.cell_contents for cell in function.__closure__]
+    return dict(zip(function.__code__.co_freevars, values, strict=True))
+
+
+def _estimate_formula_again(
+    arrays: Mapping[str, Any],
+    family: tuple[str, str],
+    quantile: Mapping[str, float] | None,
+    method: tuple,
+    absorbed: tuple,
+    **reporting: Any,
+) -> Estimate:
+    """Estimate from a formula's matrices. Old estimates that are stored anew name this function."""
+    leverage, means = absorbed
+    settings = Method(*method)
+    if np.any(leverage) or means:
+        settings = settings.with_absorbed(Absorption(leverage, [Means(*x) for x in means]))
+    residuals = quantile_family(**quantile) if quantile else find_family(*family)
+    return estimate_regression(Regression(**arrays, family=residuals, method=settings), **reporting)

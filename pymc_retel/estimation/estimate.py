@@ -42,6 +42,11 @@ from .hypotheses import Hypothesis, read_hypothesis, read_quantity, restrict
 _TRIED_DISTANCES = np.array([0, 2, 4, 16, 256, 1e6])
 _LARGEST_STATISTIC = 1e3  # stands in for inf, on which a root finder would stop
 _HOPELESS = 25  # times the critical value; from GMM's solution, no climb gains that much
+_SAME_LOG_RATIO = 1e-5  # a move of 0.005 standard errors from the maximum costs more
+
+
+class _StaleMoments(RuntimeError):
+    """A loaded estimate's function no longer gives the moments that it was made from."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,7 +80,8 @@ class Estimate:
     _criterion: Criterion
     _root: Root
     _best: np.ndarray  # the estimate, in the criterion's own parameters
-    _reported: np.ndarray  # the matrix that maps those to `params`
+    _peak: float  # the log ratio there; a loaded copy's `log_ratio` may predate a correction
+    _reported: np.ndarray  # the matrix that maps `_best` to `params`
     _sums: np.ndarray  # of the moments there
     _moment_test: Test | None  # Hansen's, if the likelihood is calibrated
     _remarks: tuple[str, ...] = ()
@@ -88,11 +94,30 @@ class Estimate:
 
     def __getattr__(self, name: str) -> Any:
         """Estimate again when a loaded copy first needs more than its results."""
-        if name not in {x.name for x in fields(self)} or "call" not in vars(self):
+        if name not in {x.name for x in fields(self)} or not vars(self):
             raise AttributeError(f"'Estimate' object has no attribute '{name}'")
+        again = self._again or pickle.loads(vars(self)["call"])
         with checks.silenced():  # the warnings were given before
-            vars(self).update(vars(pickle.loads(vars(self)["call"])()) | vars(self))
+            fresh = again()
+        self._require_the_same_likelihood(fresh)
+        vars(self).update(vars(fresh) | vars(self))
         return vars(self)[name]
+
+    def _require_the_same_likelihood(self, fresh: "Estimate") -> None:
+        stored = np.linalg.solve(fresh._reported, self.params.ravel())
+        if abs(fresh._criterion(stored) - self.log_ratio) < _SAME_LOG_RATIO:
+            return
+        # Otherwise the value is 0 or uncalibrated, and so is the same in every version.
+        if not (fresh._criterion.calibration and fresh._root.df):
+            raise _StaleMoments(
+                "This stored estimate gives no tests or intervals, because data that its moments' "
+                "function uses changed after it was made, as in a loop. Estimate again."
+            )
+        checks.warn(
+            "The likelihood is not what it was for this stored estimate. Either this version "
+            "calibrates it better, or its function's data have changed. Tests and intervals "
+            "use today's likelihood, but the table is as it was stored. Estimate again."
+        )
 
     @property
     def stderr(self) -> np.ndarray:
@@ -168,7 +193,7 @@ class Estimate:
         self._require_the_same_moments()
         quantity = read_quantity(index, self.names)
         critical = chi2.ppf(level, 1)
-        center, gradient = quantity.expand(self.params.ravel())
+        center, gradient = quantity.expand(self._reported @ self._best)
         error = np.linalg.norm(gradient @ self._reported @ self._root.local.basis)
         if not (np.isfinite(center) and 0 < error < np.inf):
             raise ValueError(f"{index!r} has no finite value, or does not vary, at the estimate.")
@@ -176,7 +201,7 @@ class Estimate:
         @cache
         def excess(distance: float) -> float:
             hypothesis = quantity.equals(center + distance * error)
-            statistic, _ = self._statistic(hypothesis, self.log_ratio - _HOPELESS * critical / 2)
+            statistic, _ = self._statistic(hypothesis, self._peak - _HOPELESS * critical / 2)
             # The square root is nearly linear in the distance, so few steps find its crossing.
             return np.sqrt(min(statistic, _LARGEST_STATISTIC)) - np.sqrt(critical)
 
@@ -206,7 +231,7 @@ class Estimate:
             raise ValueError("There is nothing to test: it takes more moments than parameters.")
         if self._moment_test:
             return self._moment_test
-        statistic = max(0.0, -2 * self.log_ratio)
+        statistic = max(0.0, -2 * self._peak)
         return Test(statistic, self._root.df, float(chi2.sf(statistic, self._root.df)))
 
     def __repr__(self) -> str:
@@ -217,7 +242,10 @@ class Estimate:
         return table + "".join(f"<p>{note}</p>" for note in self._notes())
 
     def _notes(self) -> list[str]:
-        sample = self._criterion.conditions.sample
+        try:
+            sample = self._criterion.conditions.sample
+        except _StaleMoments as error:  # the table is still right, and can be shown
+            return [str(error)]
         likelihood = self._criterion.method.__name__
         corrected = ", corrected for leverage" if self._criterion.calibration else ""
         rows = sample.units.describe() if sample.units else f"{sample.n:,} rows"
@@ -243,7 +271,7 @@ class Estimate:
             return np.inf, found.df
         criterion = replace(self._criterion, onto=found.onto) if found.onto else self._criterion
         _, restricted = maximize(criterion, local, found.start, found.unrestricted, floor=floor)
-        return max(0.0, float(2 * (self.log_ratio - restricted))), found.df
+        return max(0.0, float(2 * (self._peak - restricted))), found.df
 
     def _require_the_same_moments(self) -> None:
         conditions = self._criterion.conditions
@@ -458,6 +486,7 @@ def estimate_from(
         _criterion=criterion,
         _root=root,
         _best=best,
+        _peak=log_ratio,
         _reported=reported,
         _moment_test=moment_test(criterion.conditions, root) if criterion.calibration else None,
         _sums=criterion.conditions.sums(criterion.conditions(best)),

@@ -1,7 +1,7 @@
 """From an analysis to its PyMC model, its estimate, its log likelihood and its draws."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from ..estimation.criterion import criterion_at
 from ..estimation.estimate import Estimate, estimate_from
 from ..observed.cell_means import CellMeans
 from ..observed.pooled import PooledLikelihood
+from ..observed.regression import Regression
 from ..posterior.sampling import sample_model
 from ..posterior.storage import Trace
 from .analysis import Analysis
@@ -50,7 +51,7 @@ def build_model(analysis: Analysis) -> pm.Model:
 
 
 def estimate_analysis(analysis: Analysis) -> Estimate:
-    """Maximise the likelihood, with the default τ in place of one that has a prior."""
+    """Estimate the regression that is left when any pooled effects are integrated out."""
     regression = analysis.regression
     if regression is None:
         raise ValueError(
@@ -58,16 +59,22 @@ def estimate_analysis(analysis: Analysis) -> Estimate:
             "pooled effects, use `fit` and `summary`. For robust errors without priors, drop "
             "the pooled terms and pass `design=pr.design.Clusters(group)`."
         )
-    options = dict(regression.options)
-    if analysis.method.tau_prior is not None:
-        del options["tau"]
-    root, covariates = regression.root, analysis.mean.covariates
-    criterion = criterion_at(
-        regression.conditions, root, analysis.method.likelihood, options, regression.calibration
-    )
-    shape = (len(covariates.names),)
-    found = estimate_from(criterion, root, covariates.names, covariates.to_original, shape)
+    covariates = analysis.mean.covariates
     remarks = [f"First stage for {name}: F = {x:.1f}." for name, x in analysis.first_stage.items()]
+    return estimate_regression(regression, covariates.names, covariates.to_original, remarks)
+
+
+def estimate_regression(
+    regression: Regression, names: Sequence[str], to_original: np.ndarray, remarks: Sequence[str]
+) -> Estimate:
+    """Maximise the likelihood, with the default τ in place of one that has a prior."""
+    method, root, options = regression.method, regression.root, dict(regression.options)
+    if method.tau_prior is not None:
+        del options["tau"]
+    criterion = criterion_at(
+        regression.conditions, root, method.likelihood, options, regression.calibration
+    )
+    found = estimate_from(criterion, root, names, to_original, (len(names),))
     return replace(found, _remarks=tuple(remarks))
 
 

@@ -79,13 +79,6 @@ def test_a_model_that_kept_no_data_says_how_to_make_it_again():
         pickle.loads(STORED["5b13bf6"]["linear"])
 
 
-@pytest.mark.parametrize("home", [b"analysis.frequentist", b"estimation.results"])
-def test_an_estimate_that_holds_old_code_says_what_to_do(home):
-    beginning = b"\x80\x02cpymc_retel." + home + b"\nEstimate\n)\x81."  # an empty instance
-    with pytest.raises(pickle.UnpicklingError, match="Estimate again"):
-        pickle.loads(beginning)
-
-
 def test_a_new_pickle_names_only_public_modules():
     for name in "survey", "auxiliary", "instruments", "extended":
         for part in pickles.MODELS[name]().__getstate__().values():
