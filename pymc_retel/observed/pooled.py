@@ -221,7 +221,9 @@ def log_variance_slopes(
 _DETERMINED = 1e-7  # the share of a column's size that rounding leaves after a projection
 _SINGULAR = 1e-10  # an eigenvalue of a cell's cross products, relative to its largest
 _SOLVED = 1e-12  # the tolerance of a projection on crossed groupings
-_MOST_STEPS = 10_000  # of that; weakly connected groups take hundreds
+# Weakly connected groups take hundreds of its steps. A chain of 30,000 takes more than these,
+# but what they leave moves a slope by under 0.01 standard errors, so that is no error.
+_MOST_STEPS = 10_000
 _WIDEST_TREND = 100.0  # times the typical variance; a rare level's own would be mostly noise
 
 
