@@ -25,6 +25,7 @@ from scipy import special
 from .calibration.specification import Test
 from .data.designs import Absorption, Means
 from .data.graphs import replaced
+from .data.inputs import as_array
 from .estimation.estimate import Estimate, estimate
 from .formula.fitting import estimate_regression
 from .likelihoods.components import Method
@@ -60,7 +61,7 @@ OLD_HOMES = {
     "solver.solution": ["ConvergenceWarning", "Solution"],
     "solver.status": ["Status"],
 }
-# What else an old `Estimate` names. The user's own unpickler reads it, and so must find each.
+# What else an old estimate or node names. The user's own unpickler reads those, and must find each.
 _RESIDUALS = ["gamma", "linear", "logistic", "logit", "poisson", "probit", "quantile"]
 _GONE = {
     "analysis.maximize": ["Criterion"],
@@ -78,7 +79,7 @@ _GONE = {
     "data.designs.replicates": ["Replicated"],
     "data.designs.series": ["Blocks"],
     "data.designs.survey": ["StratifiedUnits"],
-    "data.labels": ["rows_first"],
+    "data.labels": ["dims_of", "rows_first"],
     "data.previews": ["Preview"],
     "data.residuals": _RESIDUALS,
     "data.units": ["Blocks", "StratifiedUnits", "Units"],
@@ -89,10 +90,19 @@ _GONE = {
     "formula.method": ["Method"],
     "formula.regression": ["Method", "MomentRegression", "Regression"],
     "formula.residuals": _RESIDUALS,
+    "likelihoods.base": ["Origin"],
     "likelihoods.fast_route": ["CalibratedRoute"],
+    "likelihoods.record": ["Arguments", "guarded", "split_symbolic", "unchanged"],
+    "likelihoods.shared": ["separate"],
     "ops.spline": ["Splines"],
     "solver.numba.regression.layout": ["Constants"],
 }
+_NODE_PARTS = {
+    "likelihoods.record": "Record",
+    "ops.cumulant": "CumulantMultiplier",
+    "ops.regression": "Regression",
+}
+_SINGLE_PRECISION = 1e-6  # a user's function may round that much otherwise on another machine
 _KINDS = "data_vars", "free_RVs", "observed_RVs", "potentials", "deterministics"
 
 
@@ -177,6 +187,8 @@ def register_old_homes() -> None:
     for path, names in _GONE.items():
         for name in names:
             vars(_module_at(f"pymc_retel.{path}")).setdefault(name, _StandIn)
+    for path, name in _NODE_PARTS.items():
+        setattr(_module_at(f"pymc_retel.{path}"), name, _OldNodePart)
 
 
 def _public_modules() -> list[ModuleType]:
@@ -211,10 +223,11 @@ def read_old_state(state: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
 class _StandIn:
     """Takes the place of a private class, function or module, and keeps an object's attributes."""
 
-    residual = staticmethod(object)  # an old estimate names this method of its regression
-
     def __new__(cls, *arguments: object) -> "_StandIn":
         return super().__new__(cls)
+
+    def residual(self) -> None:
+        """Let an old estimate bind this method, through which it holds its regression."""
 
 
 class _OldUnpickler(pickle.Unpickler):
@@ -243,6 +256,22 @@ class _WithoutRows:
         )
 
 
+class _OldNodePart:
+    """Lets an old PyMC model open. PyMC can still sample it, unless it needs one of these."""
+
+    def __setstate__(self, state: object) -> None:
+        """Keep nothing, so that every use comes to `__getattr__`."""
+
+    def before_gradient(self, *inputs: Variable) -> None:
+        """Object to nothing. The graph itself refuses a stale calibration."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise ValueError(
+            "This PyMC model was stored with a likelihood as pymc_retel 0.2 or earlier built it. "
+            "Run the code that builds the model again. Its saved draws are still good."
+        )
+
+
 class _OldEstimate:
     """An `Estimate` from version 0.1 or 0.2, which cloudpickle stored with all its private parts.
 
@@ -265,11 +294,12 @@ def _call_that_made(state: Mapping[str, Any]) -> Callable[[], Estimate]:
     if "_root" not in state:  # the first release, whose options hold the weights and groups too
         given = _closure_of(criterion.moments)
         return partial(estimate, given["moments"], given["start"], method=method, **options)
-    function, layout = criterion.conditions.function, criterion.conditions.sample.layout
+    function, sample = criterion.conditions.function, criterion.conditions.sample
     if not isinstance(function, MethodType):
         given = _closure_of(function)
-        options |= layout | {"method": method, "names": state["names"]}
-        return partial(estimate, given["moments"], given["origin"], **options)
+        options |= sample.layout | {"method": method, "names": state["names"]}
+        size = np.nansum(sample.moments**2)  # they are those at the start
+        return partial(_estimate_by_hand_again, given["moments"], given["origin"], size, **options)
 
     regression = vars(function.__self__)
     arrays = "y", "covariates", "instruments", "start", "offset", "weights", "frequencies"
@@ -281,7 +311,7 @@ def _call_that_made(state: Mapping[str, Any]) -> Callable[[], Estimate]:
         arrays={name: regression[name] for name in arrays if regression.get(name) is not None},
         family=(family.name, getattr(family.link, "name", family.link)),
         quantile=getattr(family.residual, "keywords", None),
-        method=(method, options, layout["design"]),
+        method=(method, options, sample.layout["design"]),
         absorbed=(absorbed.leverage, [tuple(means) for means in absorbed.means]),
         names=state["names"],
         to_original=state["_reported"],
@@ -294,6 +324,20 @@ def _closure_of(function: Any) -> dict[str, Any]:
     return dict(zip(function.__code__.co_freevars, values, strict=True))
 
 
+# An old estimate that is stored anew names one of the next two functions, so they must stay here.
+
+
+def _estimate_by_hand_again(
+    moments: Callable, start: np.ndarray, size: float, **options: Any
+) -> Estimate:
+    """Estimate, unless the function's data changed, as they did whenever a loop moved on."""
+    with np.errstate(all="ignore"):
+        size_now = np.nansum(as_array("moments", moments(start)) ** 2)
+    if not np.isclose(size_now, size, rtol=_SINGLE_PRECISION, atol=0):
+        raise ValueError("the moments have changed")
+    return estimate(moments, start, **options)
+
+
 def _estimate_formula_again(
     arrays: Mapping[str, Any],
     family: tuple[str, str],
@@ -302,7 +346,7 @@ def _estimate_formula_again(
     absorbed: tuple,
     **reporting: Any,
 ) -> Estimate:
-    """Estimate from a formula's matrices. Old estimates that are stored anew name this function."""
+    """Estimate from a formula's matrices. An old estimate kept those, and not the formula."""
     leverage, means = absorbed
     settings = Method(*method)
     if np.any(leverage) or means:

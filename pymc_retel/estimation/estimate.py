@@ -43,10 +43,11 @@ _TRIED_DISTANCES = np.array([0, 2, 4, 16, 256, 1e6])
 _LARGEST_STATISTIC = 1e3  # stands in for inf, on which a root finder would stop
 _HOPELESS = 25  # times the critical value; from GMM's solution, no climb gains that much
 _SAME_LOG_RATIO = 1e-5  # a move of 0.005 standard errors from the maximum costs more
+_SAME_TABLE = 0.1  # standard errors; a smaller correction changes no reading of the table
 
 
-class _StaleMoments(RuntimeError):
-    """A loaded estimate's function no longer gives the moments that it was made from."""
+class _CannotRepeat(RuntimeError):
+    """A loaded estimate has its results, but the call that made it fails or has other data."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,35 +90,44 @@ class Estimate:
 
     def __getstate__(self) -> dict[str, Any]:
         """Keep the results and that call, so that a pickle holds no private class."""
-        public = {name: getattr(self, name) for name in ("params", "log_ratio", "names", "cov")}
+        public = {name: x for name, x in vars(self).items() if not name.startswith("_")}
         return public | {"call": vars(self).get("call") or cloudpickle.dumps(self._again)}
 
     def __getattr__(self, name: str) -> Any:
         """Estimate again when a loaded copy first needs more than its results."""
         if name not in {x.name for x in fields(self)} or not vars(self):
             raise AttributeError(f"'Estimate' object has no attribute '{name}'")
+        try:
+            fresh, at_stored = self._made_again()
+        except Exception as error:  # the user's function can fail in any way
+            raise _CannotRepeat(
+                "This stored estimate gives no tests or intervals, because it cannot be made "
+                f"again: {error!r}. Data that its moments' function uses may have changed after "
+                "it was made, as in a loop, or may not have been stored. Estimate again."
+            ) from error
+        vars(self).update(vars(fresh) | vars(self))
+
+        has_moved = 2 * (fresh.log_ratio - at_stored) > _SAME_TABLE**2
+        if has_moved or (abs(fresh.stderr - self.stderr) > _SAME_TABLE * fresh.stderr).any():
+            remark = (
+                "Estimating again gives another table than this stored one, as it may after a "
+                "correction (see Upgrading, in the manual). Tests and intervals use the new one."
+            )
+            vars(self)["_remarks"] = (*self._remarks, remark)
+            checks.warn(remark)
+        return vars(self)[name]
+
+    def _made_again(self) -> tuple["Estimate", float]:
+        """Repeat the call. Return its estimate, and its log ratio at the stored one."""
         again = self._again or pickle.loads(vars(self)["call"])
         with checks.silenced():  # the warnings were given before
             fresh = again()
-        self._require_the_same_likelihood(fresh)
-        vars(self).update(vars(fresh) | vars(self))
-        return vars(self)[name]
-
-    def _require_the_same_likelihood(self, fresh: "Estimate") -> None:
-        stored = np.linalg.solve(fresh._reported, self.params.ravel())
-        if abs(fresh._criterion(stored) - self.log_ratio) < _SAME_LOG_RATIO:
-            return
-        # Otherwise the value is 0 or uncalibrated, and so is the same in every version.
-        if not (fresh._criterion.calibration and fresh._root.df):
-            raise _StaleMoments(
-                "This stored estimate gives no tests or intervals, because data that its moments' "
-                "function uses changed after it was made, as in a loop. Estimate again."
-            )
-        checks.warn(
-            "The likelihood is not what it was for this stored estimate. Either this version "
-            "calibrates it better, or its function's data have changed. Tests and intervals "
-            "use today's likelihood, but the table is as it was stored. Estimate again."
-        )
+        at_stored = fresh._criterion(np.linalg.solve(fresh._reported, self.params.ravel()))
+        # Only a calibration with spare moments can correct that value.
+        is_fixed = not (fresh._criterion.calibration and fresh._root.df)
+        if is_fixed and not abs(at_stored - self.log_ratio) < _SAME_LOG_RATIO:
+            raise ValueError("the moments have changed")
+        return fresh, at_stored
 
     @property
     def stderr(self) -> np.ndarray:
@@ -235,17 +245,22 @@ class Estimate:
         return Test(statistic, self._root.df, float(chi2.sf(statistic, self._root.df)))
 
     def __repr__(self) -> str:
-        return "\n".join([self.table.to_string(float_format="{:.6g}".format), *self._notes()])
+        table, notes = self._printed()
+        return "\n".join([table.to_string(float_format="{:.6g}".format), *notes])
 
     def _repr_html_(self) -> str:
-        table = self.table.to_html(float_format="{:.6g}".format)
-        return table + "".join(f"<p>{note}</p>" for note in self._notes())
+        table, notes = self._printed()
+        return table.to_html(float_format="{:.6g}".format) + "".join(f"<p>{x}</p>" for x in notes)
+
+    def _printed(self) -> tuple[pd.DataFrame, list[str]]:
+        try:
+            return self.table, self._notes()
+        except _CannotRepeat as error:  # what was stored is still right, and can be shown
+            bare = pd.DataFrame({"estimate": self.params.ravel()})
+            return (self.table if "cov" in vars(self) else bare), [str(error)]
 
     def _notes(self) -> list[str]:
-        try:
-            sample = self._criterion.conditions.sample
-        except _StaleMoments as error:  # the table is still right, and can be shown
-            return [str(error)]
+        sample = self._criterion.conditions.sample
         likelihood = self._criterion.method.__name__
         corrected = ", corrected for leverage" if self._criterion.calibration else ""
         rows = sample.units.describe() if sample.units else f"{sample.n:,} rows"

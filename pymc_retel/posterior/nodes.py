@@ -155,6 +155,7 @@ def refreshed(model: pm.Model) -> pm.Model:
     Its moments and Deterministics also get the rewrites that keep a compiled graph finite.
     """
     model = _with_terms_of_observed(model)
+    labels = _new_labels(model)  # first, since reading an old release's record says what to do
     outputs = [*model.potentials, *model.deterministics]
     stale = [x for x in applications(outputs, Marker) if not _is_fresh(x, model)]
     with model:  # which has the initial values
@@ -164,7 +165,6 @@ def refreshed(model: pm.Model) -> pm.Model:
     for k in range(len(model.potentials), len(current)):
         if not applications(current[k : k + 1], Marker) and may_overflow(current[k]):
             (current[k],) = stabilized([plain(current[k])])
-    labels = _new_labels(model)
     if current == outputs and not labels:
         return model
 
@@ -246,7 +246,7 @@ def _new_labels(model: pm.Model) -> dict[str, np.ndarray]:
     found = {}
     for node in find_nodes(model):
         dims = dims_of.get(node.potential.name)
-        if not dims or node.labels is None or dims[-1] in of_parameters:
+        if node.labels is None or not dims or dims[-1] in of_parameters:
             continue
         built = storable(node.record.labels).tolist()
         now = storable(node.labels)

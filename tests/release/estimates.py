@@ -1,4 +1,4 @@
-"""The estimates that users could store with cloudpickle, since pickle refused them.
+"""The estimates that users could store, mostly with cloudpickle, since pickle refused them.
 
 Do not edit it. Run under a release, as `python estimates.py <commit>`, it wrote that commit's
 `estimates_*.gz`. Cloudpickle stores bytecode, so there is a file for each version of Python.
@@ -69,6 +69,23 @@ def from_a_loop():
     return fits
 
 
+def from_a_loop_over_instruments():
+    fits = []
+    for spare in HOURS, np.cos(STEPS):
+        columns = np.column_stack([Z[:, :2], spare])
+        moments = lambda beta: pr.moments.instrumental(Y, X, columns, beta)  # noqa: B023, E731
+        fits.append(pr.estimate(moments, np.zeros(2), calibrate=True))
+    return fits
+
+
+def from_a_loop_over_sizes():
+    fits = []
+    for n in 72, 36:
+        design = pr.design.Clusters(SITES[:n])
+        fits.append(pr.estimate(lambda mean: Y[:n] - mean, 0.0, design=design))  # noqa: B023
+    return fits
+
+
 def with_rare_levels():
     """Over-identified, with levels of one row, whose calibration has since been corrected."""
     data = TABLE.assign(kind=np.minimum(STEPS, 3))
@@ -81,7 +98,24 @@ def model_with_its_estimate():
     return model
 
 
-OTHERS = [used_cumulant, from_a_loop, with_rare_levels, model_with_its_estimate]
+def draws_beside_their_pymc_models():
+    models = []
+    for options in {}, {"calibrate": True}, {"auxiliary": used_cumulant()}:
+        with pm.Model() as model:
+            pr.RETEL("fit", pr.moments.linear(Y, X, pm.Normal("beta", shape=2)), **options)
+        models.append(model)
+    return {"models": models, "draws": Y}
+
+
+OTHERS = [
+    draws_beside_their_pymc_models,
+    used_cumulant,
+    from_a_loop,
+    from_a_loop_over_instruments,
+    from_a_loop_over_sizes,
+    with_rare_levels,
+    model_with_its_estimate,
+]
 BY_HAND = {
     "scalar": lambda: pr.estimate(lambda mean: DATA.y - mean, 0.0),
     "matrix": lambda: pr.estimate(lambda mean: Z[:, 1:] - mean, np.zeros((1, 2))),
@@ -165,12 +199,14 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     stored = {}
     for name, make in (BY_HAND | FORMULAS).items():
-        with suppress(AttributeError, TypeError, ValueError):  # an earlier release lacks some
+        # An earlier release lacks some of these, or cannot pickle them.
+        with suppress(AttributeError, TypeError, ValueError, pickle.PicklingError):
             fit = make()
             results = results_of(fit)  # first, since tests leave more in an estimate
             stored[name] = cloudpickle.dumps(fit), results
+            stored[f"{name}, by pickle"] = pickle.dumps(fit), results
     for make in OTHERS:
-        with suppress(AttributeError):
+        with suppress(AttributeError, TypeError):
             stored[make.__name__] = cloudpickle.dumps(make())
     path_for(sys.argv[1]).write_bytes(gzip.compress(pickle.dumps(stored), mtime=0))
     print(sorted(set(BY_HAND | FORMULAS) - set(stored)), "were left out")

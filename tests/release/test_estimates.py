@@ -1,14 +1,17 @@
-"""The estimates that cloudpickle stored under each release open, and still give their tests."""
+"""The estimates that were stored under each release open, and still give their tests."""
 
 import gzip
 import pickle
 import pickletools
+from itertools import product
 
 import estimates
 import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_retel as pr
+from pymc_retel.data.graphs import interpret
 
 RELEASES = "932e642", "5b13bf6", "f2aab74", "a6825ab"
 if not estimates.path_for("a6825ab").exists():
@@ -27,7 +30,9 @@ def test_an_old_estimate_keeps_its_results_and_tests_as_a_new_one_does(name):
     new = MAKERS[name]()
     right = estimates.results_of(new)
     assert name in STORED["a6825ab"]
-    for stored, old in (x[name] for x in STORED.values() if name in x):
+    assert "linear, by pickle" in STORED["5b13bf6"]
+    keys = name, f"{name}, by pickle"
+    for stored, old in (x[key] for x in STORED.values() for key in keys if key in x):
         loaded = pickle.loads(stored)
         found = estimates.results_of(loaded)
         assert type(loaded) is pr.Estimate
@@ -53,16 +58,18 @@ def test_an_old_estimate_is_stored_anew_without_its_old_parts(name):
     assert not {"_StandIn", "Absorption", "Family", "Regression"} & set(texts)
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_an_estimate_whose_data_moved_on_shows_its_value_and_refuses_tests(release):
-    first, last = pickle.loads(STORED[release]["from_a_loop"])
-    assert first.params == pytest.approx(estimates.Y[estimates.SITES == 0].mean())
+@pytest.mark.parametrize(
+    ("release", "loop"), [(x, name) for x in RELEASES for name in STORED[x] if "loop" in name]
+)
+def test_an_estimate_whose_data_moved_on_shows_its_value_and_refuses_tests(release, loop):
+    first, last = pickle.loads(pickle.dumps(pickle.loads(STORED[release][loop])))
+    right = getattr(estimates, loop)()
+    assert first.params == pytest.approx(right[0].params, 1e-4)
     with pytest.raises(RuntimeError, match="changed after it was made"):
         first.interval()
-    assert last.interval() == pytest.approx(estimates.from_a_loop()[1].interval())
-    if release != "932e642":  # which stored no standard errors
-        assert f"{first.params:.6g}" in repr(first)
-        assert "Estimate again" in repr(first)
+    assert f"{first.params.flat[0]:.6g}" in repr(first)
+    assert "Estimate again" in repr(first)
+    assert last.interval() == pytest.approx(right[1].interval())
 
 
 def test_a_new_estimate_whose_data_were_overwritten_refuses_tests_too():
@@ -78,9 +85,10 @@ def test_a_corrected_likelihood_is_named_and_its_tests_are_wholly_todays():
     with pytest.warns(pr.DiagnosticWarning, match="three rows or fewer"):
         new = estimates.with_rare_levels()
     assert loaded.log_ratio != pytest.approx(new.log_ratio, abs=1e-3)
-    with pytest.warns(pr.DiagnosticWarning, match="calibrates it better"):
+    with pytest.warns(pr.DiagnosticWarning, match="another table"):
         assert loaded.interval("x") == pytest.approx(new.interval("x"))
     assert loaded.test("x = 1").statistic == pytest.approx(new.test("x = 1").statistic)
+    assert "another table" in repr(loaded)
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -96,3 +104,19 @@ def test_a_model_keeps_its_cumulant_and_an_estimate_that_was_attached_to_it(rele
     right = pytest.approx(estimates.model_with_its_estimate().mine.interval())
     assert model.estimate().interval() == right
     assert model.mine.interval() == right
+
+
+@pytest.mark.parametrize("release", RELEASES[1:])
+@pytest.mark.filterwarnings("ignore:'fit' goes flat")
+def test_an_old_pymc_model_opens_and_is_right_or_says_to_build_it_again(release):
+    stored = pickle.loads(STORED[release]["draws_beside_their_pymc_models"])
+    np.testing.assert_array_equal(stored["draws"], estimates.Y)
+    plain, *others = stored["models"]
+    right = estimates.draws_beside_their_pymc_models()["models"][0]
+    found, expected = (
+        interpret(x.value_vars, [x.logp(), x.dlogp()])(np.ones(2)) for x in (plain, right)
+    )
+    np.testing.assert_allclose(np.hstack(found), np.hstack(expected), 1e-9)
+    for sample, model in [(pr.sample, plain), *product([pr.sample, pm.sample], others)]:
+        with pytest.raises(ValueError, match="builds the model again"):
+            sample(model=model, progressbar=False)
