@@ -61,8 +61,8 @@ OLD_HOMES = {
     "solver.solution": ["ConvergenceWarning", "Solution"],
     "solver.status": ["Status"],
 }
-# What else an old estimate or node names. The user's own unpickler reads those, and must find each.
 _RESIDUALS = ["gamma", "linear", "logistic", "logit", "poisson", "probit", "quantile"]
+# What else an old estimate or node names. The user's own unpickler reads those, and must find each.
 _GONE = {
     "analysis.maximize": ["Criterion"],
     "calibration.curves": ["Curves"],
@@ -97,12 +97,13 @@ _GONE = {
     "ops.spline": ["Splines"],
     "solver.numba.regression.layout": ["Constants"],
 }
+# What an old node would compute with. Its layout has changed, so using one is refused.
 _NODE_PARTS = {
     "likelihoods.record": "Record",
     "ops.cumulant": "CumulantMultiplier",
     "ops.regression": "Regression",
 }
-_SINGLE_PRECISION = 1e-6  # a user's function may round that much otherwise on another machine
+_SINGLE_PRECISION = 1e-6  # relative; another machine may round a user's moments by that much
 _KINDS = "data_vars", "free_RVs", "observed_RVs", "potentials", "deterministics"
 
 
@@ -320,6 +321,7 @@ def _call_that_made(state: Mapping[str, Any]) -> Callable[[], Estimate]:
 
 
 def _closure_of(function: Any) -> dict[str, Any]:
+    """Unlike `inspect.getclosurevars`, never read the bytecode, which may be another Python's."""
     values = [cell.cell_contents for cell in function.__closure__]
     return dict(zip(function.__code__.co_freevars, values, strict=True))
 

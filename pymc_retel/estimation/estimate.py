@@ -106,23 +106,27 @@ class Estimate:
                 "it was made, as in a loop, or may not have been stored. Estimate again."
             ) from error
         vars(self).update(vars(fresh) | vars(self))
+        self._warn_if_outdated(fresh, at_stored)
+        return vars(self)[name]
 
-        has_moved = 2 * (fresh.log_ratio - at_stored) > _SAME_TABLE**2
-        if has_moved or (abs(fresh.stderr - self.stderr) > _SAME_TABLE * fresh.stderr).any():
+    def _warn_if_outdated(self, fresh: "Estimate", at_stored: float) -> None:
+        squared_distance = 2 * (fresh.log_ratio - at_stored)  # in standard errors
+        errors_differ = abs(fresh.stderr - self.stderr) > _SAME_TABLE * fresh.stderr
+        if squared_distance > _SAME_TABLE**2 or errors_differ.any():
             remark = (
                 "Estimating again gives another table than this stored one, as it may after a "
                 "correction (see Upgrading, in the manual). Tests and intervals use the new one."
             )
             vars(self)["_remarks"] = (*self._remarks, remark)
             checks.warn(remark)
-        return vars(self)[name]
 
     def _made_again(self) -> tuple["Estimate", float]:
         """Repeat the call. Return its estimate, and its log ratio at the stored one."""
         again = self._again or pickle.loads(vars(self)["call"])
         with checks.silenced():  # the warnings were given before
             fresh = again()
-        at_stored = fresh._criterion(np.linalg.solve(fresh._reported, self.params.ravel()))
+        stored = np.linalg.solve(fresh._reported, self.params.ravel())
+        at_stored = fresh._criterion(stored)
         # Only a calibration with spare moments can correct that value.
         is_fixed = not (fresh._criterion.calibration and fresh._root.df)
         if is_fixed and not abs(at_stored - self.log_ratio) < _SAME_LOG_RATIO:

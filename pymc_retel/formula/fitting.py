@@ -68,7 +68,8 @@ def estimate_regression(
     regression: Regression, names: Sequence[str], to_original: np.ndarray, remarks: Sequence[str]
 ) -> Estimate:
     """Maximise the likelihood, with the default τ in place of one that has a prior."""
-    method, root, options = regression.method, regression.root, dict(regression.options)
+    method, root = regression.method, regression.root
+    options = dict(regression.options)
     if method.tau_prior is not None:
         del options["tau"]
     criterion = criterion_at(
